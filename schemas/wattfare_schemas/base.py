@@ -1,0 +1,42 @@
+"""What every event has."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import AwareDatetime, Field, model_validator
+
+from wattfare.fields import Frozen, Id, SiteId
+
+MAX_STEP_EVENTS = 10_000
+
+# Wide enough for a charger whose clock was never set, and narrow enough for date arithmetic.
+Timestamp = Annotated[
+    AwareDatetime, Field(ge=datetime(1900, 1, 1, tzinfo=UTC), lt=datetime(2200, 1, 1, tzinfo=UTC))
+]
+
+
+class Event(Frozen):
+    type: str
+    version: Literal[1] = 1
+    id: str = Field(description="Unique within the site. An event that is sent again keeps it.")
+    site_id: SiteId
+    timestamp: Timestamp
+
+
+class Step(Frozen):
+    """An event's place in a replay. The services hold a step's events until all are in."""
+
+    number: int = Field(ge=0, lt=2**53)
+    index: int = Field(ge=0)
+    count: int = Field(ge=1, le=MAX_STEP_EVENTS)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.index >= self.count:
+            raise ValueError("a step's index must be below its count")
+        return self
+
+
+class InboundEvent(Event):
+    id: Id
+    step: Step | None = Field(None, description="Only in a replay.")

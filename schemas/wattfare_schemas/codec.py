@@ -1,0 +1,98 @@
+"""Events and journal records to and from JSON bytes."""
+
+import json
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+
+from wattfare.errors import InputError, explain
+from wattfare_schemas import topics
+from wattfare_schemas.inbound import Inbound
+from wattfare_schemas.journal import JOURNAL_VERSION, Record
+from wattfare_schemas.outbound import Outbound, SetpointRemoved
+
+MAX_EVENT_BYTES = 16_384
+MAX_LARGE_EVENT_BYTES = 900_000
+_LARGE_TOPICS = ("sites", "history")
+
+_inbound: TypeAdapter[Inbound] = TypeAdapter(Annotated[Inbound, Field(discriminator="type")])
+_outbound: TypeAdapter[Outbound] = TypeAdapter(Annotated[Outbound, Field(discriminator="type")])
+_record: TypeAdapter[Record] = TypeAdapter(Annotated[Record, Field(discriminator="type")])
+_OUTBOUND_TYPES = {topics.type_of(m) for models in topics.OUTBOUND.values() for m in models}
+
+
+class InvalidEvent(InputError):
+    """`code` is the kind of fault, as a dead letter gives it."""
+
+    def __init__(self, code: str, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class UnreadableRecord(RuntimeError):
+    """The journal or a checkpoint cannot be read, and going on would give wrong bills."""
+
+
+def encode(model: BaseModel) -> bytes:
+    return model.__pydantic_serializer__.to_json(model)
+
+
+def encode_value(event: Inbound | Outbound) -> bytes | None:
+    """An event as the value of a Kafka record."""
+    return None if isinstance(event, SetpointRemoved) else encode(event)
+
+
+def decode_inbound(topic: str, value: bytes | None) -> Inbound:
+    """Check a record from an inbound topic, named without its prefix. No type is coerced."""
+    if not value:
+        raise InvalidEvent("invalid-json", "the record has no value")
+    most_bytes = MAX_LARGE_EVENT_BYTES if topic in _LARGE_TOPICS else MAX_EVENT_BYTES
+    if len(value) > most_bytes:
+        raise InvalidEvent(
+            "too-large", f"the record has {len(value)} bytes; the limit on {topic} is {most_bytes}"
+        )
+    try:
+        event = _inbound.validate_json(value.removeprefix(b"\xef\xbb\xbf"), strict=True)
+    except ValidationError as error:
+        raise _invalid(topic, error) from None
+    if topics.topic_of(event) != topic:
+        raise InvalidEvent(
+            "wrong-topic", f"{event.type} belongs on {topics.topic_of(event)}, not on {topic}"
+        )
+    return event
+
+
+def _invalid(topic: str, error: ValidationError) -> InvalidEvent:
+    for problem in error.errors(include_url=False):
+        if problem["type"] == "json_invalid":
+            return InvalidEvent("invalid-json", problem["msg"])
+        if problem["type"].startswith("union_tag"):
+            types = " or ".join(repr(topics.type_of(model)) for model in topics.INBOUND[topic])
+            return InvalidEvent("unknown-type", f"type must be {types} on {topic}")
+        if problem["loc"][1:] == ("version",) and type(problem["input"]) is int:
+            return InvalidEvent(
+                "unknown-version", "this release reads version 1 only; upgrade it, or send that"
+            )
+    return InvalidEvent("invalid-event", explain(error))
+
+
+def decode_outbound(value: bytes) -> Outbound:
+    return _outbound.validate_json(value)
+
+
+def decode_record(value: bytes) -> Record:
+    try:
+        return _record.validate_json(value)
+    except ValidationError as error:
+        problem = explain(error)
+    try:
+        fields: dict[str, Any] = json.loads(value)
+        if fields["version"] > JOURNAL_VERSION:
+            problem = f"it has version {fields['version']}; upgrade this worker"
+        elif fields["type"] == "decision":
+            # A newer service may say things that this one has no use for.
+            known = [output for output in fields["outputs"] if output["type"] in _OUTBOUND_TYPES]
+            return _record.validate_python(fields | {"outputs": known})
+    except (ValueError, KeyError, TypeError):
+        pass  # The first failure is the better explanation.
+    raise UnreadableRecord(f"a journal record cannot be read: {problem}")

@@ -1,0 +1,143 @@
+"""Events that chargers, drivers and replays send to wattfare."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from wattfare.clock import DAY_S
+from wattfare.fields import Frozen, Id, Option
+from wattfare.site import MAX_ENERGY_WH, MAX_STAY_S, Site
+from wattfare_schemas.base import InboundEvent, Timestamp
+
+MAX_HISTORY_SESSIONS = 5_000
+MAX_HISTORY_DAYS = 100
+
+EnergyWh = Annotated[float, Field(gt=0, le=MAX_ENERGY_WH)]
+RegisterWh = Annotated[
+    float, Field(ge=0, le=1e12, description="The meter's cumulative count, not a difference.")
+]
+
+
+class SiteConfigured(InboundEvent):
+    """Adds a site, or replaces its settings."""
+
+    type: Literal["site-configured"] = "site-configured"
+    site: Site
+    clock: Literal["live", "replay"] = Field(
+        "live", description="A live site follows the wall clock; a replay follows its events."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.site.id != self.site_id:
+            raise ValueError(f"site.id is {self.site.id!r}, but site_id is {self.site_id!r}")
+        return self
+
+
+class SiteClosed(InboundEvent):
+    """Ends every session, sends the last statements and forgets the site."""
+
+    type: Literal["site-closed"] = "site-closed"
+
+
+class Arrival(InboundEvent):
+    """A car is plugged in. Energy and departure may follow in a second arrival of the session."""
+
+    type: Literal["arrival"] = "arrival"
+    session_id: Id
+    charger_id: Id
+    energy_wh: EnergyWh | None = None
+    departure_at: Timestamp | None = None
+    register_wh: RegisterWh | None = None
+    driver_id: Id | None = None
+    reference: Id | None = Field(None, description="The sender's own, repeated on the receipt.")
+
+
+class Choice(InboundEvent):
+    """The driver's answer to the offer, or a later switch from SCHEDULED to REGULAR."""
+
+    type: Literal["choice"] = "choice"
+    session_id: Id
+    choice: Option
+    energy_wh: EnergyWh | None = Field(None, description="To take less than the offer promises.")
+
+
+class MeterReading(InboundEvent):
+    """A register at the event's timestamp. A charger's reading names its charger and session."""
+
+    type: Literal["meter-reading"] = "meter-reading"
+    meter: Literal["charger", "building"] = "charger"
+    session_id: Id | None = None
+    charger_id: Id | None = None
+    register_wh: RegisterWh
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.meter == "charger" and (self.session_id is None or self.charger_id is None):
+            raise ValueError("a charger's reading needs session_id and charger_id")
+        return self
+
+
+class Departure(InboundEvent):
+    """The car is unplugged. The register is the final one."""
+
+    type: Literal["departure"] = "departure"
+    session_id: Id
+    charger_id: Id
+    register_wh: RegisterWh | None = None
+
+
+class ChargerStatus(InboundEvent):
+    type: Literal["charger-status"] = "charger-status"
+    charger_id: Id
+    status: Literal["online", "offline", "faulted", "schedule-accepted", "schedule-rejected"]
+    revision: int | None = Field(None, ge=0, lt=2**53, description="Of the setpoint answered.")
+
+
+class Tick(InboundEvent):
+    """A quarter hour has begun."""
+
+    type: Literal["tick"] = "tick"
+
+
+class PastSession(Frozen):
+    arrival_at: Timestamp
+    departure_at: Timestamp
+    energy_wh: EnergyWh
+    power_kw: float = Field(ge=0.1, le=5_000)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0 < (self.departure_at - self.arrival_at).total_seconds() <= MAX_STAY_S:
+            raise ValueError(f"a stay must be above zero and within {MAX_STAY_S // DAY_S} days")
+        return self
+
+
+class History(InboundEvent):
+    """All the sessions that arrived in a past span, to learn from. They are never billed."""
+
+    type: Literal["history"] = "history"
+    start: Timestamp
+    end: Timestamp
+    sessions: tuple[PastSession, ...] = Field(max_length=MAX_HISTORY_SESSIONS)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0 < (self.end - self.start).total_seconds() <= MAX_HISTORY_DAYS * DAY_S:
+            raise ValueError(f"the span must be above zero and within {MAX_HISTORY_DAYS} days")
+        if any(not self.start <= past.arrival_at < self.end for past in self.sessions):
+            raise ValueError("every session must arrive between start and end")
+        return self
+
+
+Inbound = (
+    SiteConfigured
+    | SiteClosed
+    | Arrival
+    | Choice
+    | MeterReading
+    | Departure
+    | ChargerStatus
+    | Tick
+    | History
+)

@@ -1,0 +1,52 @@
+"""The records of the journal, which puts everything that concerns a site into one order."""
+
+from typing import Annotated, Literal
+
+from pydantic import AwareDatetime, Field
+
+from wattfare.fields import Frozen
+from wattfare_schemas.inbound import Inbound
+from wattfare_schemas.outbound import Outbound
+
+JOURNAL_VERSION = 1
+
+
+class Received(Frozen):
+    """An inbound event. `source` is its topic and partition, and `offset` its place there."""
+
+    type: Literal["received"] = "received"
+    version: Literal[1] = 1
+    source: str
+    offset: int
+    received_at: AwareDatetime
+    event: Annotated[Inbound, Field(discriminator="type")]
+
+
+class Claim(Frozen):
+    """A worker takes over a partition for a service. The claim's offset is its name."""
+
+    type: Literal["claim"] = "claim"
+    version: Literal[1] = 1
+    service: str
+    worker: str
+
+
+class Decision(Frozen):
+    """A service's outputs for the input at `input_offset`.
+
+    It stands only if `claim` is the service's latest claim before it, and `sequence` counts the
+    decisions that stand under that claim. So a stale owner, a repeat and a decision that follows
+    a lost one are all ignored.
+    """
+
+    type: Literal["decision"] = "decision"
+    version: Literal[1] = 1
+    service: str
+    claim: int
+    sequence: int
+    input_offset: int
+    site_id: str
+    outputs: tuple[Annotated[Outbound, Field(discriminator="type")], ...]
+
+
+Record = Received | Claim | Decision

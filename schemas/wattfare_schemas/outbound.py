@@ -1,0 +1,209 @@
+"""Events that wattfare publishes. Money is a decimal, written as a JSON string."""
+
+from decimal import Decimal
+from typing import Literal
+
+from pydantic import AwareDatetime, Field
+
+from wattfare.fields import Frozen, Option
+from wattfare_schemas.base import Event
+
+
+class PriceOffer(Event):
+    """A session's two prices. Each session gets one offer, and it never changes."""
+
+    type: Literal["price-offer"] = "price-offer"
+    session_id: str
+    charger_id: str
+    currency: str
+    price_scheduled_per_kwh: Decimal
+    price_regular_per_kwh: Decimal
+    requested_wh: int
+    energy_wh: int = Field(description="Promised by departure: less than asked in a counter-offer.")
+    departure_at: AwareDatetime
+    regular_power_kw: float
+    expires_at: AwareDatetime
+    default_choice: Literal["scheduled", "regular"]
+
+
+class Period(Frozen):
+    """A limit that holds from `start` until the next period, or else until the expiry."""
+
+    start: AwareDatetime
+    limit_kw: float
+
+
+class Setpoint(Event):
+    """A charger's whole schedule. It replaces any with a lower revision."""
+
+    type: Literal["setpoint"] = "setpoint"
+    charger_id: str
+    session_id: str | None = Field(description="Null while no car is plugged in.")
+    revision: int
+    periods: tuple[Period, ...]
+    expires_at: AwareDatetime
+    fallback_kw: float = Field(description="The limit from the expiry on.")
+
+
+class SetpointRemoved(Event):
+    """A charger is gone. On Kafka this is a tombstone: the key, with a null value."""
+
+    type: Literal["setpoint-removed"] = "setpoint-removed"
+    charger_id: str
+
+
+class PlanStep(Frozen):
+    start: AwareDatetime
+    duration_s: int
+    power_kw: float
+
+
+class Promise(Frozen):
+    session_id: str
+    charger_id: str
+    choice: Option | None = Field(description="Null until the driver has chosen.")
+    energy_wh: int
+    delivered_wh: int
+    departure_at: AwareDatetime
+    at_risk: bool
+
+
+class PowerPlan(Event):
+    """The cars' planned load from now on, and what each is owed."""
+
+    type: Literal["plan"] = "plan"
+    revision: int
+    steps: tuple[PlanStep, ...]
+    promises: tuple[Promise, ...]
+
+
+class ForecastScore(Frozen):
+    """Errors over all the forecasts whose horizon has passed. The naive forecast is the plan."""
+
+    forecasts: int
+    rmse_kw: float
+    naive_rmse_kw: float
+    peak_rmse_kw: float
+    naive_peak_rmse_kw: float
+
+
+class Forecast(Event):
+    """The site's mean load in each step from `start`, and the planned load that this assumed."""
+
+    type: Literal["forecast"] = "forecast"
+    model: str
+    start: AwareDatetime
+    step_s: int
+    load_kw: tuple[float, ...]
+    planned_kw: tuple[float, ...]
+    score: ForecastScore | None
+
+
+class DemandLine(Frozen):
+    name: str
+    peak_kw: float
+    peak_start: AwareDatetime | None
+    charge: Decimal
+
+
+class CycleTotals(Event):
+    cycle_start: AwareDatetime
+    cycle_end: AwareDatetime
+    currency: str
+    peak_kw: float
+    energy_kwh: float
+    demands: tuple[DemandLine, ...]
+    demand_charge: Decimal
+    energy_cost: Decimal
+    revenue: Decimal = Field(description="Receipts of the sessions that arrived in the cycle.")
+
+
+class Peak(CycleTotals):
+    """A cycle's running peaks and its bill so far."""
+
+    type: Literal["peak"] = "peak"
+    revision: int
+    load_kw: float = Field(description="Mean load in the last whole quarter hour.")
+
+
+class Statement(CycleTotals):
+    """A cycle's bill, once it is over or the site closes. Late readings bring a new revision."""
+
+    type: Literal["statement"] = "statement"
+    revision: int
+    sessions: int
+    profit: Decimal
+
+
+class ReceiptLine(Frozen):
+    choice: Literal["scheduled", "regular"]
+    energy_wh: int
+    price_per_kwh: Decimal
+    amount: Decimal
+
+
+class Receipt(Event):
+    """What a driver pays. It replaces any receipt of the session with a lower revision."""
+
+    type: Literal["receipt"] = "receipt"
+    revision: int
+    session_id: str
+    charger_id: str
+    driver_id: str | None
+    reference: str | None
+    arrival_at: AwareDatetime
+    departure_at: AwareDatetime
+    choice: Option
+    promised_wh: int
+    energy_wh: int
+    shortfall_wh: int = Field(description="Promised but not delivered to a driver who stayed.")
+    left_early: bool
+    lines: tuple[ReceiptLine, ...]
+    currency: str
+    amount: Decimal
+
+
+class Alert(Event):
+    """Something that an operator should know. Readers must accept kinds that they do not know."""
+
+    type: Literal["alert"] = "alert"
+    kind: str
+    message: str
+    session_id: str | None = None
+    charger_id: str | None = None
+
+
+class Progress(Event):
+    """A service has handled a replay's step, and has published these outputs for it."""
+
+    type: Literal["progress"] = "progress"
+    service: str
+    step: int
+    output_ids: tuple[str, ...]
+
+
+class DeadLetter(Event):
+    """An inbound record that was not used. `site_id` is '?' if the record names no valid site."""
+
+    type: Literal["dead-letter"] = "dead-letter"
+    code: str = Field(description="The kind of fault, from a short list.")
+    reason: str
+    topic: str
+    partition: int | None = None
+    offset: int | None = None
+    payload: str = Field(description="The record as text; cut if it is long.")
+
+
+Outbound = (
+    PriceOffer
+    | Setpoint
+    | SetpointRemoved
+    | PowerPlan
+    | Forecast
+    | Peak
+    | Statement
+    | Receipt
+    | Alert
+    | Progress
+    | DeadLetter
+)

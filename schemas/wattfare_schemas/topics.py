@@ -1,0 +1,49 @@
+"""Which topic carries which event, and under what key."""
+
+from collections.abc import Mapping
+
+from wattfare_schemas import inbound, outbound
+from wattfare_schemas.base import Event
+
+DEFAULT_PREFIX = "wattfare."
+JOURNAL = "journal"
+CHECKPOINTS = "checkpoints"
+
+INBOUND: Mapping[str, tuple[type[Event], ...]] = {
+    "sites": (inbound.SiteConfigured, inbound.SiteClosed),
+    "arrivals": (inbound.Arrival,),
+    "choices": (inbound.Choice,),
+    "meter": (inbound.MeterReading,),
+    "departures": (inbound.Departure,),
+    "charger-status": (inbound.ChargerStatus,),
+    "ticks": (inbound.Tick,),
+    "history": (inbound.History,),
+}
+OUTBOUND: Mapping[str, tuple[type[Event], ...]] = {
+    "price-offers": (outbound.PriceOffer,),
+    "setpoints": (outbound.Setpoint, outbound.SetpointRemoved),
+    "plans": (outbound.PowerPlan,),
+    "forecasts": (outbound.Forecast,),
+    "peaks": (outbound.Peak,),
+    "bills": (outbound.Receipt, outbound.Statement),
+    "alerts": (outbound.Alert,),
+    "progress": (outbound.Progress,),
+    "dead-letters": (outbound.DeadLetter,),
+}
+_TOPICS = {model: topic for topic, models in {**INBOUND, **OUTBOUND}.items() for model in models}
+
+
+def topic_of(event: Event) -> str:
+    """The topic's name without the prefix."""
+    return _TOPICS[type(event)]
+
+
+def key_of(event: Event) -> bytes:
+    if isinstance(event, outbound.Setpoint | outbound.SetpointRemoved):
+        return f"{event.site_id}/{event.charger_id}".encode()
+    return event.site_id.encode()
+
+
+def type_of(model: type[Event]) -> str:
+    """The value of the `type` field in that model's events."""
+    return str(model.model_fields["type"].default)

@@ -1,0 +1,1 @@
+"""wattfare's services, runtimes and command line. Only `wattfare_services.api` is public."""

@@ -1,0 +1,169 @@
+"""The forecaster: publishes each site's load for the hours ahead, scores it, and learns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wattfare.clock import DAY_S, HOUR_S, STEP_S, floor_step, to_datetime, to_seconds
+from wattfare.controllers import Controller
+from wattfare.features import Moment, Stay, past_moments
+from wattfare.fields import Floats, PackedFloats
+from wattfare_schemas.inbound import History
+from wattfare_schemas.outbound import Forecast, Outbound, PowerPlan
+from wattfare_services.forecaster.online import OnlineModel, StoredOnlineModel
+from wattfare_services.forecaster.score import Errors, score_of
+from wattfare_services.handling.roster import Roster
+from wattfare_services.handling.session import Configured, Fact, Recalled, Reported, Ticked
+
+# Neighbouring quarter hours teach nearly the same, so the model learns twice an hour. Going by
+# the clock also keeps a replay honest: it ticks an empty site only when a car is about to come.
+_LEARN_EVERY_S = HOUR_S // 2
+_MOST_SKIPPED_S = 3 * DAY_S
+
+
+@dataclass(slots=True)
+class Open:
+    """A moment whose horizon has not passed. One that a replay skipped has no forecast."""
+
+    start_s: int
+    cars: int
+    working_chargers: int
+    planned_kw: PackedFloats
+    forecast_kw: PackedFloats | None = None
+
+
+@dataclass(slots=True)
+class ForecasterState:
+    plan: PowerPlan | None = None
+    broken_chargers: list[str] = field(default_factory=list)
+    open: list[Open] = field(default_factory=list)
+    latest: Forecast | None = None
+    scored: int = 0
+    errors: Errors = field(default_factory=Errors)
+    naive_errors: Errors = field(default_factory=Errors)
+    online: StoredOnlineModel | None = None
+
+
+class Forecasting:
+    name = "forecaster"
+    reports_refusals = False
+    state_type = ForecasterState
+
+    def __init__(self, controllers: Mapping[str, Controller]) -> None:
+        self._controllers = controllers
+
+    def _wanted(self, roster: Roster) -> str | None:
+        controller = self._controllers.get(roster.site.control.controller)
+        return None if controller is None else controller.forecaster
+
+    def observe(self, state: ForecasterState, roster: Roster, facts: Sequence[Fact]) -> None:
+        for fact in facts:
+            if isinstance(fact, Ticked):
+                _close_past(state, roster)
+            elif isinstance(fact, Configured):
+                self._configure(state, roster)
+            elif isinstance(fact, Recalled) and state.online is not None:
+                _learn_history(state.online, roster, fact.history)
+            elif isinstance(fact, Reported) and not fact.status.status.startswith("schedule"):
+                broken = set(state.broken_chargers) - {fact.status.charger_id}
+                if fact.status.status != "online":
+                    broken.add(fact.status.charger_id)
+                state.broken_chargers = sorted(broken)
+
+    def _configure(self, state: ForecasterState, roster: Roster) -> None:
+        horizon = roster.site.forecast.horizon_steps
+        state.open = [each for each in state.open if len(each.planned_kw) == horizon]
+        state.broken_chargers = [key for key in state.broken_chargers if key in roster.outlets]
+        if self._wanted(roster) != "online":
+            state.online = None
+        elif state.online is None or not state.online.suits(roster.site):
+            state.online = OnlineModel.untrained(roster.site)
+
+    def decide(
+        self, state: ForecasterState, roster: Roster, facts: Sequence[Fact]
+    ) -> list[Outbound]:
+        if not any(isinstance(fact, Ticked | Configured) for fact in facts):
+            return []
+        if (model := self._wanted(roster)) is None:
+            return []
+        site, start_s = roster.site, floor_step(roster.now_s)
+        planned_kw = _planned_kw(state.plan, start_s, site.forecast.horizon_steps)
+        load_kw = planned_kw
+        if state.online is not None:
+            moment = _moment(roster, _open_now(state, roster, planned_kw))
+            load_kw = np.clip(state.online.predict(site, moment), planned_kw, site.capacity_kw)
+        forecast = Forecast(
+            **roster.header(f"forecast:{roster.inputs}"),
+            model=model,
+            start=to_datetime(start_s),
+            step_s=STEP_S,
+            load_kw=load_kw.round(3).tolist(),
+            planned_kw=planned_kw.round(3).tolist(),
+            score=score_of(state.scored, state.errors, state.naive_errors),
+        )
+        return [forecast]
+
+    def apply(self, state: ForecasterState, roster: Roster, output: Outbound) -> None:
+        if isinstance(output, PowerPlan):
+            state.plan = output
+        elif isinstance(output, Forecast):
+            state.latest = output
+            moment = _open_now(state, roster, np.array(output.planned_kw))
+            moment.forecast_kw = np.array(output.load_kw)
+            if state.open and state.open[-1].start_s == moment.start_s:
+                state.open.pop()
+            state.open.append(moment)
+
+
+def _open_now(state: ForecasterState, roster: Roster, planned_kw: Floats) -> Open:
+    working = len(roster.outlets) - len(state.broken_chargers)
+    return Open(floor_step(roster.now_s), len(roster.present), working, planned_kw)
+
+
+def _moment(roster: Roster, at: Open) -> Moment:
+    first_s = at.start_s - roster.site.forecast.history_steps * STEP_S
+    past_kw = roster.load.power_kw(first_s, at.start_s)
+    return Moment(at.start_s, past_kw, at.planned_kw, at.cars, at.working_chargers)
+
+
+def _planned_kw(plan: PowerPlan | None, start_s: int, steps: int) -> Floats:
+    """The plan's mean power in each quarter hour."""
+    if plan is None or not plan.steps:
+        return np.zeros(steps)
+    edges_s, energy_kws = [to_seconds(plan.steps[0].start)], [0.0]
+    for step in plan.steps:
+        edges_s.append(edges_s[-1] + step.duration_s)
+        energy_kws.append(energy_kws[-1] + step.duration_s * step.power_kw)
+    by_edge_kws = np.interp(start_s + STEP_S * np.arange(steps + 1), edges_s, energy_kws)
+    return (by_edge_kws[1:] - by_edge_kws[:-1]) / STEP_S
+
+
+def _close_past(state: ForecasterState, roster: Roster) -> None:
+    """Score each forecast whose horizon has passed, and only then learn from it."""
+    horizon = roster.site.forecast.horizon_steps
+    if state.online is not None and state.open and not roster.live:
+        last = state.open[-1]
+        first_s = last.start_s + _LEARN_EVERY_S - last.start_s % _LEARN_EVERY_S
+        skipped_s = range(first_s, min(roster.tick_s, first_s + _MOST_SKIPPED_S), _LEARN_EVERY_S)
+        state.open += [Open(s, 0, last.working_chargers, np.zeros(horizon)) for s in skipped_s]
+    # One step more than the horizon, for the readings of the last one to come in.
+    while state.open and state.open[0].start_s + (horizon + 1) * STEP_S <= roster.tick_s:
+        past = state.open.pop(0)
+        actual_kw = roster.load.power_kw(past.start_s, past.start_s + horizon * STEP_S)
+        if past.forecast_kw is not None:
+            state.scored += 1
+            state.errors.add(past.forecast_kw, actual_kw)
+            state.naive_errors.add(past.planned_kw, actual_kw)
+        if state.online is not None and past.start_s % _LEARN_EVERY_S == 0:
+            state.online.learn(roster.site, _moment(roster, past), actual_kw)
+
+
+def _learn_history(model: OnlineModel, roster: Roster, history: History) -> None:
+    stays = [
+        Stay(to_seconds(s.arrival_at), to_seconds(s.departure_at), s.energy_wh / 1000, s.power_kw)
+        for s in history.sessions
+    ]
+    start_s, end_s = to_seconds(history.start), to_seconds(history.end)
+    for moment, actual_kw in past_moments(roster.site, stays, start_s, end_s, HOUR_S):
+        model.learn(roster.site, moment, actual_kw)

@@ -1,0 +1,98 @@
+"""The online forecast: one river regression for each step ahead and each kind of day."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from pydantic import GetPydanticSchema
+from pydantic_core import core_schema
+
+from wattfare.features import Moment, feature_count, features, scale_kw
+from wattfare.fields import Floats, PackedFloats
+from wattfare.site import Site
+
+if TYPE_CHECKING:
+    from river.linear_model import LinearRegression
+
+
+@dataclass(slots=True)
+class Weights:
+    """A model as plain numbers: for each regression, its weights and then its intercept."""
+
+    inputs: int
+    outputs: int
+    learning_rate: float
+    values: PackedFloats
+
+
+class OnlineModel:
+    """Learns the load that comes on top of the plan, so it starts out as the naive forecast."""
+
+    def __init__(self, weights: Weights) -> None:
+        # river takes seconds to import, and most controllers never need it.
+        from river import linear_model, optim, utils
+
+        self._shape = (weights.inputs, weights.outputs, weights.learning_rate)
+        self._regressions: list[LinearRegression] = []
+        for row in weights.values.reshape(2 * weights.outputs, weights.inputs + 1).tolist():
+            regression = linear_model.LinearRegression(
+                optimizer=optim.SGD(weights.learning_rate),
+                intercept_init=row[-1],
+                intercept_lr=weights.learning_rate,
+            )
+            # river has no public way to set weights, and a pickle from a topic is not safe.
+            regression._weights = utils.VectorDict(dict(enumerate(row[:-1])))
+            self._regressions.append(regression)
+
+    @classmethod
+    def untrained(cls, site: Site) -> "OnlineModel":
+        inputs, outputs, rate = _shape_of(site)
+        return cls(Weights(inputs, outputs, rate, np.zeros(2 * outputs * (inputs + 1))))
+
+    def suits(self, site: Site) -> bool:
+        return self._shape == _shape_of(site)
+
+    def weights(self) -> Weights:
+        rows = [[*each.weights.values(), each.intercept] for each in self._regressions]
+        return Weights(*self._shape, np.array(rows).ravel())
+
+    def predict(self, site: Site, moment: Moment) -> Floats:
+        inputs = _inputs(site, moment)
+        extra = [each.predict_one(inputs) for each in self._of_day(site, moment)]
+        return moment.planned_kw + np.array(extra, np.float64) * scale_kw(site)
+
+    def learn(self, site: Site, moment: Moment, actual_kw: Floats) -> None:
+        inputs = _inputs(site, moment)
+        extras = (actual_kw - moment.planned_kw) / scale_kw(site)
+        # A step longer than the error itself diverges, which a site at full load would provoke.
+        reach = 2 * self._shape[2] * (1 + sum(value * value for value in inputs.values()))
+        weight = min(1.0, 1 / reach)
+        for regression, extra in zip(self._of_day(site, moment), extras.tolist(), strict=True):
+            regression.learn_one(inputs, extra, weight)
+
+    def _of_day(self, site: Site, moment: Moment) -> list["LinearRegression"]:
+        outputs = self._shape[1]
+        first = 0 if site.is_workday(moment.start_s) else outputs
+        return self._regressions[first : first + outputs]
+
+
+def _shape_of(site: Site) -> tuple[int, int, float]:
+    return feature_count(site), site.forecast.horizon_steps, site.forecast.learning_rate
+
+
+def _inputs(site: Site, moment: Moment) -> dict[Any, float]:
+    return dict(enumerate(features(site, moment).tolist()))
+
+
+def _stored_as_weights(_type: Any, handler: Any) -> core_schema.CoreSchema:
+    weights = handler.generate_schema(Weights)
+    return core_schema.no_info_after_validator_function(
+        OnlineModel,
+        weights,
+        serialization=core_schema.plain_serializer_function_ser_schema(
+            OnlineModel.weights, return_schema=weights
+        ),
+    )
+
+
+StoredOnlineModel = Annotated[OnlineModel, GetPydanticSchema(_stored_as_weights)]

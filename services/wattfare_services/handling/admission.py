@@ -1,0 +1,292 @@
+"""Turns inbound events, which may be repeated, late, early or wrong, into facts."""
+
+from datetime import UTC, datetime
+
+from wattfare.clock import DAY_S, STEP_S, floor_step, to_seconds
+from wattfare.site import MAX_STAY_S
+from wattfare_schemas import inbound
+from wattfare_services.handling import stays
+from wattfare_services.handling.roster import MEMORY_S, NEVER_S, Early, Outlet, Roster
+from wattfare_services.handling.session import (
+    Closed,
+    Configured,
+    Fact,
+    Noticed,
+    Recalled,
+    Refused,
+    Reported,
+    Session,
+    Ticked,
+)
+
+MAX_SESSIONS = 50_000
+MAX_EARLY_EVENTS = 20_000
+_EARLY_WAIT_S = STEP_S
+# The forecaster looks back up to a week from a sample that is itself some days old.
+_LOAD_MEMORY_S = 12 * DAY_S
+# A charger whose clock was never set counts from 1970, 1980 or 2000.
+_UNSET_CLOCK_S = to_seconds(datetime(2001, 1, 1, tzinfo=UTC))
+
+SessionEvent = inbound.Choice | inbound.MeterReading | inbound.Departure
+
+
+def open_roster(event: inbound.SiteConfigured, received_at: datetime) -> Roster:
+    live = event.clock == "live"
+    return Roster(event.site, live, to_seconds(received_at if live else event.timestamp))
+
+
+def admit(roster: Roster, event: inbound.Inbound, received_at: datetime) -> list[Fact]:
+    """Advance the site's clock, and change the roster as the event says."""
+    roster.inputs += 1
+    roster.now_s = max(roster.now_s, to_seconds(received_at if roster.live else event.timestamp))
+    facts = _expire(roster) if roster.now_s > roster.next_due_s else []
+    match event:
+        case inbound.MeterReading() | inbound.Departure() | inbound.Choice():
+            facts += _route(roster, event)
+        case inbound.Tick():
+            facts += _tick(roster)
+        case inbound.Arrival():
+            facts += _arrive(roster, event)
+        case inbound.ChargerStatus():
+            facts += _check_charger(roster, event, event.charger_id) or [Reported(event)]
+        case inbound.History():
+            facts.append(Recalled(event))
+        case inbound.SiteConfigured():
+            facts += _configure(roster, event)
+        case inbound.SiteClosed():
+            facts += _close(roster)
+    return facts
+
+
+def _stamp_s(roster: Roster, event: inbound.Inbound) -> int:
+    """When the event happened: by the sender's stamp, unless that is unset or in the future."""
+    stamp_s = to_seconds(event.timestamp)
+    return stamp_s if _UNSET_CLOCK_S <= stamp_s < roster.now_s else roster.now_s
+
+
+def _check_age(roster: Roster, event: inbound.Inbound) -> list[Fact]:
+    if _stamp_s(roster, event) >= roster.now_s - MEMORY_S:
+        return []
+    reason = f"it is stamped over {MEMORY_S // DAY_S} days ago, and so may be a repeat"
+    return [Refused(event, "too-old", reason)]
+
+
+def _check_charger(roster: Roster, event: inbound.Inbound, charger_id: str) -> list[Fact]:
+    if charger_id in roster.outlets:
+        return []
+    return [Refused(event, "unknown-charger", f"the site has no charger {charger_id!r}")]
+
+
+def _check_same_charger(session: Session, event: inbound.Inbound, charger_id: str) -> list[Fact]:
+    if charger_id == session.charger_id:
+        return []
+    reason = f"session {session.id!r} is on charger {session.charger_id!r}"
+    return [Refused(event, "wrong-charger", reason)]
+
+
+def _arrive(roster: Roster, event: inbound.Arrival) -> list[Fact]:
+    departure_s = None if event.departure_at is None else to_seconds(event.departure_at)
+    if departure_s is not None and departure_s > roster.now_s + MAX_STAY_S:
+        reason = f"departure_at is over {MAX_STAY_S // DAY_S} days ahead"
+        return [Refused(event, "over-limit", reason)]
+    session = roster.session(event.session_id)
+    facts: list[Fact] = []
+    if session is None:
+        if refused := _check_age(roster, event) or _check_charger(roster, event, event.charger_id):
+            return refused
+        if len(roster.ended) >= MAX_SESSIONS:
+            reason = f"the site has had {MAX_SESSIONS} sessions within a week"
+            return [Refused(event, "over-limit", reason)]
+        register_mwh = None if event.register_wh is None else stays.to_mwh(event.register_wh)
+        session, facts = stays.start(
+            roster, event.session_id, event.charger_id, _stamp_s(roster, event), register_mwh
+        )
+    elif refused := _check_same_charger(session, event, event.charger_id):
+        return refused
+    session.driver_id = session.driver_id or event.driver_id
+    session.reference = session.reference or event.reference
+    if not session.offered:
+        if event.energy_wh is not None:
+            session.energy_wh, session.stated_energy = round(event.energy_wh), True
+        if departure_s is not None and departure_s > roster.now_s:
+            session.departure_s, session.stated_departure = departure_s, True
+        if session.stated_energy and (session.stated_departure or departure_s is not None):
+            facts += stays.request(roster, session)
+    return facts + _catch_up(roster, session)
+
+
+def _catch_up(roster: Roster, session: Session) -> list[Fact]:
+    """Handle what overtook the session's arrival."""
+    facts: list[Fact] = []
+    if (early := roster.early.pop(session.id, None)) is not None:
+        readings = sorted(early.readings, key=lambda reading: reading.timestamp)
+        waiting: list[SessionEvent] = [*early.choices, *readings, *early.departures]
+        for event in waiting:
+            facts += _route(roster, event)
+    return facts + stays.end_if_superseded(roster, session)
+
+
+def _route(roster: Roster, event: SessionEvent) -> list[Fact]:
+    if event.session_id is None or getattr(event, "meter", None) == "building":
+        return [Refused(event, "unknown-meter", "the site has no building meter")]
+    session = roster.session(event.session_id)
+    if session is None:
+        return _check_age(roster, event) or _hold(roster, event.session_id, event)
+    if isinstance(event, inbound.Choice):
+        return stays.choose(roster, session, event)
+    refused = _check_age(roster, event) or _check_same_charger(
+        session, event, event.charger_id or ""
+    )
+    if refused:
+        return refused
+    if isinstance(event, inbound.Departure):
+        return _depart(roster, session, event)
+    return _read(roster, session, event)
+
+
+def _set_aside(session: Session, event: inbound.Inbound) -> Refused:
+    reason = (
+        f"the register fell, or rose faster than the charger's {session.rating_kw:g} kW allow; "
+        "the reading is not billed"
+    )
+    return Refused(event, "implausible-reading", reason)
+
+
+def _read(roster: Roster, session: Session, event: inbound.MeterReading) -> list[Fact]:
+    time_s, since_s = _stamp_s(roster, event), session.register.read_s
+    if session.ended_s is not None and time_s > session.ended_s:
+        return [] if session.departed else [Refused(event, "session-over", "the session is over")]
+    spans = session.register.read(time_s, stays.to_mwh(event.register_wh), session.rating_kw)
+    if spans is None:
+        return [_set_aside(session, event)]
+    return [stays.book(roster, session, spans, since_s)]
+
+
+def _depart(roster: Roster, session: Session, event: inbound.Departure) -> list[Fact]:
+    if session.departed:
+        return []
+    session.departed = True
+    time_s, since_s = _stamp_s(roster, event), session.register.read_s
+    facts: list[Fact] = []
+    if event.register_wh is not None:
+        register_mwh = stays.to_mwh(event.register_wh)
+        spans = session.register.stop(time_s, register_mwh, session.rating_kw)
+        if spans is None:
+            facts.append(_set_aside(session, event))
+        else:
+            facts.append(stays.book(roster, session, spans, since_s))
+            outlet = roster.outlets.get(session.charger_id)
+            if outlet is not None and outlet.session_id == session.id:
+                outlet.register_mwh = register_mwh
+    return facts + stays.end(roster, session, time_s)
+
+
+def _hold(roster: Roster, session_id: str, event: SessionEvent) -> list[Fact]:
+    if not isinstance(event, inbound.Choice) and (
+        refused := _check_charger(roster, event, event.charger_id or "")
+    ):
+        return refused
+    if sum(map(len, roster.early.values())) >= MAX_EARLY_EVENTS:
+        reason = f"{MAX_EARLY_EVENTS} events already wait for their sessions' arrivals"
+        return [Refused(event, "over-limit", reason)]
+    early = roster.early.setdefault(session_id, Early(roster.now_s + _EARLY_WAIT_S))
+    roster.next_due_s = min(roster.next_due_s, early.due_s)
+    if isinstance(event, inbound.Choice):
+        early.choices.append(event)
+    elif isinstance(event, inbound.Departure):
+        early.departures.append(event)
+    else:
+        early.readings.append(event)
+    return []
+
+
+def _give_up_waiting(roster: Roster, session_id: str) -> list[Fact]:
+    """No arrival came. Energy was drawn all the same, so it gets a session on default terms."""
+    early = roster.early[session_id]
+    metered: list[inbound.MeterReading | inbound.Departure] = [*early.readings, *early.departures]
+    first = min(metered, key=lambda event: event.timestamp, default=None)
+    if first is None or first.charger_id not in roster.outlets or len(roster.ended) >= MAX_SESSIONS:
+        del roster.early[session_id]
+        reason = f"no arrival came for session {session_id!r}"
+        waiting: list[SessionEvent] = [*early.choices, *metered]
+        return [Refused(event, "unknown-session", reason) for event in waiting]
+    outlet, time_s = roster.outlets[first.charger_id], _stamp_s(roster, first)
+    if outlet.register_mwh is not None and outlet.free_since_s <= time_s:
+        # The register may have been rising ever since the charger's last session.
+        time_s = max(outlet.free_since_s, time_s - DAY_S)
+    session, facts = stays.start(roster, session_id, first.charger_id, time_s, None)
+    message = f"no arrival came for session {session_id}; it is billed on default terms"
+    return [*facts, Noticed("no-arrival", message, session), *_catch_up(roster, session)]
+
+
+def _expire(roster: Roster) -> list[Fact]:
+    facts: list[Fact] = []
+    for session_id in [key for key, early in roster.early.items() if early.due_s < roster.now_s]:
+        facts += _give_up_waiting(roster, session_id)
+    for session in roster.present.values():
+        if session.choice is None and session.due_s < roster.now_s:
+            expire = stays.choose_default if session.offered else stays.request
+            facts += expire(roster, session)
+    waiting_s = [session.due_s for session in roster.present.values() if session.choice is None]
+    waiting_s += [early.due_s for early in roster.early.values()]
+    roster.next_due_s = min(waiting_s, default=NEVER_S)
+    return facts
+
+
+def _tick(roster: Roster) -> list[Fact]:
+    if floor_step(roster.now_s) <= roster.tick_s:
+        return []
+    facts = _tidy(roster) if roster.tick_s >= roster.tidied_s + DAY_S // 4 else []
+    roster.tick_s = floor_step(roster.now_s)
+    return [*facts, Ticked()]
+
+
+def _tidy(roster: Roster) -> list[Fact]:
+    """Forget by the tick before this one: after a long stop, the services still need it all."""
+    roster.tidied_s = roster.tick_s
+    facts: list[Fact] = []
+    for session in list(roster.present.values()):
+        if session.started_s < roster.tick_s - MAX_STAY_S - DAY_S:
+            message = f"no departure came within {MAX_STAY_S // DAY_S} days, so it was ended"
+            facts += [Noticed("no-departure", message, session)]
+            facts += stays.end(roster, session, session.register.read_s)
+    roster.ended = {key: s for key, s in roster.ended.items() if s.forget_s >= roster.tick_s}
+    sessions = [*roster.present.values(), *roster.ended.values()]
+    oldest_s = min([roster.tick_s - _LOAD_MEMORY_S, *(session.started_s for session in sessions)])
+    roster.load_from_s = max(roster.load_from_s, roster.site.calendar.cycle_at(oldest_s).start_s)
+    roster.load.forget_before(roster.load_from_s)
+    return facts
+
+
+def _configure(roster: Roster, event: inbound.SiteConfigured) -> list[Fact]:
+    site, before = event.site, roster.site
+    for name, changed in (
+        ("clock", (event.clock == "live") != roster.live),
+        ("time zone", site.timezone != before.timezone),
+        ("currency", site.tariff.currency != before.tariff.currency),
+    ):
+        if changed:
+            reason = f"a running site cannot change its {name}; close it first, or use a new id"
+            return [Refused(event, "site-change", reason)]
+    ratings_kw = {charger.id: charger.power_kw for charger in site.chargers}
+    facts: list[Fact] = []
+    for session in list(roster.present.values()):
+        if session.charger_id in ratings_kw:
+            session.rating_kw = ratings_kw[session.charger_id]
+        else:
+            facts += [Noticed("charger-removed", "the charger was taken off the site", session)]
+            facts += stays.end(roster, session, roster.now_s)
+    roster.site = site
+    roster.outlets = {key: roster.outlets.get(key, Outlet(kw)) for key, kw in ratings_kw.items()}
+    for charger_id, outlet in roster.outlets.items():
+        outlet.rating_kw = ratings_kw[charger_id]
+    return [*facts, Configured()]
+
+
+def _close(roster: Roster) -> list[Fact]:
+    facts: list[Fact] = []
+    for session_id in list(roster.early):
+        facts += _give_up_waiting(roster, session_id)
+    for session in list(roster.present.values()):
+        facts += stays.end(roster, session, roster.now_s)
+    return [*facts, Closed()]

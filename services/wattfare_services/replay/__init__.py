@@ -1,0 +1,1 @@
+"""Plays recorded drivers and their chargers through the public topics."""

@@ -1,0 +1,34 @@
+"""How a simulated driver answers an offer."""
+
+import hashlib
+
+import numpy as np
+
+from wattfare.fields import Option
+from wattfare.site import Site
+from wattfare_schemas.outbound import PriceOffer
+from wattfare_services.replay.scenario import Behaviour, Visit
+
+
+def luck(seed: int, session_id: str) -> tuple[float, float]:
+    """From the seed and the session alone, so that every controller meets the same drivers."""
+    digest = hashlib.sha256(f"{seed}/{session_id}".encode()).digest()
+    return int.from_bytes(digest[:6]) / 2**48, int.from_bytes(digest[6:12]) / 2**48
+
+
+def answer(site: Site, behaviour: Behaviour, visit: Visit, offer: PriceOffer) -> Option:
+    reference = site.replay.reference_menu
+    chances = (behaviour.model or site.pricing.choice).chances(
+        np.array([offer.price_scheduled_per_kwh, reference.scheduled_per_kwh], float),
+        np.array([offer.price_regular_per_kwh, reference.regular_per_kwh], float),
+    )
+    stays, stayed = (chances.scheduled + chances.regular).tolist()
+    stay_luck, choice_luck = luck(behaviour.seed, visit.id)
+    # The recorded drivers did stay at the prices of their day, so only a dearer menu loses any.
+    if behaviour.may_leave and stay_luck * stayed >= stays:
+        return "leave"
+    if behaviour.choices == "recorded":
+        return visit.recorded_choice or "regular"
+    if behaviour.choices is not None:
+        return behaviour.choices
+    return "scheduled" if choice_luck * stays < chances.scheduled[0] else "regular"

@@ -1,0 +1,132 @@
+"""One whole replay, and its files."""
+
+import asyncio
+import uuid
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wattfare.clock import STEP_S, to_datetime
+from wattfare.controllers import Controller, find_controller
+from wattfare_services.files.output import make_folder, write_csv, write_json, write_text
+from wattfare_services.replay.play import PATIENCE_S, Watcher, play_embedded, play_on_kafka
+from wattfare_services.replay.result import outcome_of
+from wattfare_services.replay.scenario import Scenario
+from wattfare_services.replay.script import Replay
+from wattfare_services.replay.setting import FilePath
+from wattfare_services.report.results import CycleResult, Outcome, Provenance, SessionResult
+from wattfare_services.runtime.settings import KafkaSettings
+
+_SESSION_COLUMNS = (
+    "session_id",
+    "arrival",
+    "departure",
+    "choice",
+    "requested_kwh",
+    "delivered_kwh",
+    "price_scheduled",
+    "price_regular",
+    "paid",
+    "charger_id",
+    "shortfall_kwh",
+)
+
+
+def unique_site_id(scenario: Scenario) -> str:
+    """Each run is a site of its own, so that runs on one broker never mix."""
+    return f"replay-{scenario.site.control.controller[:64]}-{uuid.uuid4().hex[:8]}".replace(
+        "/", "-"
+    )
+
+
+def run_scenario(
+    scenario: Scenario,
+    controllers: Mapping[str, Controller],
+    *,
+    kafka: KafkaSettings | None = None,
+    speed: float | None = None,
+    watch: Watcher = lambda _cue: None,
+    patience_s: float = PATIENCE_S,
+) -> Outcome:
+    controller = find_controller(scenario.site.control.controller, controllers)
+    scenario = replace(scenario, site=scenario.site.changed(id=unique_site_id(scenario)))
+    replay = Replay(scenario, with_history=controller.forecaster == "online")
+    if kafka is None:
+        play_embedded(replay, controllers, speed, watch)
+    else:
+        asyncio.run(play_on_kafka(replay, kafka, speed, watch, patience_s))
+    return outcome_of(scenario, replay.transcript)
+
+
+@dataclass(frozen=True, slots=True)
+class ReplayResult:
+    _outcome: Outcome
+    _provenance: Provenance
+    _seed: int
+
+    @property
+    def cycles(self) -> tuple[CycleResult, ...]:
+        return self._outcome.cycles
+
+    @property
+    def sessions(self) -> tuple[SessionResult, ...]:
+        return self._outcome.sessions
+
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` holds."""
+        provenance, score = self._provenance, self._outcome.forecast_score
+        return {
+            "version": 1,
+            "controller": provenance.site.control.controller,
+            "seed": self._seed,
+            "currency": provenance.site.tariff.currency,
+            "sessions": len(self.sessions),
+            "shortfall_kwh": round(sum((s.shortfall_kwh for s in self.sessions), 0.0), 3),
+            "cycles": [asdict(cycle) | {"start": cycle.start.isoformat()} for cycle in self.cycles],
+            "data": {
+                "name": provenance.data_name,
+                "sha256": provenance.data_sha256,
+                "generated": provenance.is_generated,
+            },
+            "dropped": provenance.dropped,
+            "alerts": dict(self._outcome.alerts),
+            "forecast": None if score is None else score.model_dump(),
+        }
+
+    def write(self, out: FilePath) -> None:
+        """Write `summary.json`, `sessions.csv`, `load.csv`, `power.csv` and `report.html`."""
+        # Imported here, since matplotlib is slow to load and a caller may want only the figures.
+        from wattfare_services.report.replay import replay_report
+
+        folder, zone, load = Path(out), self._provenance.site.zone, self._outcome.load
+        make_folder(folder)
+
+        def local(value: object) -> object:
+            return value.astimezone(zone).isoformat() if isinstance(value, datetime) else value
+
+        write_json(folder / "summary.json", self.summary())
+        write_csv(
+            folder / "sessions.csv",
+            _SESSION_COLUMNS,
+            ([local(getattr(s, column)) for column in _SESSION_COLUMNS] for s in self.sessions),
+        )
+        load_kw = load.power_kw(load.start_s, load.end_s)
+        write_csv(
+            folder / "load.csv",
+            ("start", "power_kw"),
+            (
+                (local(to_datetime(load.start_s + at * STEP_S)), float(load_kw[at]))
+                for at in np.flatnonzero(load_kw).tolist()
+            ),
+        )
+        powers = [(at, s.session_id, kw) for s in self.sessions for at, kw in s.power_kw.items()]
+        write_csv(
+            folder / "power.csv",
+            ("start", "session_id", "power_kw"),
+            ((local(at), session_id, power_kw) for at, session_id, power_kw in sorted(powers)),
+        )
+        write_text(folder / "report.html", replay_report(self._outcome, self._provenance))

@@ -1,0 +1,226 @@
+"""A replay as a generator: it yields each step's events, and is sent what the services said."""
+
+from collections import deque
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from wattfare.clock import DAY_S, STEP_S, floor_step, to_datetime, to_seconds
+from wattfare.fields import Option
+from wattfare.load import MWH_PER_WH
+from wattfare_schemas import inbound
+from wattfare_schemas.base import Step
+from wattfare_schemas.outbound import (
+    Alert,
+    DeadLetter,
+    Forecast,
+    ForecastScore,
+    Outbound,
+    PriceOffer,
+    Receipt,
+    Setpoint,
+    Statement,
+)
+from wattfare_services.replay.charger import SimulatedCharger
+from wattfare_services.replay.drivers import answer
+from wattfare_services.replay.scenario import Scenario, Visit, possible_kwh
+
+_HISTORY_S = 84 * DAY_S
+# Small enough for a worker to learn one part in well under a second.
+_HISTORY_PART_S = 28 * DAY_S
+
+
+class ReplayFailed(RuntimeError):
+    """The services did not play their part."""
+
+
+# An event that lacks only its id, site, time and place in the step.
+_Draft = Callable[..., inbound.Inbound]
+
+
+@dataclass(frozen=True, slots=True)
+class Cue:
+    """One step: its events, when they happen, and how many visits have begun by then."""
+
+    number: int
+    time_s: int
+    events: list[inbound.Inbound]
+    arrived: int
+
+
+@dataclass(slots=True)
+class Played:
+    visit: Visit
+    offer: PriceOffer
+    choice: Option
+    departure_s: int
+    drawn_mwh: dict[int, int]
+
+
+@dataclass(slots=True)
+class Transcript:
+    """What happened. Energy is as the chargers metered it, and money as billing billed it."""
+
+    played: list[Played] = field(default_factory=list)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
+    statements: dict[int, Statement] = field(default_factory=dict)
+    alerts: list[Alert] = field(default_factory=list)
+    forecast_score: ForecastScore | None = None
+
+
+Script = Generator[Cue, list[Outbound], None]
+
+
+class Replay:
+    def __init__(self, scenario: Scenario, *, with_history: bool) -> None:
+        self.scenario, self.transcript = scenario, Transcript()
+        self._with_history = with_history
+        self._chargers = {c.id: SimulatedCharger(c.power_kw) for c in scenario.site.chargers}
+        self._coming = deque(scenario.visits)
+        self._present: list[Played] = []
+        self._offer: PriceOffer | None = None
+        self._now_s = floor_step(scenario.visits[0].arrival_s)
+        self._ticked_s = self._step = 0
+
+    def play(self) -> Script:
+        site = self.scenario.site
+        yield from self._say([partial(inbound.SiteConfigured, site=site, clock="replay")])
+        for draft in self._history() if self._with_history else ():
+            yield from self._say([draft])
+        while self._coming or self._present:
+            yield from self._advance()
+            while self._coming and self._coming[0].arrival_s == self._now_s:
+                yield from self._arrive(self._coming.popleft())
+        yield from self._say([inbound.SiteClosed])
+
+    def abandon(self) -> inbound.SiteClosed:
+        """Closes the site out of step, so that a replay that is cut short leaves nothing behind."""
+        at = to_datetime(self._now_s)
+        return inbound.SiteClosed(id="abandoned", site_id=self.scenario.site.id, timestamp=at)
+
+    def _history(self) -> list[_Draft]:
+        past = [v for v in self.scenario.history if v.arrival_s >= self._now_s - _HISTORY_S]
+        past = [v for v in past if v.arrival_s < self._now_s]
+        drafts: list[_Draft] = []
+        while past:
+            start_s = floor_step(past[0].arrival_s)
+            end_s = min(start_s + _HISTORY_PART_S, self._now_s)
+            if len(past) > inbound.MAX_HISTORY_SESSIONS:
+                end_s = min(end_s, max(past[inbound.MAX_HISTORY_SESSIONS].arrival_s, start_s + 1))
+            sessions = tuple(
+                inbound.PastSession(
+                    arrival_at=to_datetime(visit.arrival_s),
+                    departure_at=to_datetime(visit.departure_s),
+                    energy_wh=possible_kwh(visit) * 1000,
+                    power_kw=visit.power_kw,
+                )
+                for visit in past
+                if visit.arrival_s < end_s
+            )
+            start, end = to_datetime(start_s), to_datetime(end_s)
+            drafts.append(partial(inbound.History, start=start, end=end, sessions=sessions))
+            past = past[len(sessions) :]
+        return drafts
+
+    def _advance(self) -> Script:
+        """Go to the next moment at which something happens."""
+        if not self._present:
+            arrival_s = self._coming[0].arrival_s
+            # One tick after the last car has left shows the empty site. The rest is skipped.
+            for step_s in (self._ticked_s + STEP_S, floor_step(arrival_s)):
+                if self._ticked_s < step_s and self._now_s <= step_s <= arrival_s:
+                    yield from self._tick(step_s, [])
+            self._now_s = arrival_s
+            return
+        next_s = min(
+            floor_step(self._now_s) + STEP_S,
+            self._coming[0].arrival_s if self._coming else self._now_s + STEP_S,
+            *(played.departure_s for played in self._present),
+        )
+        drafts: list[_Draft] = []
+        for played in self._present:
+            self._chargers[played.visit.charger_id].run(self._now_s, next_s)
+            if played.departure_s == next_s:
+                drafts.append(self._metered(inbound.Departure, played.visit))
+            elif next_s % STEP_S == 0:
+                drafts.append(self._metered(inbound.MeterReading, played.visit))
+        self._present = [played for played in self._present if played.departure_s > next_s]
+        self._now_s = next_s
+        if next_s % STEP_S == 0:
+            yield from self._tick(next_s, drafts)
+        elif drafts:
+            yield from self._say(drafts)
+
+    def _tick(self, step_s: int, drafts: list[_Draft]) -> Script:
+        self._now_s = self._ticked_s = step_s
+        yield from self._say([*drafts, inbound.Tick])
+
+    def _metered(self, kind: _Draft, visit: Visit, **fields: Any) -> _Draft:
+        register_wh = self._chargers[visit.charger_id].register_wh
+        return partial(
+            kind,
+            session_id=visit.id,
+            charger_id=visit.charger_id,
+            register_wh=register_wh,
+            **fields,
+        )
+
+    def _arrive(self, visit: Visit) -> Script:
+        departure_at = to_datetime(visit.stated_departure_s)
+        request = {"energy_wh": visit.regular_wh, "departure_at": departure_at}
+        yield from self._say([self._metered(inbound.Arrival, visit, **request)])
+        offer = self._offer
+        if offer is None or offer.session_id != visit.id:
+            raise ReplayFailed(f"pricing made no offer for session {visit.id}")
+        choice = answer(self.scenario.site, self.scenario.behaviour, visit, offer)
+        less_wh = None
+        if choice == "scheduled" and visit.scheduled_wh < min(visit.regular_wh, offer.energy_wh):
+            less_wh = visit.scheduled_wh
+        charger = self._chargers[visit.charger_id]
+        charger.wanted_mwh, charger.drawn_mwh = (less_wh or offer.energy_wh) * MWH_PER_WH, {}
+        drafts: list[_Draft] = [
+            partial(inbound.Choice, session_id=visit.id, choice=choice, energy_wh=less_wh)
+        ]
+        departure_s = self._now_s if choice == "leave" else visit.departure_s
+        played = Played(visit, offer, choice, departure_s, charger.drawn_mwh)
+        self.transcript.played.append(played)
+        if choice == "leave":
+            drafts.append(self._metered(inbound.Departure, visit))
+        else:
+            self._present.append(played)
+        yield from self._say(drafts)
+
+    def _say(self, drafts: list[_Draft]) -> Script:
+        number, at = self._step, to_datetime(self._now_s)
+        self._step += 1
+        events = [
+            draft(
+                id=f"{number}.{index}",
+                site_id=self.scenario.site.id,
+                timestamp=at,
+                step=Step(number=number, index=index, count=len(drafts)),
+            )
+            for index, draft in enumerate(drafts)
+        ]
+        arrived = len(self.scenario.visits) - len(self._coming)
+        for output in (yield Cue(number, self._now_s, events, arrived)):
+            self._hear(output)
+
+    def _hear(self, output: Outbound) -> None:
+        transcript = self.transcript
+        match output:
+            case Setpoint():
+                self._chargers[output.charger_id].follow(output)
+            case PriceOffer():
+                self._offer = output
+            case Forecast():
+                transcript.forecast_score = output.score
+            case Receipt():
+                transcript.receipts[output.session_id] = output
+            case Statement():
+                transcript.statements[to_seconds(output.cycle_start)] = output
+            case Alert():
+                transcript.alerts.append(output)
+            case DeadLetter():
+                raise ReplayFailed(f"an event on {output.topic} was refused: {output.reason}")

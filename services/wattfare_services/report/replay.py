@@ -1,0 +1,121 @@
+"""The report of one replay."""
+
+from collections import Counter
+from datetime import date
+from functools import partial
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.figure import Figure
+
+from wattfare.clock import DAY_S, STEP_S, to_datetime, to_seconds
+from wattfare.site import Site
+from wattfare_services.report import plots
+from wattfare_services.report.page import render
+from wattfare_services.report.results import Outcome, Provenance
+
+
+def replay_report(outcome: Outcome, provenance: Provenance) -> str:
+    site, load, cycles = provenance.site, outcome.load, outcome.cycles
+    peak_day = outcome.sessions[0].arrival.date()
+    if load.energy_mwh.any():
+        peak_s = load.start_s + int(load.energy_mwh.argmax()) * STEP_S
+        peak_day = to_datetime(peak_s, site.zone).date()
+    return render(
+        "replay.html",
+        provenance,
+        outcome=outcome,
+        peak_day=peak_day,
+        cost=sum(c.demand_charge + c.energy_cost for c in cycles),
+        unmanaged_cost=sum(c.unmanaged_demand_charge + c.unmanaged_energy_cost for c in cycles),
+        choices=Counter(session.choice for session in outcome.sessions),
+        shortfall_kwh=sum(session.shortfall_kwh for session in outcome.sessions),
+        bills_plot=plots.svg(partial(_bills, site, outcome), 2.0 if len(cycles) == 1 else 3.4),
+        day_plot=plots.svg(partial(_peak_day, site, outcome, peak_day)),
+        peak_plot=plots.svg(partial(_running_peak, site, outcome)),
+        price_plot=plots.svg(partial(_prices, site, outcome)),
+    )
+
+
+def _bills(site: Site, outcome: Outcome, figure: Figure) -> None:
+    axes, cycles = figure.subplots(), outcome.cycles
+    energy = np.array([(c.unmanaged_energy_cost, c.energy_cost) for c in cycles], float)
+    demand = np.array([(c.unmanaged_demand_charge, c.demand_charge) for c in cycles], float)
+    if len(cycles) == 1:
+        names = ["Unmanaged", site.control.controller]
+        axes.barh(names, energy[0], 0.6, color=plots.BLUE, label="Energy")
+        bars = axes.barh(
+            names, demand[0], 0.6, energy[0], color=plots.ORANGE, label="Demand charge"
+        )
+        axes.bar_label(bars, [f"{total:,.0f}" for total in energy[0] + demand[0]], padding=4)
+        axes.set(xlabel=site.tariff.currency, ylim=(1.5, -0.5))
+        axes.grid(False)
+    else:
+        at = np.arange(len(cycles))
+        for side, (shift, alpha, name) in enumerate([(-0.2, 0.4, ", unmanaged"), (0.2, 1.0, "")]):
+            bar = partial(axes.bar, at + shift, width=0.38, alpha=alpha)
+            bar(energy[:, side], color=plots.BLUE, label=f"Energy{name}")
+            bar(demand[:, side], bottom=energy[:, side], color=plots.ORANGE, label=f"Demand{name}")
+        every = len(cycles) // 13 + 1
+        axes.set_xticks(at[::every], [f"{c.start:%b\n%Y}" for c in cycles[::every]])
+        axes.set_ylabel(site.tariff.currency)
+    plots.legend_above(axes)
+
+
+def _peak_day(site: Site, outcome: Outcome, day: date, figure: Figure) -> None:
+    axes = figure.subplots()
+    edges_h = plots.cars_stacked(axes, site, outcome.sessions, day)
+    unmanaged_kw = outcome.unmanaged_load.power_kw(*plots.day_span_s(site, day))
+    axes.stairs(unmanaged_kw, edges_h, color=plots.INK, linestyle="--", label="Unmanaged load")
+    axes.set_ylim(bottom=0)
+    plots.legend_above(axes)
+
+
+def _running_peak(site: Site, outcome: Outcome, figure: Figure) -> None:
+    axes = figure.subplots()
+    first_s = plots.day_span_s(site, outcome.sessions[0].arrival.date())[0]
+    last_s = plots.day_span_s(site, max(s.departure for s in outcome.sessions).date())[1]
+    for number, result in enumerate(outcome.cycles):
+        cycle = site.calendar.cycle_at(to_seconds(result.start))
+        start_s, end_s = max(cycle.start_s, first_s), min(cycle.end_s, last_s)
+        # Matplotlib counts days from 1970.
+        edges = np.arange(start_s, end_s + 1, STEP_S) / DAY_S
+        load_kw = outcome.load.power_kw(start_s, end_s)
+        unmanaged_kw = outcome.unmanaged_load.power_kw(start_s, end_s)
+        for values_kw, label, style in (
+            (load_kw, "Load", {"color": "#b9d3ea", "fill": True}),
+            (np.maximum.accumulate(load_kw), "Running peak", {"color": plots.BLUE, "lw": 2}),
+            (
+                np.maximum.accumulate(unmanaged_kw),
+                "Unmanaged peak",
+                {"color": plots.INK, "ls": "--"},
+            ),
+        ):
+            # Equal neighbours are merged, or a year's plot would weigh megabytes.
+            firsts = np.flatnonzero(np.diff(values_kw.round(2), prepend=-1.0))
+            axes.stairs(
+                values_kw[firsts],
+                np.append(edges[firsts], edges[-1]),
+                baseline=0 if label == "Load" else None,
+                label=None if number else label,
+                **style,
+            )
+    locator = matplotlib.dates.AutoDateLocator(site.zone)  # type: ignore[no-untyped-call]
+    formatter = matplotlib.dates.ConciseDateFormatter(locator, site.zone)  # type: ignore[no-untyped-call]
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+    axes.set(xlim=(first_s / DAY_S, (last_s - 1) / DAY_S), ylabel="kW")
+    axes.set_ylim(bottom=0)
+    plots.legend_above(axes)
+
+
+def _prices(site: Site, outcome: Outcome, figure: Figure) -> None:
+    axes = figure.subplots()
+    plots.prices_by_hour(axes, site.tariff.currency, *plots.mean_prices(outcome.sessions))
+    cycle = site.calendar.cycle_at(to_seconds(outcome.sessions[0].arrival))
+    hours = [to_datetime(s, site.zone).hour for s in range(cycle.start_s, cycle.end_s, STEP_S)]
+    mean_price = np.bincount(hours, cycle.price_per_kwh) / np.bincount(hours)
+    axes.stairs(
+        mean_price, range(25), baseline=None, color=plots.GREY, label="Utility's energy price"
+    )
+    axes.set_ylim(bottom=min(0.0, mean_price.min()))
+    plots.legend_above(axes)

@@ -1,0 +1,1 @@
+"""Runs the handlers: embedded in one process, or as workers on Apache Kafka."""

@@ -1,0 +1,84 @@
+"""Every service in one process, with the journal in memory and no broker."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any
+
+from wattfare.controllers import CONTROLLERS, Controller
+from wattfare_schemas.inbound import Inbound
+from wattfare_schemas.journal import Claim, Record
+from wattfare_schemas.outbound import DeadLetter, Outbound
+from wattfare_schemas.topics import topic_of
+from wattfare_services.intake import Intake, Source
+from wattfare_services.runtime.follower import Follower
+from wattfare_services.runtime.services import handlers
+
+
+class Embedded:
+    """Records stay objects here. That skips only JSON, which carries every value exactly."""
+
+    def __init__(
+        self, controllers: Mapping[str, Controller] = CONTROLLERS, checkpoint_records: int = 5_000
+    ) -> None:
+        self._intake = Intake(controllers)
+        self._handlers = handlers(controllers)
+        self._checkpoint_records = checkpoint_records
+        self._received = 0
+        self._first_offset = 0
+        self._journal: list[Record] = []
+        self._checkpoints: dict[str, bytes] = {}
+        self.followers: dict[str, Follower[Any]] = {}
+        for service in self._handlers:
+            self.restart(service)
+
+    def send(self, events: Iterable[Inbound], now: datetime | None = None) -> list[Outbound]:
+        """Handle events to the end. Without `now`, each counts as received at its own stamp."""
+        for event in events:
+            source = self._next_source(topic_of(event))
+            self._journal.append(self._intake.accept(source, event, now or event.timestamp))
+        return self._run()
+
+    def send_bytes(self, topic: str, value: bytes | None, now: datetime) -> list[Outbound]:
+        """Handle a record as it would come from an inbound topic."""
+        checked = self._intake.check(self._next_source(topic), value, now)
+        if isinstance(checked, DeadLetter):
+            return [checked]
+        self._journal.append(checked)
+        return self._run()
+
+    def restart(self, service: str) -> list[Outbound]:
+        """Drop a service's state and recover it. Returns what it publishes again."""
+        claim = self._end_offset
+        self._journal.append(Claim(service=service, worker="embedded"))
+        follower = Follower(self._handlers[service], claim, self._checkpoints.get(service))
+        for offset in range(follower.position, claim):
+            follower.scan(offset, self._journal[offset - self._first_offset])
+        self.followers[service] = follower
+        return self._run()
+
+    @property
+    def _end_offset(self) -> int:
+        return self._first_offset + len(self._journal)
+
+    def _next_source(self, topic: str) -> Source:
+        self._received += 1
+        return Source(topic, 0, self._received)
+
+    def _run(self) -> list[Outbound]:
+        outputs: list[Outbound] = []
+        journal, read_to = self._journal, -1
+        while read_to < len(journal):
+            read_to = len(journal)
+            for follower in self.followers.values():
+                for at in range(follower.position - self._first_offset, read_to):
+                    follower.handle(self._first_offset + at, journal[at])
+                journal += follower.decided
+                for decision in follower.standing:
+                    outputs += decision.outputs
+                follower.decided.clear()
+                follower.standing.clear()
+        if len(journal) >= self._checkpoint_records and len(self.followers) == len(self._handlers):
+            self._checkpoints = {name: f.checkpoint().data for name, f in self.followers.items()}
+            self._first_offset = self._end_offset
+            journal.clear()
+        return outputs

@@ -1,0 +1,1 @@
+"""The Kafka runtime. Faust and aiokafka are imported nowhere else."""

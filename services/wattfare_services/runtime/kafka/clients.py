@@ -1,0 +1,126 @@
+"""Opens aiokafka's clients, all with the same security settings, and explains why one fails."""
+
+import asyncio
+import logging
+import ssl
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.conn import create_conn
+
+from wattfare.errors import InputError
+from wattfare_services.runtime.settings import KafkaSettings
+
+logger = logging.getLogger(__name__)
+
+# A decision holds a setpoint for every car, so the journal's records may pass Kafka's usual 1 MB.
+MAX_RECORD_BYTES = 8_000_000
+_CONNECT_TIMEOUT_S = 5
+
+
+class Unreachable(InputError):
+    """No broker answers. Unlike a refused password, this may pass."""
+
+
+def _security(settings: KafkaSettings) -> dict[str, Any]:
+    password = settings.sasl_password
+    return {
+        "security_protocol": settings.security_protocol,
+        "ssl_context": settings.ssl_context(),
+        "sasl_mechanism": settings.sasl_mechanism,
+        "sasl_plain_username": settings.sasl_username,
+        "sasl_plain_password": password.get_secret_value() if password else None,
+    }
+
+
+def _options(settings: KafkaSettings) -> dict[str, Any]:
+    servers = settings.broker.split(",")
+    return {"bootstrap_servers": servers, "client_id": "wattfare", **_security(settings)}
+
+
+@asynccontextmanager
+async def admin(settings: KafkaSettings) -> AsyncIterator[Any]:
+    client = AIOKafkaAdminClient(**_options(settings), request_timeout_ms=15_000)
+    try:
+        await client.start()
+        yield client
+    finally:
+        await client.close()
+
+
+@asynccontextmanager
+async def _started(client: Any) -> AsyncIterator[Any]:
+    try:
+        await client.start()
+        yield client
+    finally:
+        try:
+            # With the broker away, an idempotent producer would try to flush for ever.
+            await asyncio.wait_for(client.stop(), 3)
+        except TimeoutError:
+            logger.warning("a Kafka client did not close in time")
+
+
+def producer(settings: KafkaSettings) -> Any:
+    """Idempotent, so that its retries neither repeat nor reorder."""
+    options = _options(settings) | {"max_request_size": MAX_RECORD_BYTES}
+    return _started(AIOKafkaProducer(**options, enable_idempotence=True, max_batch_size=262_144))
+
+
+def consumer(settings: KafkaSettings, **options: Any) -> Any:
+    """Reads where it is told to. Expired data is an error, not a reason to skip ahead."""
+    options = _options(settings) | {"auto_offset_reset": "none"} | options
+    return _started(AIOKafkaConsumer(**options, enable_auto_commit=False))
+
+
+async def _probe(settings: KafkaSettings, address: str) -> None:
+    """aiokafka's own start hides the cause of a failure, so one bare connection is tried first."""
+    host, _, port = address.rpartition(":")
+    try:
+        async with asyncio.timeout(_CONNECT_TIMEOUT_S):
+            connection = await create_conn(host.strip("[]"), int(port), **_security(settings))
+        connection.close()
+    except ssl.SSLCertVerificationError as error:
+        raise InputError(
+            f"the certificate of the broker at {address} is not trusted: {error.verify_message}. "
+            "Set WATTFARE_SSL_CA_FILE to its authority's PEM file, and use a name that it holds."
+        ) from None
+    except errors.UnsupportedSaslMechanismError:
+        raise InputError(
+            f"the broker at {address} does not take {settings.sasl_mechanism}; "
+            "change WATTFARE_SASL_MECHANISM"
+        ) from None
+    except (errors.SaslAuthenticationFailed, errors.AuthenticationFailedError):
+        raise InputError(
+            f"the broker at {address} refused the password of user {settings.sasl_username!r}; "
+            "check WATTFARE_SASL_USERNAME, WATTFARE_SASL_PASSWORD and WATTFARE_SASL_MECHANISM"
+        ) from None
+    except (OSError, errors.KafkaError) as error:
+        refused = isinstance(error, OSError) and not isinstance(error, ssl.SSLError | TimeoutError)
+        remedy = (
+            "Check the address, or start one with `make broker`."
+            if refused and not isinstance(error, ConnectionResetError)
+            else f"Check the address, and that it speaks {settings.security_protocol} "
+            "(WATTFARE_SECURITY_PROTOCOL)."
+        )
+        raise Unreachable(f"no Kafka broker answers at {address}. {remedy}") from None
+
+
+async def wait_for_broker(settings: KafkaSettings, patience_s: float) -> None:
+    until_s, has_said = time.monotonic() + patience_s, False
+    while True:
+        for address in settings.broker.split(","):
+            try:
+                return await _probe(settings, address)
+            except Unreachable as error:
+                failure = error
+        if time.monotonic() >= until_s:
+            raise failure
+        if not has_said:
+            has_said = True
+            logger.warning("waiting for the broker: %s", failure)
+        await asyncio.sleep(0.5)

@@ -1,0 +1,72 @@
+"""One worker process, from waiting for the broker to a clean exit."""
+
+import asyncio
+import logging
+import math
+import os
+import signal
+import socket
+from collections.abc import Mapping
+
+from wattfare.controllers import Controller
+from wattfare_services.runtime.intake_worker import IntakeWorker
+from wattfare_services.runtime.journal_worker import JournalWorker
+from wattfare_services.runtime.kafka import clients, group
+from wattfare_services.runtime.kafka.log import KafkaLog
+from wattfare_services.runtime.services import handlers
+from wattfare_services.runtime.settings import WorkerSettings
+from wattfare_services.runtime.worker import Worker, World
+
+logger = logging.getLogger(__name__)
+
+# Docker waits ten seconds before it kills. What is left undone is recovered by the next owner.
+_DRAIN_S = 6
+_LEAVE_S = 3
+
+
+def _worker(
+    service: str, world: World, settings: WorkerSettings, controllers: Mapping[str, Controller]
+) -> Worker:
+    if service == "intake":
+        return IntakeWorker(world, controllers)
+    # The forecaster's models make its checkpoints large.
+    every_s = settings.checkpoint_every_s or (3600 if service == "forecaster" else 60)
+    return JournalWorker(world, handlers(controllers)[service], every_s)
+
+
+async def run_service(
+    service: str, settings: WorkerSettings, controllers: Mapping[str, Controller]
+) -> None:
+    """Returns after SIGTERM or SIGINT."""
+    told_to_stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, told_to_stop.set)
+    stopped = asyncio.create_task(told_to_stop.wait())
+    waiting = asyncio.create_task(
+        clients.wait_for_broker(settings, settings.broker_wait_s or math.inf)
+    )
+    await asyncio.wait([stopped, waiting], return_when=asyncio.FIRST_COMPLETED)
+    if not waiting.done():
+        return
+    waiting.result()
+
+    async with KafkaLog.open(settings) as log:
+        world = World(log, f"{socket.gethostname()}:{os.getpid()}")
+        worker = _worker(service, world, settings, controllers)
+        app = group.build_app(settings, service, worker)
+        working = asyncio.create_task(worker.run())
+        member = asyncio.create_task(group.take_part(app))
+        logger.info("started", extra={"broker": settings.broker, "prefix": settings.topic_prefix})
+        try:
+            await asyncio.wait([stopped, working, member], return_when=asyncio.FIRST_COMPLETED)
+            if member.done():
+                member.result()
+            worker.stop()
+            await asyncio.wait([working], timeout=_DRAIN_S)
+            if working.done():
+                working.result()
+        finally:
+            working.cancel()
+            member.cancel()
+            await asyncio.wait([asyncio.create_task(app.stop())], timeout=_LEAVE_S)
+    logger.info("stopped")

@@ -1,0 +1,72 @@
+"""Creates the topics that are missing."""
+
+import asyncio
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.admin import NewTopic
+
+from wattfare.errors import InputError
+from wattfare.site import MAX_SETPOINT_LIFE_S
+from wattfare_schemas.topics import CHECKPOINTS, INBOUND, JOURNAL, OUTBOUND
+from wattfare_services.runtime.kafka.clients import MAX_RECORD_BYTES
+from wattfare_services.runtime.services import JOURNAL_SERVICES
+from wattfare_services.runtime.settings import KafkaSettings
+
+ALL = (*INBOUND, *OUTBOUND, JOURNAL, CHECKPOINTS)
+_KEPT = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+# Deleted records free their disk space only a whole segment at a time.
+_TRIMMED = _KEPT | {"segment.bytes": str(64 * 2**20)}
+_CONFIGS = {
+    # Not compacted: a faulty record under a site's key would then erase its good settings.
+    "sites": _KEPT,
+    "setpoints": {
+        "cleanup.policy": "compact",
+        # A stale worker may publish an older revision last. It has expired before compaction.
+        "min.compaction.lag.ms": str(2 * MAX_SETPOINT_LIFE_S * 1000),
+        "segment.ms": str(2 * MAX_SETPOINT_LIFE_S * 1000),
+    },
+    "bills": _KEPT,
+    JOURNAL: _TRIMMED | {"max.message.bytes": str(MAX_RECORD_BYTES)},
+    CHECKPOINTS: _TRIMMED,
+}
+
+
+async def ensure_topics(admin: Any, settings: KafkaSettings) -> dict[str, int]:
+    """Returns each topic's number of partitions, once all have leaders."""
+    while True:
+        found = await _partitions(admin, settings)
+        if len(found) == len(ALL) and all(found.values()):
+            return found
+        counts = {
+            "sites": 1,
+            CHECKPOINTS: len(JOURNAL_SERVICES) * (found.get(JOURNAL) or settings.partitions),
+        }
+        if missing := [name for name in ALL if name not in found]:
+            response = await admin.create_topics(
+                [
+                    NewTopic(
+                        settings.topic(name),
+                        counts.get(name, settings.partitions),
+                        settings.replication,
+                        topic_configs=_CONFIGS.get(name, {}),
+                    )
+                    for name in missing
+                ]
+            )
+            for topic, code, message in response.topic_errors:
+                if code not in (0, errors.TopicAlreadyExistsError.errno):
+                    cause = message or errors.for_code(code).message
+                    raise InputError(f"the broker would not create the topic {topic}: {cause}")
+        await asyncio.sleep(0.1)
+
+
+async def _partitions(admin: Any, settings: KafkaSettings) -> dict[str, int]:
+    """Zero stands for a topic that is not ready. Naming a missing one might create it."""
+    listed = set(await admin.list_topics())
+    names = {settings.topic(name): name for name in ALL if settings.topic(name) in listed}
+    return {
+        names[topic["topic"]]: len(topic["partitions"])
+        * all(partition["leader"] >= 0 for partition in topic["partitions"])
+        for topic in (await admin.describe_topics(list(names)) if names else ())
+    }

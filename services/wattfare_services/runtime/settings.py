@@ -1,0 +1,99 @@
+"""How to reach Kafka. Each setting can come from a `WATTFARE_*` variable."""
+
+import re
+import ssl
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from wattfare.errors import InputError, explain
+from wattfare_schemas.topics import DEFAULT_PREFIX
+
+Kind = TypeVar("Kind", bound=BaseSettings)
+
+
+class KafkaSettings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="WATTFARE_", env_ignore_empty=True, frozen=True)
+
+    broker: str = "127.0.0.1:9092"
+    topic_prefix: str = Field(DEFAULT_PREFIX, pattern=r"^[A-Za-z0-9._-]{0,200}$")
+    partitions: int = Field(6, ge=1, le=1024)
+    replication: int = Field(1, ge=1, le=16)
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    sasl_username: str | None = None
+    sasl_password: SecretStr | None = None
+    ssl_ca_file: Path | None = None
+    ssl_cert_file: Path | None = None
+    ssl_key_file: Path | None = None
+    ssl_key_password: SecretStr | None = None
+
+    @field_validator("security_protocol", "sasl_mechanism", mode="before")
+    @classmethod
+    def _in_capitals(cls, value: object) -> object:
+        return value.upper() if isinstance(value, str) else value
+
+    @field_validator("broker")
+    @classmethod
+    def _check_broker(cls, broker: str) -> str:
+        addresses = [address.strip().removeprefix("kafka://") for address in broker.split(",")]
+        for address in addresses:
+            found = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):(\d{1,5})", address)
+            if not found or not 0 < int(found[1]) < 65536:
+                raise ValueError("give HOST:PORT, such as 127.0.0.1:9092; commas separate several")
+        return ",".join(addresses)
+
+    @model_validator(mode="after")
+    def _check_security(self) -> Self:
+        if self.uses_sasl and not (self.sasl_username and self.sasl_password):
+            raise ValueError("SASL needs WATTFARE_SASL_USERNAME and WATTFARE_SASL_PASSWORD")
+        if self.sasl_password and not self.uses_sasl:
+            raise ValueError("a SASL password needs WATTFARE_SECURITY_PROTOCOL=SASL_SSL")
+        if (self.ssl_ca_file or self.ssl_cert_file) and not self.uses_tls:
+            raise ValueError("certificates need WATTFARE_SECURITY_PROTOCOL=SSL or SASL_SSL")
+        return self
+
+    @property
+    def uses_sasl(self) -> bool:
+        return self.security_protocol.startswith("SASL")
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.security_protocol.endswith("SSL")
+
+    def topic(self, name: str) -> str:
+        return self.topic_prefix + name
+
+    def group(self, service: str) -> str:
+        return self.topic_prefix + service
+
+    def ssl_context(self) -> ssl.SSLContext | None:
+        if not self.uses_tls:
+            return None
+        file = self.ssl_ca_file
+        try:
+            context = ssl.create_default_context(cafile=file)
+            if file := self.ssl_cert_file:
+                password = self.ssl_key_password.get_secret_value() if self.ssl_key_password else ""
+                context.load_cert_chain(file, self.ssl_key_file, password)
+        except OSError as error:
+            raise InputError(
+                f"cannot load the certificate {file}: {error.strerror}. Give a PEM file."
+            ) from None
+        return context
+
+
+class WorkerSettings(KafkaSettings):
+    broker_wait_s: float | None = Field(None, gt=0)
+    checkpoint_every_s: float | None = Field(None, gt=0)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+def read_settings(kind: type[Kind], **given: Any) -> Kind:
+    """Options that were given win over the environment."""
+    try:
+        return kind(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        raise InputError(f"a setting is wrong: {explain(error)}") from None

@@ -1,0 +1,31 @@
+"""Joint price and power control for a charging site, as a library with no I/O.
+
+The names below are the public ones. Modules inside the package may change between releases.
+"""
+
+from wattfare.choice import Chances, ChoiceModel, LogitChoice
+from wattfare.controllers import CONTROLLERS, Controller
+from wattfare.errors import InputError
+from wattfare.menu import Menu, Quote
+from wattfare.site import Charger, Site
+from wattfare.situation import Car, Plan, Situation
+from wattfare.tariff import DemandCharge, EnergyRate, Tariff
+
+__all__ = [
+    "CONTROLLERS",
+    "Car",
+    "Chances",
+    "Charger",
+    "ChoiceModel",
+    "Controller",
+    "DemandCharge",
+    "EnergyRate",
+    "InputError",
+    "LogitChoice",
+    "Menu",
+    "Plan",
+    "Quote",
+    "Site",
+    "Situation",
+    "Tariff",
+]

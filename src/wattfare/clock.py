@@ -1,0 +1,30 @@
+"""Time as whole seconds since 1970 UTC, cut into the quarter hours that utilities meter.
+
+Every zone in use today is offset from UTC by whole quarter hours, so one grid serves all sites.
+"""
+
+import math
+from datetime import UTC, datetime, tzinfo
+
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+STEP_S = 900
+STEP_H = STEP_S / HOUR_S
+
+
+def floor_step(time_s: int) -> int:
+    """The start of the quarter hour that holds `time_s`."""
+    return time_s - time_s % STEP_S
+
+
+def ceil_step(time_s: int) -> int:
+    """The first start of a quarter hour at or after `time_s`."""
+    return -floor_step(-time_s)
+
+
+def to_seconds(moment: datetime) -> int:
+    return math.floor(moment.timestamp())
+
+
+def to_datetime(time_s: int, zone: tzinfo = UTC) -> datetime:
+    return datetime.fromtimestamp(time_s, zone)

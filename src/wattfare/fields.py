@@ -1,0 +1,52 @@
+"""The base model and the field types that settings and events share."""
+
+import base64
+import zlib
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic_core import core_schema
+
+MAX_ID_LENGTH = 128
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+Option = Literal["scheduled", "regular", "leave"]
+Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=r"^[^\x00-\x1f\x7f]+$")]
+# No slash, because a setpoint's key is `site/charger`.
+SiteId = Annotated[
+    str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=r"^[^/\x00-\x1f\x7f]+$")
+]
+Price = Annotated[Decimal, Field(ge=0, le=1_000_000, decimal_places=20)]
+
+
+class Frozen(BaseModel):
+    """Immutable and finite. Unknown fields are ignored, so that a newer writer breaks no reader."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="ignore")
+
+
+def _packed(dtype: str) -> GetPydanticSchema:
+    """Store a flat array as deflated little-endian bytes: exact, and far smaller than digits."""
+
+    def pack(array: NDArray[Any]) -> str:
+        return base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
+
+    def unpack(text: str) -> NDArray[Any]:
+        return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype).copy()
+
+    schema = core_schema.no_info_after_validator_function(
+        unpack,
+        core_schema.str_schema(),
+        serialization=core_schema.plain_serializer_function_ser_schema(pack),
+    )
+    return GetPydanticSchema(lambda _type, _handler: schema)
+
+
+PackedInts = Annotated[Ints, _packed("<i8")]
+PackedFloats = Annotated[Floats, _packed("<f8")]

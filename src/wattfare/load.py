@@ -1,0 +1,74 @@
+"""Metered energy by quarter hour, in whole milliwatt-hours so that sums are exact."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from wattfare.clock import DAY_S, STEP_H, STEP_S, floor_step
+from wattfare.fields import Floats, Ints, PackedInts
+
+MWH_PER_WH = 1_000
+MWH_PER_KWH = 1_000_000
+
+
+class Span(NamedTuple):
+    """Energy drawn evenly between two times. A negative span takes back an earlier one."""
+
+    start_s: int
+    end_s: int
+    energy_mwh: int
+
+    def by_step(self) -> Iterator[tuple[int, int]]:
+        """Each quarter hour's start and its share. The shares add up exactly."""
+        start_s, end_s, energy_mwh = self
+        sign, shared_mwh = (-1 if energy_mwh < 0 else 1), 0
+        step_s = floor_step(start_s)
+        while step_s + STEP_S < end_s:
+            so_far_mwh = abs(energy_mwh) * (step_s + STEP_S - start_s) // (end_s - start_s)
+            yield step_s, sign * (so_far_mwh - shared_mwh)
+            shared_mwh = so_far_mwh
+            step_s += STEP_S
+        yield step_s, energy_mwh - sign * shared_mwh
+
+
+@dataclass(slots=True)
+class Load:
+    """A site's energy in each quarter hour. What was never added, or is forgotten, is zero."""
+
+    start_s: int = 0
+    energy_mwh: PackedInts = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @property
+    def end_s(self) -> int:
+        return self.start_s + len(self.energy_mwh) * STEP_S
+
+    def add(self, span: Span) -> None:
+        if not len(self.energy_mwh):
+            self.start_s = floor_step(span.start_s)
+        if span.start_s < self.start_s or span.end_s >= self.end_s:
+            start_s = min(self.start_s, floor_step(span.start_s))
+            # A day to spare, so that most readings copy nothing.
+            end_s = max(self.end_s, floor_step(span.end_s) + DAY_S)
+            self.start_s, self.energy_mwh = start_s, self.between(start_s, end_s)
+        for step_s, share_mwh in span.by_step():
+            self.energy_mwh[(step_s - self.start_s) // STEP_S] += share_mwh
+
+    def between(self, start_s: int, end_s: int) -> Ints:
+        """A copy of the quarter hours from `start_s` up to `end_s`."""
+        energy_mwh = np.zeros((end_s - start_s) // STEP_S, np.int64)
+        shift = (start_s - self.start_s) // STEP_S
+        first, last = max(shift, 0), min(shift + len(energy_mwh), len(self.energy_mwh))
+        if first < last:
+            energy_mwh[first - shift : last - shift] = self.energy_mwh[first:last]
+        return energy_mwh
+
+    def power_kw(self, start_s: int, end_s: int) -> Floats:
+        return self.between(start_s, end_s) / (MWH_PER_KWH * STEP_H)
+
+    def forget_before(self, time_s: int) -> None:
+        steps = (time_s - self.start_s) // STEP_S
+        if steps > 0:
+            self.start_s += steps * STEP_S
+            self.energy_mwh = self.energy_mwh[steps:]

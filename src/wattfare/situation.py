@@ -1,0 +1,61 @@
+"""What a controller is told, and what it answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from wattfare.fields import Floats, Ints
+from wattfare.site import Site
+
+
+@dataclass(frozen=True, slots=True)
+class Car:
+    """`energy_kwh` is what the car is still owed. One that is not `scheduled` is REGULAR."""
+
+    id: str
+    energy_kwh: float
+    departure_s: int
+    power_kw: float = 6.6
+    scheduled: bool = True
+
+
+class LoadForecast(NamedTuple):
+    """Mean load in each quarter hour from `start_s`, and the planned load that it assumed."""
+
+    start_s: int
+    load_kw: Floats
+    planned_kw: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    """A site at one moment.
+
+    `peaks_kw` is the present cycle's running peak by demand charge, and `used_kwh` the energy
+    already drawn in the open quarter hour.
+    """
+
+    site: Site
+    now_s: int
+    cars: tuple[Car, ...] = ()
+    peaks_kw: Mapping[str, float] = field(default_factory=dict)
+    used_kwh: float = 0.0
+    forecast: LoadForecast | None = None
+
+    def with_car(self, car: Car, *, scheduled: bool) -> "Situation":
+        return replace(self, cars=(*self.cars, replace(car, scheduled=scheduled)))
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """`power_kw[i, t]` holds for car `car_ids[i]` from `edges_s[t]` to `edges_s[t + 1]`.
+
+    It ends sooner for a car that departs within the step. `energy_kwh` is the same plan as
+    energy, and `cost` its energy cost plus demand term.
+    """
+
+    car_ids: tuple[str, ...]
+    edges_s: Ints
+    power_kw: Floats
+    energy_kwh: Floats
+    cost: float
