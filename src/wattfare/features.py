@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from wattfare.clock import DAY_S, HOUR_S, STEP_H, STEP_S, floor_step, to_datetime
+from wattfare.clock import DAY_S, HOUR_S, STEP_S, floor_step, to_datetime
 from wattfare.fields import Floats
 from wattfare.site import Site
 
@@ -68,7 +68,8 @@ def full_power_kw(stay: Stay) -> Floats:
     """A stay's mean power as REGULAR in each quarter hour, from that of its arrival on."""
     full_s = min(stay.arrival_s + stay.energy_kwh / stay.power_kw * HOUR_S, stay.departure_s)
     edges_s = np.arange(floor_step(stay.arrival_s), full_s + STEP_S, STEP_S)
-    return np.diff(np.clip(edges_s, stay.arrival_s, full_s)) * stay.power_kw / HOUR_S / STEP_H
+    charging_s: Floats = np.diff(np.clip(edges_s, stay.arrival_s, full_s))
+    return charging_s * (stay.power_kw / STEP_S)
 
 
 def past_moments(

@@ -27,7 +27,7 @@ class PeakTerm:
 
     @property
     def widths_kw(self) -> Floats:
-        return np.append(self.knots_kw[1:], np.inf) - self.knots_kw
+        return np.diff(self.knots_kw, append=np.inf)
 
     def cost(self, peak_kw: float) -> float:
         rise_kw = np.minimum(np.maximum(peak_kw - self.knots_kw, 0.0), self.widths_kw)
@@ -84,7 +84,8 @@ class Problem:
 def fill_in_order(room_kwh: Floats, need_kwh: Floats) -> Floats:
     """Fill each row's steps from the left until its need is met."""
     before_kwh = room_kwh.cumsum(axis=1) - room_kwh
-    return np.minimum(np.maximum(need_kwh[:, None] - before_kwh, 0.0), room_kwh)
+    filled_kwh: Floats = np.minimum(np.maximum(need_kwh[:, None] - before_kwh, 0.0), room_kwh)
+    return filled_kwh
 
 
 def lay_out(situation: Situation, until_s: int = 0) -> Problem:

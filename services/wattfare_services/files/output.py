@@ -23,7 +23,7 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}. Change --out.") from None
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from collections.abc import Collection, Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,7 @@ _MOST_TITLE_LINES = 30
 _MOST_CELL_CHARS = 2**24
 
 
+@lru_cache(maxsize=1024)
 def column_key(name: str) -> str:
     """Letter case, spaces and punctuation do not tell columns apart."""
     return re.sub(r"[\W_]+", "", name).lower()

@@ -16,9 +16,9 @@ from wattfare_services.forecaster.score import Errors, score_of
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import Configured, Fact, Recalled, Reported, Ticked
 
-# Neighbouring quarter hours teach nearly the same, so the model learns twice an hour. Going by
+# Neighbouring quarter hours teach nearly the same, so the model learns once an hour. Going by
 # the clock also keeps a replay honest: it ticks an empty site only when a car is about to come.
-_LEARN_EVERY_S = HOUR_S // 2
+_LEARN_EVERY_S = HOUR_S
 _MOST_SKIPPED_S = 3 * DAY_S
 
 
@@ -165,5 +165,5 @@ def _learn_history(model: OnlineModel, roster: Roster, history: History) -> None
         for s in history.sessions
     ]
     start_s, end_s = to_seconds(history.start), to_seconds(history.end)
-    for moment, actual_kw in past_moments(roster.site, stays, start_s, end_s, HOUR_S):
+    for moment, actual_kw in past_moments(roster.site, stays, start_s, end_s, _LEARN_EVERY_S):
         model.learn(roster.site, moment, actual_kw)

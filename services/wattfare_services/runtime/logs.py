@@ -35,9 +35,15 @@ class _JsonFormatter(logging.Formatter):
         return text
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """A new broker has no group coordinator for a moment, which aiokafka logs as many errors."""
+    return "GroupCoordinatorNotAvailableError" not in record.getMessage()
+
+
 def log_as_json(service: str, level: str, secrets: Iterable[str]) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter(service, secrets))
+    handler.addFilter(_is_news)
     # Libraries stay at warnings: at debug, aiokafka prints SASL's exchange byte for byte.
     logging.basicConfig(
         level=max(logging.WARNING, getattr(logging, level.upper())), handlers=[handler]

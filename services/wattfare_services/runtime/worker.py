@@ -1,6 +1,7 @@
 """What every worker has: partitions that come and go, and a look at their ends each second."""
 
 import asyncio
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Collection
@@ -10,6 +11,8 @@ from typing import Any
 
 from wattfare_services.runtime.feed import Feed
 from wattfare_services.runtime.log import Entry, Log, Shard
+
+logger = logging.getLogger(__name__)
 
 _LOOK_EVERY_S = 0.5
 
@@ -58,6 +61,7 @@ class Worker(ABC):
 
     def assign(self, shards: Collection[Shard]) -> None:
         self.assigned = set(shards)
+        logger.info("assigned partitions", extra={"partitions": len(self.assigned)})
         self._changed.set()
 
     async def deliver(self, shard: Shard, entry: Entry) -> None:

@@ -20,6 +20,8 @@ FETCH_WAIT_MS = 100
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    logger = driver.logger
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         # Faust fixes 1.5 s. A fetch leaves out the partitions whose records are still unread, and
@@ -29,6 +31,8 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 
 
 class _Consumer(driver.Consumer):
+    logger = driver.logger
+
     def _new_consumer_thread(self) -> Any:
         return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
@@ -45,8 +49,13 @@ def _credentials(settings: KafkaSettings) -> Any:
     return SSLCredentials(settings.ssl_context()) if settings.uses_tls else None
 
 
+class _App(faust.App):
+    def _create_directories(self) -> None:
+        """There are no tables to store, and the working folder may be read-only."""
+
+
 def build_app(settings: KafkaSettings, service: str, worker: Worker) -> Any:
-    app: Any = faust.App(
+    app: Any = _App(
         settings.group(service),
         broker=[f"kafka://{address}" for address in settings.broker.split(",")],
         broker_credentials=_credentials(settings),

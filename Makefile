@@ -1,0 +1,52 @@
+PYTHON ?= python3
+KAFKA_PORT ?= 9092
+BIN := .venv/bin
+RUNS := .venv/.runs
+TESTS := .venv/.tests
+
+.DEFAULT_GOAL := help
+.PHONY: help demo test lint broker stack bench schemas clean
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+
+demo: $(RUNS) ## Replay a month of SlrpEV, or of a generated sample, and write out/report.html
+	$(BIN)/wattfare replay --from 2023-09-01 --to 2023-09-30 --out out
+
+test: $(TESTS) ## Run the tests; with Java and Maven, also those on a real Kafka broker
+	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+
+lint: $(TESTS) ## Run ruff, mypy and import-linter
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+broker: ## Run Apache Kafka on 127.0.0.1:9092, or KAFKA_PORT, without Docker
+	@exec $(PYTHON) deploy/kafka/broker.py --port $(KAFKA_PORT)
+
+stack: $(RUNS) ## Run that broker and the four services
+	@exec $(BIN)/python deploy/stack.py --port $(KAFKA_PORT)
+
+bench: $(TESTS) ## Measure replays, embedded and on Kafka
+	$(BIN)/python -m benchmarks.replay
+
+schemas: $(RUNS) ## Export the events' JSON Schemas to schemas/v1
+	$(BIN)/wattfare schemas schemas/v1
+
+clean: ## Remove the environment, the broker's jars and data, and results
+	rm -rf .venv .kafka out dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "wattfare needs Python 3.11 or later; name one, as in: make PYTHON=python3.12 demo")'
+	$(PYTHON) -m venv .venv
+
+$(RUNS): pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv; this takes a minute or two, once."
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+$(TESTS): pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv; this takes a minute or two, once."
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@ $(RUNS)

@@ -1,0 +1,58 @@
+import shutil
+
+import pytest
+from hypothesis import settings
+
+from tests.support import DATA, need
+from tests.support.kafka import Broker, Stack
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests on Kafka share one broker and two cores, so they run one at a time."""
+    for item in items:
+        if item.get_closest_marker("kafka"):
+            item.add_marker(pytest.mark.xdist_group("kafka"))
+
+
+@pytest.fixture(scope="session")
+def data():
+    need(DATA.is_dir(), f"real data is not at {DATA}; set WATTFARE_TEST_DATA")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def rawdata(data):
+    return data / "slrpev" / "rawdata.json"
+
+
+@pytest.fixture(scope="session")
+def java():
+    need(shutil.which("java") and shutil.which("mvn"), "Apache Kafka needs Java and Maven")
+
+
+@pytest.fixture(scope="session")
+def broker(java, tmp_path_factory):
+    with Broker(tmp_path_factory.mktemp("broker")) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def stack(broker, tmp_path_factory):
+    """One worker of each service, for the tests that leave them running."""
+    with Stack(broker.address, tmp_path_factory.mktemp("stack")) as running:
+        running.start_all()
+        yield running
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    need(path, "Chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path).new_page()

@@ -1,0 +1,95 @@
+import asyncio
+import json
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+import wattfare_schemas as events
+from tests.support import audit, wattfare
+from tests.support.kafka import Broker, Stack
+from wattfare import Site
+from wattfare_services.api import replay
+
+pytestmark = pytest.mark.kafka
+DAYS = ("2023-09-05", "2023-09-06")
+
+
+def on_kafka(stack, sessions, out, *options):
+    span = ("--from", DAYS[0], "--to", DAYS[1])
+    return wattfare(
+        "replay", sessions, *span, "--broker", stack.address, "--out", out, *options, env=stack.env
+    )
+
+
+async def test_two_runs_at_once_each_give_the_embedded_bill_and_leave_no_keys(
+    stack, rawdata, tmp_path
+):
+    names = ("benchmark", "mpc-online")
+    with ThreadPoolExecutor() as pool:
+        runs = [
+            pool.submit(on_kafka, stack, rawdata, tmp_path / n, "--controller", n) for n in names
+        ]
+    for name, run in zip(names, runs, strict=True):
+        assert run.result().returncode == 0, run.result().stderr
+        replay(rawdata, controller=name, first_day=DAYS[0], last_day=DAYS[1]).write(tmp_path)
+        audit.same_results(tmp_path / name, tmp_path)
+    newest = {r.key: r.value for r in await stack.records("setpoints") if b"replay" in r.key}
+    assert len(newest) >= 16
+    assert not any(newest.values())
+
+
+async def test_a_malformed_event_becomes_a_dead_letter_and_the_stream_goes_on(stack):
+    now = datetime.now(UTC)
+    header = {"id": "e", "site_id": "goes-on", "timestamp": now}
+    site = Site(id="goes-on").changed(control={"controller": "benchmark"})
+    request = {"energy_wh": 5000, "departure_at": now + timedelta(hours=4)}
+    arrival = events.Arrival(**header, session_id="a", charger_id="1", **request)
+    await stack.send(
+        ("sites", events.encode(events.SiteConfigured(**header, site=site))),
+        ("arrivals", b"{not json"),
+        ("arrivals", None),
+        ("arrivals", json.dumps({"type": "arrival", "site_id": "goes-on"}).encode()),
+        ("arrivals", events.encode(arrival)),
+    )
+    (offer,) = await stack.events("price-offers", 1, site_id="goes-on")
+    letters = await stack.events("dead-letters", 3, topic="arrivals")
+    assert offer["energy_wh"] == 5000
+    assert sorted(letter["code"] for letter in letters) == ["invalid-event", *["invalid-json"] * 2]
+    assert "{not json" in [letter["payload"] for letter in letters]
+
+
+def test_workers_wait_for_the_broker_and_a_replay_names_the_silent_service(java, tmp_path):
+    late = Broker(tmp_path / "broker")
+    with Stack(late.address, tmp_path) as stack:
+        workers = [stack.start(service) for service in ("intake", "pricing", "billing")]
+        workers[0].wait_for("waiting for the broker")
+        with late:
+            for worker in workers:
+                worker.wait_for("assigned")
+            done = on_kafka(stack, "sample", tmp_path / "out", "--patience-s", 5)
+            assert done.returncode == 1
+            assert "error: forecaster did not answer within 5 s" in done.stderr
+            assert [worker.stop() for worker in workers] == [0, 0, 0]
+
+
+async def test_the_faust_driver_loads_and_its_fetch_wait_is_overridden(stack):
+    from wattfare_services.runtime.kafka import group
+    from wattfare_services.runtime.settings import KafkaSettings
+
+    assigned = asyncio.Event()
+
+    class Idle:
+        topics = ("journal",)
+
+        def assign(self, _shards):
+            assigned.set()
+
+    settings = KafkaSettings(broker=stack.address, topic_prefix=stack.prefix)
+    app = group.build_app(settings, "idle", Idle())
+    await app.start()
+    try:
+        await asyncio.wait_for(assigned.wait(), 30)
+        assert app.consumer._thread._consumer._fetcher._fetch_max_wait_ms == group.FETCH_WAIT_MS
+    finally:
+        await app.stop()
