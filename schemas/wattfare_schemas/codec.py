@@ -1,7 +1,7 @@
 """Events and journal records to and from JSON bytes."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
@@ -21,10 +21,33 @@ _record: TypeAdapter[Record] = TypeAdapter(Annotated[Record, Field(discriminator
 _OUTBOUND_TYPES = {topics.type_of(m) for models in topics.OUTBOUND.values() for m in models}
 
 
+Code = Literal[
+    "invalid-json",
+    "too-large",
+    "unknown-type",
+    "unknown-version",
+    "wrong-topic",
+    "invalid-event",
+    "unknown-controller",
+    "unknown-site",
+    "unknown-charger",
+    "unknown-meter",
+    "unknown-session",
+    "wrong-charger",
+    "too-old",
+    "over-limit",
+    "implausible-reading",
+    "session-over",
+    "choice-too-late",
+    "site-change",
+    "out-of-step",
+]
+
+
 class InvalidEvent(InputError):
     """`code` is the kind of fault, as a dead letter gives it."""
 
-    def __init__(self, code: str, reason: str) -> None:
+    def __init__(self, code: Code, reason: str) -> None:
         super().__init__(reason)
         self.code = code
 

@@ -1,9 +1,12 @@
 """Helpers for the tests and the benchmarks."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -34,6 +37,23 @@ def wattfare(
     return subprocess.run(
         command, env=environment(env), capture_output=True, text=True, timeout=400, **options
     )
+
+
+def get(url: str) -> tuple[int, str]:
+    """The status and the body; the status is 0 if nothing listens."""
+    try:
+        with urllib.request.urlopen(url, timeout=10) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return 0, ""
+
+
+def tool(name: str) -> str:
+    path = shutil.which(name)
+    need(path, f"{name} is not on the PATH")
+    return path or name
 
 
 def until(look: Callable[[], Found], what: str, patience_s: float = 90) -> Found:

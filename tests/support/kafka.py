@@ -12,7 +12,7 @@ from typing import Any, Self
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from deploy.kafka import broker
-from tests.support import WATTFARE, environment, until
+from tests.support import WATTFARE, environment, get, until
 
 SERVICES = ("intake", "pricing", "forecaster", "billing")
 
@@ -36,8 +36,8 @@ class Broker:
     def __exit__(self, *_: object) -> None:
         end(self.process)
 
-    def start(self) -> None:
-        command = broker.prepare(self.folder, self.settings, self.formatting)
+    def start(self, command: Sequence[str] = ()) -> None:
+        command = command or broker.prepare(self.folder, self.settings, self.formatting)
         log = self.folder / "broker.log"
         with log.open("w") as file:
             self.process = subprocess.Popen(command, stdout=file, stderr=file)
@@ -73,6 +73,10 @@ class WorkerProcess:
         until(look, f"{message!r} in {self.log}")
         return self.lines(message)
 
+    def get(self, path: str) -> tuple[int, str]:
+        port = self.wait_for("serving /metrics")[0]["port"]
+        return get(f"http://127.0.0.1:{port}{path}")
+
     def stop(self, number: int = signal.SIGTERM) -> int:
         self.process.send_signal(number)
         return self.process.wait(30)
@@ -85,7 +89,7 @@ class Stack:
         self.address, self.folder, self.partitions = address, folder, partitions
         self.prefix = env.get("WATTFARE_TOPIC_PREFIX", f"t{uuid.uuid4().hex[:6]}.")
         self.env = {"WATTFARE_TOPIC_PREFIX": self.prefix, "WATTFARE_PARTITIONS": str(partitions)}
-        self.env |= env
+        self.env |= {"WATTFARE_METRICS_PORT": "0"} | env
         self.workers: dict[str, WorkerProcess] = {}
         self._all: list[WorkerProcess] = []
 
@@ -96,9 +100,11 @@ class Stack:
         for worker in self._all:
             end(worker.process)
 
-    def start(self, service: str) -> WorkerProcess:
+    def start(self, service: str, **env: str) -> WorkerProcess:
         command = [WATTFARE, "run", service, "--broker", self.address]
-        worker = WorkerProcess(command, self.env, self.folder / f"{service}-{len(self._all)}.log")
+        worker = WorkerProcess(
+            command, self.env | env, self.folder / f"{service}-{len(self._all)}.log"
+        )
         self._all.append(worker)
         self.workers[service] = worker
         return worker

@@ -1,13 +1,15 @@
 """Billing: running peaks, receipts and cycle statements, from standing offers and readings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 
 from wattfare.clock import to_datetime, to_seconds
 from wattfare_schemas.outbound import Alert, Outbound, Peak, PriceOffer, Receipt, Statement
 from wattfare_services.billing.accounts import Account, peak_of, statement_of
+from wattfare_services.billing.figures import figures
 from wattfare_services.billing.receipts import Terms, receipt_of, summary_of
+from wattfare_services.handling.gauges import Figure
 from wattfare_services.handling.letters import refusal
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import (
@@ -64,7 +66,7 @@ class Billing:
                         account.changed, time_s = True, account.end_s
                         if time_s >= span.end_s:
                             break
-            elif isinstance(fact, Ticked | Configured):
+            elif isinstance(fact, Ticked | Configured | Closed):
                 state.account_at(roster, roster.now_s).changed = True
                 if state.tidied_s != roster.tidied_s:
                     _tidy(state, roster)
@@ -111,6 +113,9 @@ class Billing:
             state.unbilled.pop(output.session_id, None)
         elif isinstance(output, Statement):
             state.account_at(roster, to_seconds(output.cycle_start)).statement = output
+
+    def figures(self, state: BillingState, roster: Roster) -> Iterable[Figure]:
+        return figures(state.accounts, roster)
 
 
 def _note_change(state: BillingState, roster: Roster, session: Session) -> None:

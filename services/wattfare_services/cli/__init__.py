@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 from wattfare.errors import InputError
-from wattfare_services.cli import replay, run, schemas
+from wattfare_services.cli import replay, run, schemas, site
 from wattfare_services.cli.terminal import fail
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(replay.replay)
 app.command()(run.run)
 app.command()(schemas.schemas)
+app.add_typer(site.app, name="site")
 
 
 def _show_version(wanted: bool) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from typing import Annotated
 
 import typer
@@ -32,6 +33,17 @@ def run(
     checkpoint_every_s: Annotated[
         float | None, typer.Option(help="Left out: 60, and 3600 for the forecaster.")
     ] = None,
+    stuck_after_s: Annotated[
+        float | None,
+        typer.Option(help="Not healthy after this long without progress. Left out: 60."),
+    ] = None,
+    metrics_host: Annotated[str | None, typer.Option(help="Left out: 127.0.0.1.")] = None,
+    metrics_port: Annotated[
+        int | None, typer.Option(help="Left out: 9401 to 9404, by service; any if that is taken.")
+    ] = None,
+    metrics_linger_s: Annotated[
+        float | None, typer.Option(help="How long a closed site's series stay. Left out: 120.")
+    ] = None,
     log_level: Annotated[str | None, typer.Option(help="debug, info, warning or error.")] = None,
 ) -> None:
     """Run one worker of a service on Kafka. Each option is also a WATTFARE_* variable."""
@@ -45,6 +57,10 @@ def run(
         replication=replication,
         broker_wait_s=broker_wait_s,
         checkpoint_every_s=checkpoint_every_s,
+        stuck_after_s=stuck_after_s,
+        metrics_host=metrics_host,
+        metrics_port=metrics_port,
+        metrics_linger_s=metrics_linger_s,
         log_level=log_level,
     )
     secrets = (settings.sasl_password, settings.ssl_key_password)
@@ -58,4 +74,5 @@ def run(
         raise
     except Exception as error:
         logger.critical("the worker ends: %s", error, exc_info=True)
-        raise typer.Exit(1) from None
+        # A plain exit would wait for a handler's thread that may never return.
+        os._exit(1)

@@ -1,6 +1,6 @@
 """The forecaster: publishes each site's load for the hours ahead, scores it, and learns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,7 @@ from wattfare_schemas.inbound import History
 from wattfare_schemas.outbound import Forecast, Outbound, PowerPlan
 from wattfare_services.forecaster.online import OnlineModel, StoredOnlineModel
 from wattfare_services.forecaster.score import Errors, score_of
+from wattfare_services.handling.gauges import W_PER_KW, Figure
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import Configured, Fact, Recalled, Reported, Ticked
 
@@ -73,6 +74,7 @@ class Forecasting:
 
     def _configure(self, state: ForecasterState, roster: Roster) -> None:
         horizon = roster.site.forecast.horizon_steps
+        state.latest = None
         state.open = [each for each in state.open if len(each.planned_kw) == horizon]
         state.broken_chargers = [key for key in state.broken_chargers if key in roster.outlets]
         if self._wanted(roster) != "online":
@@ -114,6 +116,14 @@ class Forecasting:
             if state.open and state.open[-1].start_s == moment.start_s:
                 state.open.pop()
             state.open.append(moment)
+
+    def figures(self, state: ForecasterState, roster: Roster) -> Iterator[Figure]:
+        if (forecast := state.latest) is not None:
+            yield Figure("forecast_load_watts", forecast.load_kw[0] * W_PER_KW)
+            yield Figure("forecast_peak_watts", max(forecast.load_kw) * W_PER_KW)
+            if (score := forecast.score) is not None:
+                yield Figure("forecast_error_watts", score.rmse_kw * W_PER_KW, "forecast")
+                yield Figure("forecast_error_watts", score.naive_rmse_kw * W_PER_KW, "naive")
 
 
 def _open_now(state: ForecasterState, roster: Roster, planned_kw: Floats) -> Open:

@@ -1,9 +1,10 @@
 """The shape of a journal service."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol, TypeVar
 
 from wattfare_schemas.outbound import Outbound
+from wattfare_services.handling.gauges import Figure
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import Fact
 
@@ -38,3 +39,5 @@ class Handler(Protocol[State]):
     def apply(self, state: State, roster: Roster, output: Outbound) -> None:
         """Take in an output of any service."""
         ...
+
+    def figures(self, state: State, roster: Roster) -> Iterable[Figure]: ...

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from wattfare_schemas.codec import encode
+from wattfare_schemas.codec import Code, encode
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.outbound import DeadLetter
 from wattfare_schemas.topics import topic_of
@@ -14,7 +14,7 @@ def payload_text(value: bytes) -> str:
     return value[:MAX_PAYLOAD_BYTES].decode(errors="backslashreplace")
 
 
-def refusal(event: Inbound, letter_id: str, at: datetime, code: str, reason: str) -> DeadLetter:
+def refusal(event: Inbound, letter_id: str, at: datetime, code: Code, reason: str) -> DeadLetter:
     return DeadLetter(
         id=letter_id,
         site_id=event.site_id,

@@ -6,6 +6,7 @@ from typing import Literal
 from wattfare.fields import Option
 from wattfare.load import Span
 from wattfare.register import Register
+from wattfare_schemas.codec import Code
 from wattfare_schemas.inbound import ChargerStatus, History, Inbound
 
 
@@ -116,7 +117,7 @@ class Refused:
     """The event becomes a dead letter."""
 
     event: Inbound
-    code: str
+    code: Code
     reason: str
 
 

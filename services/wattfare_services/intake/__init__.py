@@ -12,14 +12,14 @@ from wattfare.clock import STEP_S, floor_step, to_datetime
 from wattfare.controllers import Controller, find_controller
 from wattfare.errors import InputError
 from wattfare.fields import SiteId
-from wattfare_schemas.codec import MAX_EVENT_BYTES, InvalidEvent, decode_inbound
+from wattfare_schemas.codec import MAX_EVENT_BYTES, Code, InvalidEvent, decode_inbound
 from wattfare_schemas.inbound import Inbound, SiteClosed, SiteConfigured, Tick
 from wattfare_schemas.journal import Received
 from wattfare_schemas.outbound import DeadLetter
 from wattfare_services.handling.letters import payload_text
 
 MAX_TICK_DELAY_S = 60
-UNKNOWN_SITE = "unknown-site"
+UNKNOWN_SITE: Code = "unknown-site"
 _site_id: TypeAdapter[str] = TypeAdapter(SiteId)
 
 

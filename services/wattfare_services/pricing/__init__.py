@@ -1,6 +1,6 @@
 """Pricing: quotes each arrival, plans every car's power, and commands the chargers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from wattfare.clock import HOUR_S, to_seconds
 from wattfare.controllers import CONTROLLERS, Controller
@@ -9,9 +9,11 @@ from wattfare.load import MWH_PER_WH
 from wattfare.situation import Car
 from wattfare_schemas.outbound import Alert, Forecast, Outbound, PowerPlan, PriceOffer, Setpoint
 from wattfare_schemas.outbound import SetpointRemoved as Removed
+from wattfare_services.handling.gauges import Figure
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import (
     Arrived,
+    Chosen,
     Closed,
     Configured,
     Ended,
@@ -21,6 +23,7 @@ from wattfare_services.handling.session import (
     Session,
 )
 from wattfare_services.pricing import outputs, schedule
+from wattfare_services.pricing.figures import figures
 from wattfare_services.pricing.state import (
     Charge,
     Command,
@@ -53,6 +56,8 @@ class Pricing:
                 state.charges[fact.session.id] = Charge()
             elif isinstance(fact, Ended):
                 state.charges.pop(fact.session.id, None)
+            elif isinstance(fact, Chosen) and (choice := fact.session.current_choice):
+                state.choices[choice] = state.choices.get(choice, 0) + 1
 
     def decide(self, state: PricingState, roster: Roster, facts: Sequence[Fact]) -> list[Outbound]:
         drifted = any(
@@ -92,6 +97,9 @@ class Pricing:
             state.commands.pop(output.charger_id, None)
         elif isinstance(output, Alert) and output.kind == "forecast-missing":
             state.forecast_missed = True
+
+    def figures(self, state: PricingState, roster: Roster) -> Iterable[Figure]:
+        return figures(state, roster)
 
 
 def _compare(charge: Charge, fact: Metered) -> None:

@@ -50,6 +50,7 @@ class PricingState:
     forecast_missed: bool = False
     plan: PowerPlan | None = None
     last_offer: PriceOffer | None = None
+    choices: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -77,6 +77,7 @@ class Embedded:
                     outputs += decision.outputs
                 follower.decided.clear()
                 follower.standing.clear()
+                follower.closed.clear()
         if len(journal) >= self._checkpoint_records and len(self.followers) == len(self._handlers):
             self._checkpoints = {name: f.checkpoint().data for name, f in self.followers.items()}
             self._first_offset = self._end_offset

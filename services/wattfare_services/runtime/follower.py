@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Generic
 
+from wattfare_schemas.codec import Code
 from wattfare_schemas.inbound import SiteConfigured
 from wattfare_schemas.journal import Claim, Decision, Received, Record
 from wattfare_schemas.outbound import Outbound, Progress
@@ -30,6 +31,7 @@ class Checkpoint:
 class Follower(Generic[State]):
     """To start: append a claim, `scan` the records from `position` up to it, then `handle` every
     record from `position` on. Append what collects in `decided`; publish what is in `standing`.
+    Sites that have ended collect in `closed`.
     """
 
     def __init__(self, handler: Handler[State], claim: int, checkpoint: bytes | None) -> None:
@@ -39,6 +41,7 @@ class Follower(Generic[State]):
         )
         self.decided: list[Decision] = []
         self.standing: list[Decision] = []
+        self.closed: list[Hosted[State]] = []
         self._decisions = 0
         self._scan_fence = replace(self._fence(handler.name))
         self._logged: dict[int, Decision] = {}
@@ -161,6 +164,8 @@ class Follower(Generic[State]):
             handler.apply(site.state, roster, output)
         if Closed in kinds:
             del self.sites[roster.site.id]
+            if offset > self._last_logged:
+                self.closed.append(site)
 
     def _logged_outputs(self, offset: int) -> list[Outbound] | None:
         """An input before the last one decided, with no decision of its own, had no outputs."""
@@ -169,7 +174,7 @@ class Follower(Generic[State]):
         decision = self._logged.pop(offset, None)
         return [] if decision is None else list(decision.outputs)
 
-    def _refuse(self, offset: int, record: Received, code: str, reason: str) -> None:
+    def _refuse(self, offset: int, record: Received, code: Code, reason: str) -> None:
         if self.handler.reports_refusals and self._logged_outputs(offset) is None:
             letter_id = f"dead-letter:{record.source.replace('/', ':')}:{record.offset}"
             letter = refusal(record.event, letter_id, record.received_at, code, reason)

@@ -55,6 +55,7 @@ class IntakeWorker(Worker):
         feed = self.open_feed(shard, position, await end_offset(self.world.log, shard))
         try:
             while not self.stopping:
+                self.beat(shard)
                 if not (entries := await feed.next()):
                     continue
                 if shard == SITES:
@@ -161,8 +162,10 @@ class IntakeWorker(Worker):
 
     async def _send(self, outbox: Outbox, checked: Received | DeadLetter) -> None:
         if isinstance(checked, DeadLetter):
+            self.world.metrics.count_published(checked)
             await outbox.publish(checked)
         else:
+            self.world.metrics.events[checked.event.type].inc()
             key = checked.event.site_id.encode()
             partition = zlib.crc32(key) % self.world.log.partitions(JOURNAL)
             await outbox.send(JOURNAL, key, encode(checked), partition)

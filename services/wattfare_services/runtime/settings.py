@@ -88,6 +88,10 @@ class KafkaSettings(BaseSettings):
 class WorkerSettings(KafkaSettings):
     broker_wait_s: float | None = Field(None, gt=0)
     checkpoint_every_s: float | None = Field(None, gt=0)
+    stuck_after_s: float = Field(60, ge=2)
+    metrics_host: str = "127.0.0.1"
+    metrics_port: int | None = Field(None, ge=0, le=65535)
+    metrics_linger_s: float = Field(120, ge=0)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 

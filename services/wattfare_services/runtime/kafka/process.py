@@ -13,6 +13,7 @@ from wattfare_services.runtime.intake_worker import IntakeWorker
 from wattfare_services.runtime.journal_worker import JournalWorker
 from wattfare_services.runtime.kafka import clients, group
 from wattfare_services.runtime.kafka.log import KafkaLog
+from wattfare_services.runtime.monitor import Monitor
 from wattfare_services.runtime.services import handlers
 from wattfare_services.runtime.settings import WorkerSettings
 from wattfare_services.runtime.worker import Worker, World
@@ -24,20 +25,24 @@ _DRAIN_S = 6
 _LEAVE_S = 3
 
 
-def _worker(
-    service: str, world: World, settings: WorkerSettings, controllers: Mapping[str, Controller]
-) -> Worker:
+def _worker(service: str, world: World, controllers: Mapping[str, Controller]) -> Worker:
     if service == "intake":
         return IntakeWorker(world, controllers)
-    # The forecaster's models make its checkpoints large.
-    every_s = settings.checkpoint_every_s or (3600 if service == "forecaster" else 60)
-    return JournalWorker(world, handlers(controllers)[service], every_s)
+    return JournalWorker(world, handlers(controllers)[service])
 
 
 async def run_service(
     service: str, settings: WorkerSettings, controllers: Mapping[str, Controller]
 ) -> None:
     """Returns after SIGTERM or SIGINT."""
+    monitor = Monitor()
+    with monitor.serving(service, settings):
+        await _run(service, settings, controllers, monitor)
+
+
+async def _run(
+    service: str, settings: WorkerSettings, controllers: Mapping[str, Controller], monitor: Monitor
+) -> None:
     told_to_stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, told_to_stop.set)
@@ -51,8 +56,8 @@ async def run_service(
     waiting.result()
 
     async with KafkaLog.open(settings) as log:
-        world = World(log, f"{socket.gethostname()}:{os.getpid()}")
-        worker = _worker(service, world, settings, controllers)
+        world = World(log, f"{socket.gethostname()}:{os.getpid()}", settings, monitor.metrics)
+        worker = monitor.worker = _worker(service, world, controllers)
         app = group.build_app(settings, service, worker)
         working = asyncio.create_task(worker.run())
         member = asyncio.create_task(group.take_part(app))

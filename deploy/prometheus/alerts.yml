@@ -1,0 +1,52 @@
+groups:
+  - name: wattfare
+    rules:
+      # A stopped container leaves DNS, so its `up` series vanishes and never reads 0.
+      - alert: WattfareServiceDown
+        expr: |
+          (absent(wattfare_healthy{job="intake"}) or absent(wattfare_healthy{job="pricing"})
+            or absent(wattfare_healthy{job="forecaster"}) or absent(wattfare_healthy{job="billing"}))
+          or max by (job) (wattfare_healthy) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.job }} has no healthy worker"
+
+      - alert: WattfareWorkerStuck
+        expr: wattfare_healthy == 0 and on (job) max by (job) (wattfare_healthy) == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.job }} at {{ $labels.instance }} is not healthy; its /healthz says why"
+
+      - alert: WattfareLagging
+        expr: sum by (job) (wattfare_lag_records) > 1000
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.job }} is {{ $value }} records behind"
+
+      - alert: WattfareDeadLetters
+        expr: sum by (code) (increase(wattfare_dead_letters_total[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Events were refused as {{ $labels.code }}; see the dead-letters topic"
+
+      - alert: WattfarePromiseAtRisk
+        expr: |
+          max by (site) (wattfare_site_promises_at_risk) > 0
+          and on (site) wattfare_site_live == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Cars at {{ $labels.site }} that will not get their energy in time: {{ $value }}"
+
+      # A peak falls only when a cycle ends or a reading is corrected, and neither is news.
+      - alert: WattfareNewPeak
+        expr: |
+          max by (site) (wattfare_site_peak_watts) / 1000
+            > max by (site) (wattfare_site_peak_watts offset 15m) / 1000 + 0.1
+          and on (site) wattfare_site_live == 1
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.site }} has a new peak of {{ $value | printf \"%.1f\" }} kW"

@@ -1,0 +1,88 @@
+"""`wattfare site`."""
+
+import asyncio
+import logging
+import uuid
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from pydantic import ValidationError
+
+from wattfare.controllers import find_controller
+from wattfare.errors import InputError, explain
+from wattfare_schemas.inbound import SiteClosed, SiteConfigured
+from wattfare_schemas.outbound import DeadLetter, Peak
+from wattfare_services.cli import options
+from wattfare_services.cli.terminal import errors, printable
+from wattfare_services.files.site_file import read_site
+from wattfare_services.runtime.settings import KafkaSettings, read_settings
+
+app = typer.Typer(no_args_is_help=True, help="Add, change and close live sites.")
+_ANSWER_WITHIN_S = 10
+
+
+@app.command()
+def apply(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file.")],
+    broker: options.Broker = None,
+    topic_prefix: options.TopicPrefix = None,
+) -> None:
+    """Check a site file and publish it. The site then runs on the wall clock."""
+    site = read_site(file)
+    find_controller(site.control.controller)
+    now = datetime.now(UTC)
+    event = SiteConfigured(id=uuid.uuid4().hex, site_id=site.id, timestamp=now, site=site)
+    done = f"is live, with {len(site.chargers)} chargers under {site.control.controller}"
+    _publish(event, read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix), done)
+
+
+@app.command()
+def close(
+    site_id: Annotated[str, typer.Argument(metavar="ID")],
+    broker: options.Broker = None,
+    topic_prefix: options.TopicPrefix = None,
+) -> None:
+    """End a site's sessions, send its last statement and forget it."""
+    try:
+        event = SiteClosed(id=uuid.uuid4().hex, site_id=site_id, timestamp=datetime.now(UTC))
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    settings = read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix)
+    _publish(event, settings, "is closed; its statement is on the bills topic")
+
+
+def _publish(event: SiteConfigured | SiteClosed, settings: KafkaSettings, done: str) -> None:
+    logging.disable(logging.CRITICAL)
+    if asyncio.run(_is_taken(event, settings)):
+        print(printable(f"Site {event.site_id} {done}."))
+    else:
+        print(printable(f"Site {event.site_id} is published."))
+        errors.print(
+            f"No service has answered within {_ANSWER_WITHIN_S} s. It takes effect once they run."
+        )
+
+
+async def _is_taken(event: SiteConfigured | SiteClosed, settings: KafkaSettings) -> bool:
+    """Billing answers either event with the site's running peak, or else refuses it."""
+    from wattfare_services.runtime.kafka.client import SiteClient
+
+    async with SiteClient.open(settings, event.site_id, ("peaks", "dead-letters")) as client:
+        try:
+            await asyncio.wait_for(client.send([event]), _ANSWER_WITHIN_S)
+        except TimeoutError:
+            raise InputError(
+                f"the broker at {settings.broker} did not take it; try again"
+            ) from None
+        try:
+            async with asyncio.timeout(_ANSWER_WITHIN_S):
+                while True:
+                    outputs = await client.receive()
+                    for output in outputs:
+                        if isinstance(output, DeadLetter) and event.id in output.payload:
+                            raise InputError(f"the services refused it: {output.reason}")
+                    if any(isinstance(output, Peak) for output in outputs):
+                        return True
+        except TimeoutError:
+            return False

@@ -1,0 +1,166 @@
+"""Runs docker-compose.yml without Docker: each service's own command, with its own environment."""
+
+import json
+import math
+import re
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+import yaml
+
+from deploy.kafka import broker as jvm
+from tests.support import ROOT, WATTFARE, audit, environment, get, tool, until
+from tests.support.kafka import SERVICES, Broker, WorkerProcess, end
+
+pytestmark = pytest.mark.kafka
+
+
+class Native:
+    def __init__(self, compose, folder, stack):
+        self.compose, self.folder, self._stack = compose, folder, stack
+        self.ports = {port: jvm.free_port() for port in ("9092", "19092", "19093", "9090")}
+        self.targets = {service: [] for service in SERVICES}
+
+    def local(self, text):
+        """The only changes: addresses and paths."""
+        text = re.sub(r"\b(1?909[023])\b", lambda found: str(self.ports[found[1]]), text)
+        text = re.sub(
+            r"(kafka|localhost|0\.0\.0\.0|(?<=//))(?=:\d)|^0\.0\.0\.0$", "127.0.0.1", text
+        )
+        return re.sub(r"(?<![^=])/(var/lib|etc|prometheus)", rf"{self.folder}/\1", text)
+
+    def env(self, name):
+        return {k: self.local(v) for k, v in self.compose[name].get("environment", {}).items()}
+
+    def command(self, words):
+        programs = {"wattfare": WATTFARE, "python": sys.executable}
+        return [programs.get(words[0], words[0]), *map(self.local, words[1:])]
+
+    def wait_until_healthy(self, name, port=None):
+        check = self.command(self.compose[name]["healthcheck"]["test"][1:])
+        check[-1] = re.sub(r":94\d\d/", f":{port}/", check[-1])
+        until(
+            lambda: subprocess.run(check, capture_output=True).returncode == 0, f"{name}'s health"
+        )
+
+    def start_kafka(self):
+        """The image turns its variables into settings with this class from Kafka's own jar."""
+        folders = {name: self.folder / name for name in ("default", "mounted", "final")}
+        for folder in folders.values():
+            folder.mkdir()
+        for name in ("server.properties", "log4j2.yaml", "tools-log4j2.yaml"):
+            (folders["default"] / name).write_text(
+                "Configuration: {Loggers: {Root: {level: INFO}, Logger: []}}"
+                if "log4j" in name
+                else ""
+            )
+        options = [f"--{name}-configs-dir={folder}" for name, folder in folders.items()]
+        setup = jvm.java("kafka.docker.KafkaDockerWrapper", "setup", *options)
+        clean = {k: v for k, v in environment().items() if not k.startswith("KAFKA_")}
+        subprocess.run(setup, env=clean | self.env("kafka"), check=True)
+        self.broker = Broker(self.folder, self.ports["9092"])
+        self.broker.start(jvm.java("kafka.Kafka", str(folders["final"] / "server.properties")))
+        self._stack.callback(end, self.broker.process)
+        self.wait_until_healthy("kafka")
+
+    def start_worker(self, name):
+        port = jvm.free_port()
+        command = self.command(["wattfare", *self.compose[name]["command"]])
+        env = self.env(name) | {"WATTFARE_METRICS_PORT": str(port)}
+        worker = WorkerProcess(command, env, self.folder / f"{name}-{port}.log")
+        self._stack.callback(end, worker.process)
+        self.targets[name].append(f"127.0.0.1:{port}")
+        return name, port, worker
+
+    def start_prometheus(self):
+        folder = self.folder / "etc/prometheus"
+        shutil.copytree(ROOT / "deploy/prometheus", folder)
+        config = yaml.safe_load((folder / "prometheus.yml").read_text())
+        for job in config["scrape_configs"]:
+            (name,) = job.pop("dns_sd_configs")[0]["names"]
+            job["static_configs"] = [{"targets": self.targets[name]}]
+        (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
+        command = self.command([tool("prometheus"), *self.compose["prometheus"]["command"]])
+        self._stack.callback(end, subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        self.wait_until_healthy("prometheus")
+
+    def run(self, name, *arguments):
+        command = [*self.command(self.compose[name]["entrypoint"]), *arguments]
+        subprocess.run(command, cwd=self.folder, env=environment(self.env(name)), check=True)
+
+    def ask(self, kind, **parameters):
+        url = f"http://127.0.0.1:{self.ports['9090']}/api/v1/{kind}?{urlencode(parameters)}"
+        status, body = get(url)
+        assert status == 200, body
+        return json.loads(body)["data"]
+
+    def values(self, query):
+        return [float(each["value"][1]) for each in self.ask("query", query=query)["result"]]
+
+
+@pytest.fixture(scope="module")
+def native(java, compose, rawdata, tmp_path_factory):
+    """The stack with two pricing workers, after a replay of a file in its mounted folder."""
+    tool("wget")
+    with ExitStack() as stack:
+        native = Native(compose, tmp_path_factory.mktemp("compose"), stack)
+        native.start_kafka()
+        native.workers = [native.start_worker(name) for name in (*SERVICES, "pricing")]
+        native.start_prometheus()
+        for name, port, _ in native.workers:
+            native.wait_until_healthy(name, port)
+        until(lambda: native.values("sum(wattfare_healthy)") == [5], "a first scrape")
+        shutil.copy(rawdata, native.folder / "mine.json")
+        native.began_s = time.time()
+        native.run("replay-folder")
+        native.run(
+            "replay", "mine.json", *compose["replay"]["command"], "--to=2023-09-06", "--speed=9000"
+        )
+        yield native
+
+
+def test_the_peak_that_prometheus_shows_is_the_bill_s(native):
+    (cycle,) = audit.summary(native.folder / "out")["cycles"]
+    for name, billed in (("revenue", cycle["revenue"]), ("peak_watts", cycle["peak_kw"] * 1000)):
+        shown = [pytest.approx(float(billed), abs=1e-6)]
+        until(lambda n=name, s=shown: native.values(f"wattfare_site_{n}") == s, name, 30)
+    assert native.values("wattfare_site_demand_charge") == [float(cycle["demand_charge"])]
+    assert (native.folder / "out/report.html").exists()
+
+
+@pytest.mark.parametrize("board", ["site", "system"])
+def test_every_panel_s_query_returns_data(native, board):
+    dashboard = json.loads(Path(ROOT, f"deploy/grafana/dashboards/{board}.json").read_text())
+    site = ""
+    for variable in dashboard["templating"]["list"]:
+        series, label = re.fullmatch(
+            r"label_values\((\w+), (\w+)\)", variable["definition"]
+        ).groups()
+        (site,) = native.ask(f"label/{label}/values", **{"match[]": series})
+    span = {"start": native.began_s, "end": time.time(), "step": 2}
+    for panel in dashboard["panels"]:
+        for target in panel["targets"]:
+            found = native.ask("query_range", query=target["expr"].replace("$site", site), **span)
+            values = [float(value) for series in found["result"] for _, value in series["values"]]
+            assert any(map(math.isfinite, values)), (panel["title"], target["expr"])
+
+
+def test_both_pricing_replicas_are_scraped_and_share_the_partitions(native):
+    assert native.values('wattfare_partitions{job="pricing"}') == [3, 3]
+    assert native.values('ALERTS{alertstate="firing"}') == []
+
+
+def test_metrics_follow_prometheus_s_conventions_and_logs_are_json(native):
+    for _, _, worker in native.workers:
+        text = worker.get("/metrics")[1]
+        done = subprocess.run(
+            [tool("promtool"), "check", "metrics"], input=text.encode(), capture_output=True
+        )
+        assert done.returncode == 0, done.stderr
+        assert len(worker.lines()) == len(worker.log.read_text().splitlines())

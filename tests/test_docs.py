@@ -1,0 +1,57 @@
+import json
+import re
+
+import jsonschema
+import pytest
+
+import wattfare_schemas as events
+from tests.support import ROOT
+from wattfare import Site
+from wattfare.fields import Frozen
+from wattfare_schemas import topics
+from wattfare_services.runtime.settings import WorkerSettings
+from wattfare_services.runtime.site_metrics import SITE_METRICS
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def test_every_event_has_an_example_that_fits_its_schema():
+    examples = {
+        json.loads(t)["type"]: t for t in re.findall(r"```json\n(.*?)```", page("events.md"), re.S)
+    }
+    assert examples.keys() == {path.stem for path in (ROOT / "schemas/v1").iterdir()}
+    for name, text in examples.items():
+        jsonschema.validate(
+            json.loads(text), json.loads((ROOT / f"schemas/v1/{name}.json").read_text())
+        )
+    for topic, models in topics.INBOUND.items():
+        for model in models:
+            assert (
+                type(events.decode_inbound(topic, examples[topics.type_of(model)].encode()))
+                is model
+            )
+
+
+def test_every_setting_and_site_metric_is_documented():
+    def names(model):
+        for name, value in model:
+            yield from names(value) if isinstance(value, Frozen) and "menu" not in name else [name]
+
+    assert [name for name in names(Site()) if f"`{name}" not in page("site-file.md")] == []
+    stack = page("stack.md").lower().replace("-", "_")
+    assert [name for name in WorkerSettings.model_fields if name not in stack] == []
+    assert [name for name in SITE_METRICS if f"`{name}" not in page("monitoring.md")] == []
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(path):
+    for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", path.read_text()):
+        target = path.parent / file if file else path
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
