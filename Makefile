@@ -1,17 +1,21 @@
 PYTHON ?= python3
 KAFKA_PORT ?= 9092
+SESSIONS ?= slrpev
 BIN := .venv/bin
 RUNS := .venv/.runs
 TESTS := .venv/.tests
 
 .DEFAULT_GOAL := help
-.PHONY: help demo test lint broker stack bench schemas clean
+.PHONY: help demo paper test lint broker stack bench schemas clean
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 demo: $(RUNS) ## Replay a month of SlrpEV, or of a generated sample, and write out/report.html
 	$(BIN)/wattfare replay --from 2023-09-01 --to 2023-09-30 --out out
+
+paper: $(RUNS) ## Run the paper's study on 2023, and write out/paper/report.html
+	$(BIN)/wattfare study $(SESSIONS) --from 2023-01-01 --to 2023-12-31 --runs 10 --out out/paper
 
 test: $(TESTS) ## Run the tests; with Java and Maven, also those on a real Kafka broker
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
@@ -28,7 +32,8 @@ broker: ## Run Apache Kafka on 127.0.0.1:9092, or KAFKA_PORT, without Docker
 stack: $(RUNS) ## Run that broker and the four services
 	@exec $(BIN)/python deploy/stack.py --port $(KAFKA_PORT)
 
-bench: $(TESTS) ## Measure replays, embedded and on Kafka
+bench: $(TESTS) ## Measure quotes and replays
+	$(BIN)/python -m benchmarks.quote
 	$(BIN)/python -m benchmarks.replay
 
 schemas: $(RUNS) ## Export the events' JSON Schemas to schemas/v1

@@ -1,16 +1,20 @@
 """Events that chargers, drivers and replays send to wattfare."""
 
-from typing import Annotated, Literal, Self
+import hashlib
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from wattfare.clock import DAY_S
 from wattfare.fields import Frozen, Id, Option
 from wattfare.site import MAX_ENERGY_WH, MAX_STAY_S, Site
+from wattfare.trained import TrainedModel
 from wattfare_schemas.base import InboundEvent, Timestamp
 
 MAX_HISTORY_SESSIONS = 5_000
 MAX_HISTORY_DAYS = 100
+MAX_MODEL_PARTS = 32
+MODEL_PART_CHARS = 800_000
 
 EnergyWh = Annotated[float, Field(gt=0, le=MAX_ENERGY_WH)]
 RegisterWh = Annotated[
@@ -130,6 +134,18 @@ class History(InboundEvent):
         return self
 
 
+class ModelPart(InboundEvent):
+    """A piece of a file that `wattfare train` wrote. The model is used once all its pieces
+    are in.
+    """
+
+    type: Literal["model-part"] = "model-part"
+    model_id: Id
+    index: int = Field(ge=0, lt=MAX_MODEL_PARTS)
+    count: int = Field(ge=1, le=MAX_MODEL_PARTS)
+    text: str = Field(max_length=MODEL_PART_CHARS)
+
+
 Inbound = (
     SiteConfigured
     | SiteClosed
@@ -140,4 +156,16 @@ Inbound = (
     | ChargerStatus
     | Tick
     | History
+    | ModelPart
 )
+
+
+def model_parts(model: TrainedModel) -> list[dict[str, Any]]:
+    """The fields of the `model-part` events that carry a model."""
+    text = model.model_dump_json()
+    model_id = hashlib.sha256(text.encode()).hexdigest()[:16]
+    pieces = [text[at : at + MODEL_PART_CHARS] for at in range(0, len(text), MODEL_PART_CHARS)]
+    return [
+        {"model_id": model_id, "index": index, "count": len(pieces), "text": piece}
+        for index, piece in enumerate(pieces)
+    ]

@@ -17,7 +17,7 @@ INBOUND: Mapping[str, tuple[type[Event], ...]] = {
     "departures": (inbound.Departure,),
     "charger-status": (inbound.ChargerStatus,),
     "ticks": (inbound.Tick,),
-    "history": (inbound.History,),
+    "history": (inbound.History, inbound.ModelPart),
 }
 OUTBOUND: Mapping[str, tuple[type[Event], ...]] = {
     "price-offers": (outbound.PriceOffer,),

@@ -1,28 +1,44 @@
-"""Replay for Python callers. The names in `__all__` are the public ones."""
+"""Replay, study and training for Python callers. The names in `__all__` are the public ones.
 
+Arguments mirror the commands' options. Bad input raises `wattfare.InputError`.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Protocol
+from pathlib import Path
+from typing import Any, Protocol, TypedDict, Unpack
 
-from wattfare.controllers import CONTROLLERS, find_controller
+from wattfare.choice import ChoiceModel
+from wattfare.clock import ceil_step
+from wattfare.controllers import CONTROLLERS, Controller, find_controller
 from wattfare.errors import InputError
+from wattfare.fields import MAX_ID_LENGTH
 from wattfare.menu import Menu
 from wattfare.site import Site
+from wattfare.trained import KINDS, Kind
+from wattfare_services.files.model_file import read_model
+from wattfare_services.files.output import make_folder, write_text
+from wattfare_services.forecaster import training
+from wattfare_services.replay.models import train_if_needed
 from wattfare_services.replay.play import PATIENCE_S
 from wattfare_services.replay.run import ReplayResult, run_scenario
-from wattfare_services.replay.scenario import Behaviour, Choices
+from wattfare_services.replay.scenario import Behaviour, Choices, stay_of
 from wattfare_services.replay.script import ReplayFailed
-from wattfare_services.replay.setting import FilePath, Request, prepare
+from wattfare_services.replay.setting import FilePath, Request, Setting, prepare
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
+from wattfare_services.study.run import PAPER_CONTROLLERS, StudyResult, run_study
 
-__all__ = ["Listener", "ReplayFailed", "ReplayResult", "replay"]
+__all__ = ["Listener", "ReplayFailed", "ReplayResult", "StudyResult", "replay", "study", "train"]
+
+MAX_RUNS = 1_000
 
 
 class Listener(Protocol):
     """Hears how a long call is getting on."""
 
     def note(self, text: str) -> None:
-        """Something that was assumed or left out."""
+        """Something that was assumed, left out or begun."""
 
     def advance(self, done: int, total: int) -> None: ...
 
@@ -35,59 +51,151 @@ class _Deaf:
         pass
 
 
+class Options(TypedDict, total=False):
+    """What to play. `drivers` is the choice model that the simulated drivers really follow."""
+
+    site: Site | FilePath | None
+    timezone: str | None
+    first_day: date | str | None
+    last_day: date | str | None
+    seed: int
+    menu: Menu | str | None
+    choices: Choices | None
+    drivers: ChoiceModel | None
+    drivers_leave: bool
+    stated_departures: bool
+    source_site: str | None
+
+
+def _prepare(
+    sessions: FilePath | None, options: Options, hear: Listener, *, whole_sample: bool = False
+) -> Setting:
+    if unknown := options.keys() - Options.__optional_keys__:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    setting = prepare(
+        Request(
+            sessions=sessions,
+            site=options.get("site"),
+            timezone=options.get("timezone"),
+            first_day=options.get("first_day"),
+            last_day=options.get("last_day"),
+            menu=options.get("menu"),
+            behaviour=Behaviour(
+                options.get("seed", 0),
+                options.get("choices"),
+                options.get("drivers_leave", False),
+                options.get("drivers"),
+            ),
+            stated_departures=options.get("stated_departures", False),
+            source_site=options.get("source_site"),
+            whole_sample=whole_sample,
+        )
+    )
+    for remark in setting.provenance.remarks():
+        hear.note(remark)
+    return setting
+
+
+def _named(controller: str | Controller) -> tuple[str, Controller]:
+    if isinstance(controller, str):
+        return controller, find_controller(controller)
+    known = (name for name, each in CONTROLLERS.items() if each is controller)
+    return next(known, type(controller).__name__), controller
+
+
 def replay(
     sessions: FilePath | None = None,
     *,
-    controller: str | None = None,
-    site: Site | FilePath | None = None,
-    timezone: str | None = None,
-    first_day: date | str | None = None,
-    last_day: date | str | None = None,
-    seed: int = 0,
-    menu: Menu | str | None = None,
-    choices: Choices | None = None,
-    drivers_leave: bool = False,
-    stated_departures: bool = False,
-    source_site: str | None = None,
+    controller: str | Controller | None = None,
+    model: FilePath | None = None,
     broker: str | None = None,
     speed: float | None = None,
     patience_s: float = PATIENCE_S,
     listener: Listener | None = None,
+    **options: Unpack[Options],
 ) -> ReplayResult:
-    """Play recorded sessions through the services. The arguments are `wattfare replay`'s options.
-
-    Raises `InputError` for bad input, and `ReplayFailed` if a service does not answer.
-    """
+    """Play recorded sessions through the services. Raises `ReplayFailed` if one does not answer."""
     hear = listener or _Deaf()
-    if controller is not None:
-        find_controller(controller)
+    named = None if controller is None else _named(controller)
     if speed is not None and not speed > 0:
         raise InputError("--speed must be above zero; it is simulated seconds a second")
-    kafka = None if broker is None else read_settings(KafkaSettings, broker=broker)
-    setting = prepare(
-        Request(
-            sessions=sessions,
-            site=site,
-            timezone=timezone,
-            first_day=first_day,
-            last_day=last_day,
-            menu=menu,
-            behaviour=Behaviour(seed, choices, drivers_leave),
-            stated_departures=stated_departures,
-            source_site=source_site,
+    if broker is not None and named is not None and CONTROLLERS.get(named[0]) is not named[1]:
+        raise InputError(
+            "workers on Kafka have only the built-in controllers; leave out the broker"
         )
-    )
-    scenario, provenance = setting.scenario, setting.provenance
-    if controller is not None:
-        scenario = replace(scenario, site=scenario.site.changed(control={"controller": controller}))
-    for note in provenance.remarks():
-        hear.note(note)
+    kafka = None if broker is None else read_settings(KafkaSettings, broker=broker)
+    setting = _prepare(sessions, options, hear)
+    scenario = setting.scenario
+    name, chosen = named or _named(scenario.site.control.controller)
+    if model is None:
+        trained = train_if_needed(scenario, chosen, hear.note)
+    else:
+        trained = read_model(Path(model), scenario.site, chosen.forecaster)
+        if trained.end.timestamp() > scenario.visits[0].arrival_s:
+            warning = (
+                f"{model} was trained up to {trained.end:%F}, and so may have seen these days."
+            )
+            hear.note(warning)
+            setting = replace(setting, provenance=setting.provenance.noting(warning))
+    site = scenario.site.changed(control={"controller": name})
     outcome = run_scenario(
-        scenario,
-        CONTROLLERS,
+        replace(scenario, site=site, model=trained),
+        {name: chosen},
         kafka=kafka,
         speed=speed,
         watch=lambda cue: hear.advance(cue.arrived, len(scenario.visits)),
         patience_s=patience_s,
     )
-    return ReplayResult(outcome, replace(provenance, site=scenario.site), seed)
+    return ReplayResult(outcome, replace(setting.provenance, site=site), scenario.behaviour.seed)
+
+
+def study(
+    sessions: FilePath | None = None,
+    *,
+    controllers: Sequence[str | Controller] | Mapping[str, Controller] = PAPER_CONTROLLERS,
+    runs: int = 10,
+    jobs: int | None = None,
+    listener: Listener | None = None,
+    **options: Unpack[Options],
+) -> StudyResult:
+    """Run each billing cycle `runs` times under each controller, in `jobs` processes or on all
+    cores.
+
+    Changes are measured from `benchmark-flat` if it is among the controllers, else from the first.
+    """
+    hear = listener or _Deaf()
+    listed = [controllers] if isinstance(controllers, str) else controllers
+    named = dict(listed) if isinstance(listed, Mapping) else dict(map(_named, listed))
+    if not named or len(named) < len(listed):
+        raise InputError("--controllers must name at least one controller, and each only once")
+    if not all(0 < len(name) <= MAX_ID_LENGTH and name.isprintable() for name in named):
+        raise InputError(f"a controller's name must have 1 to {MAX_ID_LENGTH} printable characters")
+    if not 1 <= runs <= MAX_RUNS:
+        raise InputError(f"--runs must be between 1 and {MAX_RUNS}")
+    if jobs is not None and not 1 <= jobs <= 1024:
+        raise InputError("--jobs must be between 1 and 1024")
+    setting = _prepare(sessions, options, hear)
+    models = {
+        name: train_if_needed(setting.scenario, each, hear.note) for name, each in named.items()
+    }
+    findings = run_study(setting.scenario, named, models, runs, jobs, hear.advance)
+    return StudyResult(findings, setting.provenance)
+
+
+def train(
+    sessions: FilePath | None = None,
+    *,
+    forecaster: Kind,
+    out: FilePath,
+    listener: Listener | None = None,
+    **options: Unpack[Options],
+) -> dict[str, Any]:
+    """Fit a forecast to the sessions, and save it. Returns its errors on each part of them."""
+    if forecaster not in KINDS:
+        raise InputError(f"unknown forecaster {forecaster!r}; choose {' or '.join(KINDS)}")
+    scenario = _prepare(sessions, options, listener or _Deaf(), whole_sample=True).scenario
+    stays = [stay_of(visit) for visit in scenario.visits]
+    model = training.train(scenario.site, stays, ceil_step(stays[-1].arrival_s + 1), forecaster)
+    make_folder(Path(out).parent)
+    write_text(Path(out), model.model_dump_json())
+    return model.model_dump(include={"train", "validation", "test"})

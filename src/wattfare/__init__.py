@@ -5,7 +5,9 @@ The names below are the public ones. Modules inside the package may change betwe
 
 from wattfare.choice import Chances, ChoiceModel, LogitChoice
 from wattfare.controllers import CONTROLLERS, Controller
+from wattfare.custom import plan_from_power
 from wattfare.errors import InputError
+from wattfare.features import Forecaster, Moment
 from wattfare.menu import Menu, Quote
 from wattfare.site import Charger, Site
 from wattfare.situation import Car, Plan, Situation
@@ -20,12 +22,15 @@ __all__ = [
     "Controller",
     "DemandCharge",
     "EnergyRate",
+    "Forecaster",
     "InputError",
     "LogitChoice",
     "Menu",
+    "Moment",
     "Plan",
     "Quote",
     "Site",
     "Situation",
     "Tariff",
+    "plan_from_power",
 ]

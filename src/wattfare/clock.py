@@ -5,6 +5,7 @@ Every zone in use today is offset from UTC by whole quarter hours, so one grid s
 
 import math
 from datetime import UTC, datetime, tzinfo
+from functools import lru_cache
 
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
@@ -26,5 +27,6 @@ def to_seconds(moment: datetime) -> int:
     return math.floor(moment.timestamp())
 
 
+@lru_cache(maxsize=512)
 def to_datetime(time_s: int, zone: tzinfo = UTC) -> datetime:
     return datetime.fromtimestamp(time_s, zone)

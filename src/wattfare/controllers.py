@@ -1,46 +1,36 @@
 """Controllers: each quotes a menu to a newcomer and plans the power of the cars present."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 
-import numpy as np
-
+from wattfare import terms
 from wattfare.choice import ChoiceModel
-from wattfare.clock import HOUR_S, STEP_S, floor_step
+from wattfare.clock import STEP_S
 from wattfare.errors import InputError
+from wattfare.features import Forecaster
 from wattfare.menu import BranchCosts, Quote, best_menu, candidates
-from wattfare.planner import cheapest_energy
+from wattfare.planner import cheapest_energy, least_costs
 from wattfare.problem import Problem, lay_out
 from wattfare.situation import Car, Plan, Situation
+from wattfare.terms import Term
 
 
 @dataclass(frozen=True, kw_only=True)
-class Controller:
-    """The paper's benchmark, as printed, and the base of every other controller.
+class Controller(ABC):
+    """To make one, override `plan`; prices then follow from what its plans cost.
 
-    A controller keeps no state: its answers depend on the situation alone. `forecaster` names the
-    forecast that it wants in the situation, and `choice_model` replaces the site's.
+    A controller keeps no state: its answers depend on the situation alone. `forecaster` is the
+    forecast that it wants in the situation: 'naive', 'online', 'linear', 'xgboost', or an object of
+    one's own. `choice_model` replaces the site's.
     """
 
-    forecaster: str | None = None
+    forecaster: str | Forecaster | None = None
     choice_model: ChoiceModel | None = None
 
-    def problem(self, situation: Situation, until_s: int = 0) -> Problem:
-        """What to minimise. Override this to change a cost term."""
-        return lay_out(situation, until_s)
-
-    def plan(self, situation: Situation) -> Plan:
-        problem = self.problem(situation)
-        return problem.plan(cheapest_energy(problem))
-
-    def branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
-        """One plan for each answer. LEAVE costs what the cars present cost."""
-        return BranchCosts(
-            scheduled=self.plan(situation.with_car(newcomer, scheduled=True)).cost,
-            regular=self.plan(situation.with_car(newcomer, scheduled=False)).cost,
-            leave=self.plan(situation).cost,
-        )
+    @abstractmethod
+    def plan(self, situation: Situation) -> Plan: ...
 
     def quote(self, situation: Situation, newcomer: Car) -> Quote:
         """The menu with the highest expected profit."""
@@ -48,8 +38,16 @@ class Controller:
         return best_menu(
             candidates(pricing.fixed_menu or pricing.grid),
             self.choice_model or pricing.choice,
-            self.branch_costs(situation, newcomer),
-            newcomer.energy_kwh,
+            self._branch_costs(situation, newcomer),
+            situation.possible_kwh(newcomer),
+        )
+
+    def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
+        """One plan for each answer. LEAVE costs what the cars present cost."""
+        return BranchCosts(
+            scheduled=self.plan(situation.with_car(newcomer, scheduled=True)).cost,
+            regular=self.plan(situation.with_car(newcomer, scheduled=False)).cost,
+            leave=self.plan(situation).cost,
         )
 
 
@@ -58,40 +56,58 @@ class Unmanaged(Controller):
     """Every car gets full power at once, whatever its driver chose."""
 
     def plan(self, situation: Situation) -> Plan:
-        problem = self.problem(situation)
-        return problem.plan(problem.at_full_power())
+        problem = lay_out(situation)
+        return problem.plan(problem.at_once_kwh)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mpc(Controller):
-    """The peak is taken over planned load plus the load that the forecast expects on top of it.
+class Optimising(Controller):
+    """The paper's benchmark as printed, with its demand term changed by each of `terms` in turn."""
 
-    That is what equations B.1 to B.3 come to once the planned load is cancelled. With no
-    forecast nothing is expected on top, which is the naive forecast.
-    """
+    terms: tuple[Term, ...] = ()
 
-    forecaster: str | None = "naive"
+    def plan(self, situation: Situation) -> Plan:
+        problem = self._shaped(self._laid_out(situation), situation)
+        return problem.plan(cheapest_energy(problem))
 
-    def problem(self, situation: Situation, until_s: int = 0) -> Problem:
-        forecast = situation.forecast
-        if forecast is None:
-            return lay_out(situation, until_s)
-        forecast_end_s = forecast.start_s + len(forecast.load_kw) * STEP_S
-        problem = lay_out(situation, max(until_s, forecast_end_s))
-        first = (floor_step(situation.now_s) - forecast.start_s) // STEP_S
-        ahead = first + np.arange(len(problem.other_kwh))
-        known = (ahead >= 0) & (ahead < len(forecast.load_kw))
-        extra_kw = np.zeros(len(ahead))
-        extra_kw[known] = np.maximum(forecast.load_kw - forecast.planned_kw, 0.0)[ahead[known]]
-        return problem.with_other(extra_kw * np.diff(problem.edges_s) / HOUR_S)
+    def quote(self, situation: Situation, newcomer: Car) -> Quote:
+        if situation.site.pricing.search == "paper":
+            # cvxpy takes a second or more to import.
+            from wattfare.paper_search import PaperSearch
+
+            model = self.choice_model or situation.site.pricing.choice
+            return PaperSearch(situation, newcomer, self.terms).quote(model)
+        return super().quote(situation, newcomer)
+
+    def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
+        problem = self._laid_out(situation.with_car(newcomer, scheduled=True))
+        branches = [self._shaped(branch, situation) for branch in problem.branches(newcomer.id)]
+        return BranchCosts(*least_costs(branches))
+
+    def _laid_out(self, situation: Situation) -> Problem:
+        if situation.forecast is None or terms.expected_load not in self.terms:
+            return lay_out(situation)
+        start_s, load_kw, _ = situation.forecast
+        return lay_out(situation, start_s + len(load_kw) * STEP_S)
+
+    def _shaped(self, problem: Problem, situation: Situation) -> Problem:
+        for term in self.terms:
+            problem = term(problem, situation)
+        return problem
 
 
+_MPC = Optimising(terms=(terms.expected_load,))
 CONTROLLERS: Mapping[str, Controller] = MappingProxyType(
     {
         "unmanaged": Unmanaged(),
-        "benchmark": Controller(),
-        "mpc-naive": Mpc(forecaster="naive"),
-        "mpc-online": Mpc(forecaster="online"),
+        "benchmark": Optimising(),
+        "benchmark-flat": Optimising(terms=(terms.flat_regular,)),
+        "threshold": Optimising(terms=(terms.hard_threshold,)),
+        "softplus": Optimising(terms=(terms.softplus,)),
+        "mpc-naive": replace(_MPC, forecaster="naive"),
+        "mpc-linear": replace(_MPC, forecaster="linear"),
+        "mpc-xgboost": replace(_MPC, forecaster="xgboost"),
+        "mpc-online": replace(_MPC, forecaster="online"),
     }
 )
 

@@ -1,8 +1,10 @@
 """A billing cycle: the tariff laid out over its quarter hours, and the bill for a load."""
 
+import operator
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -45,25 +47,30 @@ def _mean_kw(energy_mwh: int) -> Decimal:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Cycle:
-    """Each array has one entry for each quarter hour from `start_s` to `end_s`."""
+    """`price_per_kwh` and each of `demand_covers` have one entry for each quarter hour.
+
+    Energy prices change at the steps `run_starts`, and row r of `run_rates` marks the runs that
+    have `rates_per_kwh[r]`. A bill is asked for at every tick, and summing by runs is far quicker.
+    """
 
     tariff: Tariff
     start_s: int
     end_s: int
     price_per_kwh: Floats
-    rate_steps: tuple[tuple[Decimal, Ints], ...]
+    run_starts: Ints
+    run_rates: Ints
+    rates_per_kwh: tuple[Decimal, ...]
     demand_covers: tuple[Flags, ...]
 
     def bill(self, energy_mwh: Ints) -> CycleBill:
         """Price the energy of each quarter hour, in integers and decimals throughout."""
-        cost = sum(
-            (price * int(energy_mwh[steps].sum()) for price, steps in self.rate_steps), Decimal(0)
-        )
+        by_rate_mwh = (self.run_rates @ np.add.reduceat(energy_mwh, self.run_starts)).tolist()
+        cost = sum(map(operator.mul, self.rates_per_kwh, by_rate_mwh), Decimal(0))
+        highest = int(energy_mwh.argmax())
         demands = []
         for charge, covers in zip(self.tariff.demand, self.demand_covers, strict=True):
-            covered_mwh = energy_mwh * covers
-            at = int(covered_mwh.argmax())
-            peak_kw = _mean_kw(max(int(covered_mwh[at]), 0))
+            at = highest if covers[highest] else int((energy_mwh * covers).argmax())
+            peak_kw = _mean_kw(max(int(energy_mwh[at]), 0) if covers[at] else 0)
             demands.append(
                 DemandBill(
                     charge.name,
@@ -75,8 +82,8 @@ class Cycle:
         return CycleBill(
             self.start_s,
             self.end_s,
-            energy_kwh=int(energy_mwh.sum()) / 1e6,
-            peak_kw=float(_mean_kw(max(int(energy_mwh.max()), 0))),
+            energy_kwh=sum(by_rate_mwh) / 1e6,
+            peak_kw=float(_mean_kw(max(int(energy_mwh[highest]), 0))),
             energy_cost=self.tariff.round_money(cost.scaleb(-6)),
             demand_charge=self.tariff.round_money(sum((d.charge for d in demands), Decimal(0))),
             demands=tuple(demands),
@@ -84,16 +91,31 @@ class Cycle:
 
 
 class Calendar:
-    """A tariff's cycles, which are the calendar months of a time zone."""
+    """A tariff's cycles: between its read dates where it has them, and calendar
+    months elsewhere.
+    """
 
     def __init__(self, tariff: Tariff, timezone: str) -> None:
         self._tariff = tariff
         self._zone = ZoneInfo(timezone)
-        self._month = lru_cache(maxsize=16)(self._lay_out)
+        self._cycle = lru_cache(maxsize=16)(self._lay_out)
+        self._last: Cycle | None = None
 
     def cycle_at(self, time_s: int) -> Cycle:
-        local = to_datetime(time_s, self._zone)
-        return self._month(local.year, local.month)
+        if (last := self._last) is not None and last.start_s <= time_s < last.end_s:
+            return last
+        day, reads = to_datetime(time_s, self._zone).date(), self._tariff.read_dates
+        first = day.replace(day=1)
+        following = (first + timedelta(days=31)).replace(day=1)
+        at = bisect_right(reads, day)
+        if 0 < at < len(reads):
+            first, following = reads[at - 1], reads[at]
+        elif reads:
+            first, following = (
+                (max(first, reads[-1]), following) if at else (first, min(following, reads[0]))
+            )
+        cycle = self._last = self._cycle(first, following)
+        return cycle
 
     def cycles(self, start_s: int, end_s: int) -> Iterator[Cycle]:
         """The cycles that overlap the span."""
@@ -102,23 +124,24 @@ class Calendar:
             yield cycle
             start_s = cycle.end_s
 
-    def _lay_out(self, year: int, month: int) -> Cycle:
-        first = datetime(year, month, 1, tzinfo=self._zone)
-        following = datetime(year + month // 12, month % 12 + 1, 1, tzinfo=self._zone)
-        start_s, end_s = floor_step(to_seconds(first)), floor_step(to_seconds(following))
+    def _lay_out(self, first: date, following: date) -> Cycle:
+        start_s, end_s = (
+            floor_step(to_seconds(datetime.combine(day, time(), self._zone)))
+            for day in (first, following)
+        )
         local = [to_datetime(time_s, self._zone) for time_s in range(start_s, end_s, STEP_S)]
         times = np.array([(t.month, t.weekday(), t.hour * 60 + t.minute) for t in local]).T
         rates = self._tariff.energy
         rate_at = np.argmax([rate.covers(*times) for rate in rates], axis=0)
+        run_starts, used = np.flatnonzero(np.diff(rate_at, prepend=-1)), np.unique(rate_at)
         return Cycle(
             self._tariff,
             start_s,
             end_s,
             np.array([float(rate.price_per_kwh) for rate in rates])[rate_at],
-            tuple(
-                (rates[at].price_per_kwh, np.flatnonzero(rate_at == at))
-                for at in np.unique(rate_at)
-            ),
+            run_starts,
+            (rate_at[run_starts] == used[:, None]).astype(np.int64),
+            tuple(rates[at].price_per_kwh for at in used),
             tuple(charge.covers(*times) for charge in self._tariff.demand),
         )
 

@@ -11,6 +11,9 @@ from wattfare.clock import DAY_S, HOUR_S, STEP_S, floor_step, to_datetime
 from wattfare.fields import Floats
 from wattfare.site import Site
 
+# Besides past and planned load.
+OTHER_FEATURES = 11
+
 
 @dataclass(frozen=True, slots=True)
 class Moment:
@@ -54,7 +57,7 @@ def features(site: Site, moment: Moment) -> Floats:
 
 
 def feature_count(site: Site) -> int:
-    return site.forecast.history_steps + site.forecast.horizon_steps + 11
+    return site.forecast.history_steps + site.forecast.horizon_steps + OTHER_FEATURES
 
 
 class Stay(NamedTuple):

@@ -64,6 +64,10 @@ class Load:
             energy_mwh[first - shift : last - shift] = self.energy_mwh[first:last]
         return energy_mwh
 
+    def step_mwh(self, start_s: int) -> int:
+        at = (start_s - self.start_s) // STEP_S
+        return int(self.energy_mwh[at]) if 0 <= at < len(self.energy_mwh) else 0
+
     def power_kw(self, start_s: int, end_s: int) -> Floats:
         return self.between(start_s, end_s) / (MWH_PER_KWH * STEP_H)
 

@@ -58,6 +58,9 @@ class Pricing(Frozen):
     grid: PriceGrid = PriceGrid()
     fixed_menu: Menu | None = Field(None, description="Offered to everyone, in place of the grid.")
     choice: LogitChoice = LogitChoice()
+    search: Literal["branches", "paper"] = Field(
+        "branches", description="One plan for each answer, or the paper's one plan for each menu."
+    )
     default_choice: Literal["scheduled", "regular"] = Field(
         "regular", description="Holds until the driver chooses, and for good if they never do."
     )
@@ -74,16 +77,33 @@ class Control(Frozen):
     efficiency: float = Field(
         1.0, ge=0.5, le=1, description="A request is divided by it, to give energy at the meter."
     )
+    threshold_step_kw: float = Field(1.0, ge=0.01, le=1_000)
     setpoint_life_s: int = Field(HOUR_S, ge=HOUR_S // 2, le=MAX_SETPOINT_LIFE_S)
     fallback_kw: float | None = Field(
         None, ge=0, description="Each charger's limit once its setpoint expires; else its rating."
     )
 
 
+class Training(Frozen):
+    """For the forecasts that are fitted once: an elastic net, and XGBoost."""
+
+    most_days: int = Field(730, ge=28, le=3_660)
+    validation_share: float = Field(0.15, ge=0.05, le=0.4)
+    test_share: float = Field(0.15, ge=0.05, le=0.4)
+    l1_ratio: float = Field(0.5, gt=0, le=1)
+    penalties: int = Field(10, ge=1, le=100)
+    tree_depth: int = Field(4, ge=1, le=6)
+    tree_rate: float = Field(0.1, gt=0, le=1)
+    tree_sampling: float = Field(0.6, gt=0, le=1)
+    tree_rounds: int = Field(100, ge=1, le=200)
+    early_stop_rounds: int = Field(10, ge=1, le=200)
+
+
 class Forecasting(Frozen):
     history_steps: int = Field(96, ge=1, le=672)
     horizon_steps: int = Field(32, ge=1, le=96)
     learning_rate: float = Field(0.002, gt=0, le=0.1)
+    training: Training = Training()
 
 
 class Replaying(Frozen):
@@ -95,6 +115,9 @@ class Replaying(Frozen):
     need_share: float = Field(0.57, gt=0, le=1)
     paper_sessions: bool | None = Field(
         None, description="Keep and round stays as the paper does. Left out, only for SlrpEV."
+    )
+    drivers: LogitChoice | None = Field(
+        None, description="How drivers really answer. Left out, as pricing.choice assumes."
     )
     reference_menu: Menu = Field(
         Menu(scheduled_per_kwh=Decimal("0.20"), regular_per_kwh=Decimal("0.25")),

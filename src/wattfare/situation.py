@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from wattfare.clock import HOUR_S
+from wattfare.errors import InputError
 from wattfare.fields import Floats, Ints
 from wattfare.site import Site
 
@@ -43,7 +45,15 @@ class Situation:
     forecast: LoadForecast | None = None
 
     def with_car(self, car: Car, *, scheduled: bool) -> "Situation":
-        return replace(self, cars=(*self.cars, replace(car, scheduled=scheduled)))
+        if any(present.id == car.id for present in self.cars):
+            raise InputError(f"a car with the id {car.id!r} is already present")
+        added = car if car.scheduled == scheduled else replace(car, scheduled=scheduled)
+        return replace(self, cars=(*self.cars, added))
+
+    def possible_kwh(self, car: Car) -> float:
+        """The car's energy, cut to what its stay allows."""
+        stay_h = (car.departure_s - self.now_s) / HOUR_S
+        return max(min(car.energy_kwh, car.power_kw * stay_h), 0.0)
 
 
 @dataclass(frozen=True, slots=True)

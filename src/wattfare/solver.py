@@ -1,7 +1,7 @@
 """Sparse linear programs, handed straight to HiGHS."""
 
 import threading
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -9,18 +9,26 @@ import numpy as np
 from wattfare.errors import SolverError
 from wattfare.fields import Floats, Ints
 
+_OPTIONS: dict[str, bool | int | str] = {
+    "output_flag": False,
+    "solver": "simplex",
+    # These programs are small and well scaled, and preparing them would take longer than solving.
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    # Steepest edge, priced by rows, was the quickest at every size from 8 to 1,000 cars.
+    "simplex_dual_edge_weight_strategy": 2,
+    "simplex_price_strategy": 1,
+}
 _local = threading.local()
 
 
-@dataclass(frozen=True, slots=True)
-class Program:
-    """Minimise `cost @ x` with `lower <= x <= upper` and `row_lower <= A @ x <= row_upper`.
+class Program(NamedTuple):
+    """Minimise `cost @ x` with `0 <= x <= upper` and `row_lower <= A @ x <= row_upper`.
 
     A is given by columns: column j has `counts[j]` entries, in order in `rows` and `values`.
     """
 
     cost: Floats
-    lower: Floats
     upper: Floats
     row_lower: Floats
     row_upper: Floats
@@ -29,42 +37,58 @@ class Program:
     values: Floats
 
 
-def _highs() -> highspy.Highs:
-    """One solver for each thread: making one costs as much as a small solve."""
-    if not hasattr(_local, "highs"):
-        _local.highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        _local.highs.setOptionValue("output_flag", False)
-        _local.highs.setOptionValue("presolve", "off")
-        _local.highs.setOptionValue("solver", "simplex")
-    highs: highspy.Highs = _local.highs
-    return highs
+class Solver:
+    """One program, in this thread's HiGHS. Loading it drops all that was there before, so no
+    answer depends on an earlier program.
+    """
 
+    def __init__(self, program: Program) -> None:
+        if not hasattr(_local, "highs"):
+            # Making one costs as much as a small solve.
+            _local.highs = highspy.Highs()  # type: ignore[no-untyped-call]
+            for name, value in _OPTIONS.items():
+                _local.highs.setOptionValue(name, value)
+        self._highs: Any = _local.highs
+        columns = len(program.cost)
+        starts = np.zeros(columns + 1, np.int32)
+        program.counts.cumsum(out=starts[1:])
+        self._highs.passModel(
+            columns,
+            len(program.row_lower),
+            len(program.rows),
+            int(highspy.MatrixFormat.kColwise),
+            int(highspy.ObjSense.kMinimize),
+            0.0,
+            program.cost,
+            np.zeros(columns),
+            program.upper,
+            program.row_lower,
+            program.row_upper,
+            starts,
+            program.rows.astype(np.int32),
+            program.values,
+            np.zeros(columns, np.int32),
+        )
 
-def minimise(program: Program) -> Floats:
-    """The optimal x. Loading a model drops the last basis, so no answer depends on an earlier."""
-    highs = _highs()
-    columns = len(program.cost)
-    starts = np.zeros(columns + 1, np.int32)
-    np.cumsum(program.counts, out=starts[1:])
-    highs.passModel(
-        columns,
-        len(program.row_lower),
-        len(program.rows),
-        int(highspy.MatrixFormat.kColwise),
-        int(highspy.ObjSense.kMinimize),
-        0.0,
-        program.cost,
-        program.lower,
-        program.upper,
-        program.row_lower,
-        program.row_upper,
-        starts,
-        program.rows.astype(np.int32),
-        program.values,
-        np.zeros(columns, np.int32),
-    )
-    highs.run()
-    status = highs.getModelStatus()
-    if status != highspy.HighsModelStatus.kOptimal:
-        raise SolverError(f"HiGHS found no optimal plan: {highs.modelStatusToString(status)}")
-    return np.array(highs.getSolution().col_value)
+    def change_rows(self, lower: Floats, upper: Floats) -> None:
+        """The next solve starts from the last one's basis."""
+        self._highs.changeRowsBounds(
+            len(lower), np.arange(len(lower), dtype=np.int32), lower, upper
+        )
+
+    def change_last_columns(self, upper: Floats) -> None:
+        columns = self._highs.getNumCol()
+        last = np.arange(columns - len(upper), columns, dtype=np.int32)
+        self._highs.changeColsBounds(len(upper), last, np.zeros(len(upper)), upper)
+
+    def least_cost(self) -> float:
+        self._highs.run()
+        status = self._highs.getModelStatus()
+        if status != highspy.HighsModelStatus.kOptimal:
+            cause = self._highs.modelStatusToString(status)
+            raise SolverError(f"HiGHS found no optimal plan: {cause}")
+        return float(self._highs.getObjectiveValue())
+
+    def solution(self) -> Floats:
+        self.least_cost()
+        return np.array(self._highs.getSolution().col_value)

@@ -1,7 +1,9 @@
 """What the utility charges: energy prices and demand charges, each with its own hours."""
 
 import re
+from datetime import date
 from decimal import ROUND_HALF_UP, Decimal
+from itertools import pairwise
 from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
@@ -12,6 +14,7 @@ from wattfare.fields import Flags, Frozen, Id, Ints, Price
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 _DAY_MINUTES = 24 * 60
+_LONGEST_CYCLE_DAYS = 100
 
 
 def _minutes(hours: str) -> tuple[int, int]:
@@ -68,9 +71,18 @@ class Tariff(Frozen):
         min_length=1, max_length=600, description="The first rate that covers a time applies."
     )
     demand: tuple[DemandCharge, ...] = Field((), max_length=48)
+    read_dates: tuple[date, ...] = Field(
+        (), max_length=600, description="The days on which cycles start, if not on the first."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        for one, following in pairwise(self.read_dates):
+            if not 0 < (following - one).days <= _LONGEST_CYCLE_DAYS:
+                raise ValueError(
+                    f"read dates must rise by 1 to {_LONGEST_CYCLE_DAYS} days, but {following} "
+                    f"follows {one}"
+                )
         names = [charge.name for charge in self.demand]
         if len(set(names)) < len(names):
             raise ValueError("give each demand charge a name of its own")
@@ -84,6 +96,12 @@ class Tariff(Frozen):
                 "has no hours, days or months"
             )
         return self
+
+    def __hash__(self) -> int:
+        """Cheap, since every use of a site's calendar looks its tariff up."""
+        return hash(
+            (self.currency, self.energy[0].price_per_kwh, len(self.energy), self.read_dates[:1])
+        )
 
     def round_money(self, amount: Decimal) -> Decimal:
         return amount.quantize(Decimal(1).scaleb(-self.currency_digits), ROUND_HALF_UP)

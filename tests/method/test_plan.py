@@ -57,7 +57,7 @@ def test_the_next_cycle_s_peak_starts_from_zero():
 
 def test_only_the_newcomer_s_added_cost_separates_the_branches():
     present = situation("09:00", (6.6, "10:00", False), peak_kw=6.6)
-    costs = BENCHMARK.branch_costs(present, Car("new", 6.6, to_seconds(at("11:00"))))
+    costs = BENCHMARK._branch_costs(present, Car("new", 6.6, to_seconds(at("11:00"))))
     assert costs == pytest.approx((13.2 * 0.163, 13.2 * 0.163 + 132, 6.6 * 0.163))
 
 

@@ -114,7 +114,7 @@ def test_cars_still_charge_when_the_solver_fails(monkeypatch):
     def fail(*_):
         raise SolverError("no")
 
-    monkeypatch.setattr("wattfare.planner.minimise", fail)
+    monkeypatch.setattr("wattfare.solver.Solver.least_cost", fail)
     site = Live()
     site.arrive("09:00")
     site.choose("09:00", "scheduled")

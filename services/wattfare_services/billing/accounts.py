@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from decimal import Decimal
 
-from wattfare.clock import STEP_S, floor_step, to_datetime
+from wattfare.clock import STEP_H, STEP_S, floor_step, to_datetime
+from wattfare.load import MWH_PER_KWH
 from wattfare_schemas.outbound import CycleTotals, DemandLine, Peak, Statement
 from wattfare_services.handling.roster import Roster
 
@@ -38,7 +39,7 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
         cycle_start=to_datetime(cycle.start_s),
         cycle_end=to_datetime(cycle.end_s),
         currency=tariff.currency,
-        load_kw=round(float(roster.load.power_kw(step_s - STEP_S, step_s)[0]), 6),
+        load_kw=round(roster.load.step_mwh(step_s - STEP_S) / MWH_PER_KWH / STEP_H, 6),
         peak_kw=bill.peak_kw,
         energy_kwh=bill.energy_kwh,
         demands=tuple(

@@ -62,3 +62,7 @@ Broker = Annotated[
 TopicPrefix = Annotated[
     str | None, typer.Option(metavar="TEXT", help="Or WATTFARE_TOPIC_PREFIX. Left out: wattfare.")
 ]
+Model = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="From `wattfare train`, for mpc-linear or mpc-xgboost."),
+]

@@ -29,6 +29,7 @@ def replay(
     patience_s: Annotated[
         float, typer.Option(metavar="S", min=1, help="How long to wait for a silent service.")
     ] = 60,
+    model: options.Model = None,
     site: options.SiteFile = None,
     timezone: options.Timezone = None,
     first_day: options.FirstDay = None,
@@ -55,6 +56,7 @@ def replay(
             result = api.replay(
                 sessions,
                 controller=controller,
+                model=model,
                 site=site,
                 timezone=timezone,
                 first_day=first_day,

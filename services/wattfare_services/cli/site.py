@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import uuid
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
@@ -12,10 +13,12 @@ from pydantic import ValidationError
 
 from wattfare.controllers import find_controller
 from wattfare.errors import InputError, explain
-from wattfare_schemas.inbound import SiteClosed, SiteConfigured
+from wattfare.trained import KINDS
+from wattfare_schemas.inbound import ModelPart, SiteClosed, SiteConfigured, model_parts
 from wattfare_schemas.outbound import DeadLetter, Peak
 from wattfare_services.cli import options
 from wattfare_services.cli.terminal import errors, printable
+from wattfare_services.files.model_file import read_model
 from wattfare_services.files.site_file import read_site
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
 
@@ -26,16 +29,22 @@ _ANSWER_WITHIN_S = 10
 @app.command()
 def apply(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file.")],
+    model: options.Model = None,
     broker: options.Broker = None,
     topic_prefix: options.TopicPrefix = None,
 ) -> None:
     """Check a site file and publish it. The site then runs on the wall clock."""
     site = read_site(file)
-    find_controller(site.control.controller)
+    wanted = find_controller(site.control.controller).forecaster
+    parts = [] if model is None else model_parts(read_model(model, site, wanted))
     now = datetime.now(UTC)
     event = SiteConfigured(id=uuid.uuid4().hex, site_id=site.id, timestamp=now, site=site)
     done = f"is live, with {len(site.chargers)} chargers under {site.control.controller}"
-    _publish(event, read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix), done)
+    models = [ModelPart(id=uuid.uuid4().hex, site_id=site.id, timestamp=now, **p) for p in parts]
+    settings = read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix)
+    _publish(event, settings, done, models)
+    if wanted in KINDS and model is None:
+        errors.print("Until it has a model from `wattfare train`, it uses the naive forecast.")
 
 
 @app.command()
@@ -53,9 +62,14 @@ def close(
     _publish(event, settings, "is closed; its statement is on the bills topic")
 
 
-def _publish(event: SiteConfigured | SiteClosed, settings: KafkaSettings, done: str) -> None:
+def _publish(
+    event: SiteConfigured | SiteClosed,
+    settings: KafkaSettings,
+    done: str,
+    models: Sequence[ModelPart] = (),
+) -> None:
     logging.disable(logging.CRITICAL)
-    if asyncio.run(_is_taken(event, settings)):
+    if asyncio.run(_is_taken(event, settings, models)):
         print(printable(f"Site {event.site_id} {done}."))
     else:
         print(printable(f"Site {event.site_id} is published."))
@@ -64,13 +78,17 @@ def _publish(event: SiteConfigured | SiteClosed, settings: KafkaSettings, done: 
         )
 
 
-async def _is_taken(event: SiteConfigured | SiteClosed, settings: KafkaSettings) -> bool:
+async def _is_taken(
+    event: SiteConfigured | SiteClosed, settings: KafkaSettings, models: Sequence[ModelPart]
+) -> bool:
     """Billing answers either event with the site's running peak, or else refuses it."""
     from wattfare_services.runtime.kafka.client import SiteClient
 
     async with SiteClient.open(settings, event.site_id, ("peaks", "dead-letters")) as client:
         try:
-            await asyncio.wait_for(client.send([event]), _ANSWER_WITHIN_S)
+            # One after the other, so that the site is known when its model comes.
+            for each in (event, *models):
+                await asyncio.wait_for(client.send([each]), _ANSWER_WITHIN_S)
         except TimeoutError:
             raise InputError(
                 f"the broker at {settings.broker} did not take it; try again"

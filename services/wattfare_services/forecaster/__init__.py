@@ -7,10 +7,11 @@ import numpy as np
 
 from wattfare.clock import DAY_S, HOUR_S, STEP_S, floor_step, to_datetime, to_seconds
 from wattfare.controllers import Controller
-from wattfare.features import Moment, Stay, past_moments
+from wattfare.features import Forecaster, Moment, Stay, past_moments
 from wattfare.fields import Floats, PackedFloats
-from wattfare_schemas.inbound import History
-from wattfare_schemas.outbound import Forecast, Outbound, PowerPlan
+from wattfare_schemas.inbound import History, ModelPart
+from wattfare_schemas.outbound import Alert, Forecast, Outbound, PowerPlan
+from wattfare_services.forecaster.delivery import Delivery
 from wattfare_services.forecaster.online import OnlineModel, StoredOnlineModel
 from wattfare_services.forecaster.score import Errors, score_of
 from wattfare_services.handling.gauges import W_PER_KW, Figure
@@ -44,6 +45,7 @@ class ForecasterState:
     errors: Errors = field(default_factory=Errors)
     naive_errors: Errors = field(default_factory=Errors)
     online: StoredOnlineModel | None = None
+    trained: Delivery = field(default_factory=Delivery)
 
 
 class Forecasting:
@@ -54,7 +56,7 @@ class Forecasting:
     def __init__(self, controllers: Mapping[str, Controller]) -> None:
         self._controllers = controllers
 
-    def _wanted(self, roster: Roster) -> str | None:
+    def _wanted(self, roster: Roster) -> str | Forecaster | None:
         controller = self._controllers.get(roster.site.control.controller)
         return None if controller is None else controller.forecaster
 
@@ -64,8 +66,11 @@ class Forecasting:
                 _close_past(state, roster)
             elif isinstance(fact, Configured):
                 self._configure(state, roster)
-            elif isinstance(fact, Recalled) and state.online is not None:
-                _learn_history(state.online, roster, fact.history)
+            elif isinstance(fact, Recalled):
+                if isinstance(fact.history, ModelPart):
+                    state.trained.receive(fact.history, roster.site)
+                elif state.online is not None:
+                    _learn_history(state.online, roster, fact.history)
             elif isinstance(fact, Reported) and not fact.status.status.startswith("schedule"):
                 broken = set(state.broken_chargers) - {fact.status.charger_id}
                 if fact.status.status != "online":
@@ -85,19 +90,30 @@ class Forecasting:
     def decide(
         self, state: ForecasterState, roster: Roster, facts: Sequence[Fact]
     ) -> list[Outbound]:
-        if not any(isinstance(fact, Ticked | Configured) for fact in facts):
+        if state.trained.problem is not None:
+            header = roster.header(f"alert:model-refused:{roster.inputs}")
+            return [Alert(**header, kind="model-refused", message=state.trained.problem)]
+        if not any(isinstance(fact, Ticked | Configured | Recalled) for fact in facts):
             return []
-        if (model := self._wanted(roster)) is None:
+        site, wanted = roster.site, self._wanted(roster)
+        model = (
+            wanted
+            if not isinstance(wanted, str)
+            else state.online or state.trained.of(wanted, site)
+        )
+        if model is None and wanted != "naive":
             return []
-        site, start_s = roster.site, floor_step(roster.now_s)
-        planned_kw = _planned_kw(state.plan, start_s, site.forecast.horizon_steps)
-        load_kw = planned_kw
-        if state.online is not None:
-            moment = _moment(roster, _open_now(state, roster, planned_kw))
-            load_kw = np.clip(state.online.predict(site, moment), planned_kw, site.capacity_kw)
+        start_s = floor_step(roster.now_s)
+        load_kw = planned_kw = _planned_kw(state.plan, start_s, site.forecast.horizon_steps)
+        if model is not None:
+            predicted_kw = model.predict(
+                site, _moment(roster, _open_now(state, roster, planned_kw))
+            )
+            # Equation B.3, and no more than all the chargers can give. A NaN becomes the plan.
+            load_kw = np.fmax(np.minimum(predicted_kw, site.capacity_kw), planned_kw)
         forecast = Forecast(
             **roster.header(f"forecast:{roster.inputs}"),
-            model=model,
+            model=wanted if isinstance(wanted, str) else type(wanted).__name__,
             start=to_datetime(start_s),
             step_s=STEP_S,
             load_kw=load_kw.round(3).tolist(),
@@ -109,6 +125,8 @@ class Forecasting:
     def apply(self, state: ForecasterState, roster: Roster, output: Outbound) -> None:
         if isinstance(output, PowerPlan):
             state.plan = output
+        elif isinstance(output, Alert) and output.kind == "model-refused":
+            state.trained.problem = None
         elif isinstance(output, Forecast):
             state.latest = output
             moment = _open_now(state, roster, np.array(output.planned_kw))

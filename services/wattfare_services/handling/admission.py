@@ -49,7 +49,7 @@ def admit(roster: Roster, event: inbound.Inbound, received_at: datetime) -> list
             facts += _arrive(roster, event)
         case inbound.ChargerStatus():
             facts += _check_charger(roster, event, event.charger_id) or [Reported(event)]
-        case inbound.History():
+        case inbound.History() | inbound.ModelPart():
             facts.append(Recalled(event))
         case inbound.SiteConfigured():
             facts += _configure(roster, event)
@@ -127,7 +127,7 @@ def _catch_up(roster: Roster, session: Session) -> list[Fact]:
 
 
 def _route(roster: Roster, event: SessionEvent) -> list[Fact]:
-    if event.session_id is None or getattr(event, "meter", None) == "building":
+    if event.session_id is None or (event.type == "meter-reading" and event.meter == "building"):
         return [Refused(event, "unknown-meter", "the site has no building meter")]
     session = roster.session(event.session_id)
     if session is None:

@@ -7,7 +7,7 @@ from wattfare.fields import Option
 from wattfare.load import Span
 from wattfare.register import Register
 from wattfare_schemas.codec import Code
-from wattfare_schemas.inbound import ChargerStatus, History, Inbound
+from wattfare_schemas.inbound import ChargerStatus, History, Inbound, ModelPart
 
 
 @dataclass(slots=True)
@@ -109,7 +109,7 @@ class Reported:
 
 @dataclass(slots=True)
 class Recalled:
-    history: History
+    history: History | ModelPart
 
 
 @dataclass(slots=True)

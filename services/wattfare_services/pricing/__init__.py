@@ -36,6 +36,8 @@ from wattfare_services.pricing.state import (
 
 # A meter must stray this far from the plan to cause a new one: two minutes of a 6.6 kW charger.
 _DRIFT_WH = 220
+# Less than that is made up for at the next tick.
+_SHORT_WH = 5
 _FALLBACK = CONTROLLERS["unmanaged"]
 
 
@@ -137,7 +139,13 @@ class _Turn:
         kinds = {type(fact) for fact in facts}
         if Closed in kinds:
             return self._outputs + outputs.removals(roster, list(state.commands))
-        planned = self._plan() if drifted or Configured in kinds or self._is_outdated() else {}
+        planned = {}
+        if drifted or Configured in kinds or self._is_outdated():
+            planned = self._plan()
+        elif state.plan is not None and kinds & {Chosen, Ended}:
+            self._outputs.append(
+                outputs.power_plan(roster, state.revision + 1, state.plan.steps, self._cars)
+            )
         self._outputs += outputs.setpoints(state, roster, state.revision + 1, planned)
         if Configured in kinds:
             gone = [key for key in state.commands if key not in roster.outlets]
@@ -145,16 +153,24 @@ class _Turn:
         return self._outputs
 
     def _is_outdated(self) -> bool:
-        """Whether a car came, left, chose or fell behind since the standing plan was made."""
-        promises = self._state.plan.promises if self._state.plan else ()
-        if len(promises) != len(self._cars):
-            return True
-        return any(
-            (now := self._cars.get(promise.session_id)) is None
-            or now.planned_as != self._state.charges[promise.session_id].planned_as
-            or now.session.current_choice != promise.choice
-            for promise in promises
-        )
+        """Whether the standing plan no longer fits. As in the paper, a car that leaves with its
+        energy is no reason for a new one.
+        """
+        state, roster = self._state, self._roster
+        for key, standing in self._cars.items():
+            charge, car = state.charges[key], standing.car
+            if standing.planned_as != charge.planned_as:
+                return True
+            if car.scheduled and car.energy_kwh:
+                ahead_wh = schedule.allowed_wh(charge.schedule, roster.now_s, car.departure_s)
+                if ahead_wh < car.energy_kwh * 1000 - _SHORT_WH:
+                    return True
+        for promise in state.plan.promises if state.plan else ():
+            if promise.session_id not in self._cars:
+                gone = roster.ended.get(promise.session_id)
+                if gone is None or gone.register.total_mwh / MWH_PER_WH < promise.energy_wh - 1:
+                    return True
+        return False
 
     def _controller(self) -> Controller:
         name = self._roster.site.control.controller
@@ -199,7 +215,9 @@ class _Turn:
         for key, standing in self._cars.items():
             if standing.at_risk and not state.charges[key].at_risk:
                 self._warn_of_risk(standing)
-        self._outputs.append(outputs.power_plan(roster, state.revision + 1, plan, self._cars))
+        self._outputs.append(
+            outputs.power_plan(roster, state.revision + 1, outputs.steps_of(plan), self._cars)
+        )
         return outputs.schedules_of(plan, self._cars, roster.now_s)
 
     def _warn_of_risk(self, standing: Standing) -> None:

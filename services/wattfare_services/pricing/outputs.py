@@ -1,8 +1,7 @@
 """Pricing's events, made from its results."""
 
 from collections.abc import Mapping
-
-import numpy as np
+from itertools import pairwise
 
 from wattfare.clock import HOUR_S, STEP_S, to_datetime
 from wattfare.menu import Menu
@@ -54,22 +53,28 @@ def schedules_of(plan: Plan, cars: Mapping[str, Standing], now_s: int) -> dict[s
     }
 
 
+def steps_of(plan: Plan) -> tuple[PlanStep, ...]:
+    """The cars' load together, with equal neighbours merged."""
+    edges_s = plan.edges_s.tolist()
+    energy_kwh = plan.energy_kwh.sum(axis=0).tolist()
+    runs: list[tuple[int, float]] = []
+    for (start_s, end_s), step_kwh in zip(pairwise(edges_s), energy_kwh, strict=True):
+        power_kw = round(step_kwh * HOUR_S / (end_s - start_s), 6)
+        if not runs or runs[-1][1] != power_kw:
+            runs.append((start_s, power_kw))
+    return tuple(
+        PlanStep(start=to_datetime(start_s), duration_s=end_s - start_s, power_kw=power_kw)
+        for (start_s, power_kw), (end_s, _) in pairwise([*runs, (edges_s[-1], 0.0)])
+    )
+
+
 def power_plan(
-    roster: Roster, revision: int, plan: Plan, cars: Mapping[str, Standing]
+    roster: Roster, revision: int, steps: tuple[PlanStep, ...], cars: Mapping[str, Standing]
 ) -> PowerPlan:
-    load_kw = (plan.energy_kwh.sum(axis=0) * HOUR_S / np.diff(plan.edges_s)).round(6)
-    firsts = np.flatnonzero(np.diff(load_kw, prepend=-1.0))
-    starts_s = plan.edges_s[firsts].tolist()
-    ends_s = [*starts_s[1:], int(plan.edges_s[-1])]
     return PowerPlan(
         **roster.header(f"plan:{revision}"),
         revision=revision,
-        steps=tuple(
-            PlanStep(start=to_datetime(start_s), duration_s=end_s - start_s, power_kw=power_kw)
-            for start_s, end_s, power_kw in zip(
-                starts_s, ends_s, load_kw[firsts].tolist(), strict=True
-            )
-        ),
+        steps=steps,
         promises=tuple(
             Promise(
                 session_id=key,

@@ -1,7 +1,5 @@
 """A charger's limit over time, as (start, kW) pairs in which each limit lasts until the next."""
 
-import numpy as np
-
 from wattfare.clock import HOUR_S
 from wattfare.fields import Floats, Ints
 
@@ -14,10 +12,12 @@ _SAME_KW = 1e-5
 
 def from_plan(edges_s: Ints, power_kw: Floats, departure_s: int) -> Schedule:
     """One car's row of a plan, with equal neighbours merged."""
-    power_kw = power_kw.round(_DIGITS) + 0.0
-    changes = np.flatnonzero(np.abs(np.diff(power_kw, prepend=-1.0)) > _SAME_KW)
-    pairs = zip(edges_s[changes].tolist(), power_kw[changes].tolist(), strict=True)
-    schedule = [(start_s, limit_kw) for start_s, limit_kw in pairs if start_s < departure_s]
+    schedule: Schedule = []
+    for start_s, limit_kw in zip(edges_s.tolist(), power_kw.round(_DIGITS).tolist(), strict=False):
+        if start_s >= departure_s:
+            break
+        if not schedule or abs(limit_kw - schedule[-1][1]) > _SAME_KW:
+            schedule.append((start_s, limit_kw + 0.0))
     if not schedule:
         return [(int(edges_s[0]), 0.0)]
     return [*schedule, (departure_s, 0.0)] if schedule[-1][1] else schedule

@@ -120,7 +120,7 @@ def situation_of(state: PricingState, roster: Roster, cars: Mapping[str, Standin
         charge.name: float(load_kw.max(where=covers[: len(load_kw)], initial=0.0))
         for charge, covers in zip(cycle.tariff.demand, cycle.demand_covers, strict=True)
     }
-    used_kwh = int(roster.load.between(step_s, step_s + STEP_S)[0]) / MWH_PER_KWH
+    used_kwh = roster.load.step_mwh(step_s) / MWH_PER_KWH
     forecast = fresh_forecast(state, roster)
     return Situation(
         roster.site,

@@ -18,7 +18,7 @@ def luck(seed: int, session_id: str) -> tuple[float, float]:
 
 def answer(site: Site, behaviour: Behaviour, visit: Visit, offer: PriceOffer) -> Option:
     reference = site.replay.reference_menu
-    chances = (behaviour.model or site.pricing.choice).chances(
+    chances = (behaviour.model or site.replay.drivers or site.pricing.choice).chances(
         np.array([offer.price_scheduled_per_kwh, reference.scheduled_per_kwh], float),
         np.array([offer.price_regular_per_kwh, reference.regular_per_kwh], float),
     )

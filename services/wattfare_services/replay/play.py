@@ -10,6 +10,7 @@ from wattfare_schemas.outbound import DeadLetter, Outbound, Progress
 from wattfare_schemas.topics import OUTBOUND
 from wattfare_services.replay.script import Cue, Replay, ReplayFailed
 from wattfare_services.runtime.embedded import Embedded
+from wattfare_services.runtime.garbage import collecting_rarely
 from wattfare_services.runtime.services import JOURNAL_SERVICES
 from wattfare_services.runtime.settings import KafkaSettings
 
@@ -37,7 +38,7 @@ def play_embedded(
     replay: Replay, controllers: Mapping[str, Controller], speed: float | None, watch: Watcher
 ) -> None:
     runtime, pace, script = Embedded(controllers), Pace(speed), replay.play()
-    with contextlib.suppress(StopIteration):
+    with collecting_rarely(), contextlib.suppress(StopIteration):
         cue = next(script)
         while True:
             if wait_s := pace.wait_s(cue):

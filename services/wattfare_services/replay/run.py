@@ -87,11 +87,7 @@ class ReplayResult:
             "sessions": len(self.sessions),
             "shortfall_kwh": round(sum((s.shortfall_kwh for s in self.sessions), 0.0), 3),
             "cycles": [asdict(cycle) | {"start": cycle.start.isoformat()} for cycle in self.cycles],
-            "data": {
-                "name": provenance.data_name,
-                "sha256": provenance.data_sha256,
-                "generated": provenance.is_generated,
-            },
+            "data": provenance.data(),
             "dropped": provenance.dropped,
             "alerts": dict(self._outcome.alerts),
             "forecast": None if score is None else score.model_dump(),

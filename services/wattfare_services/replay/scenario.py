@@ -9,7 +9,9 @@ from typing import Literal
 from wattfare.choice import ChoiceModel
 from wattfare.clock import HOUR_S, ceil_step, floor_step, to_datetime
 from wattfare.errors import InputError
+from wattfare.features import Stay
 from wattfare.site import MAX_STAY_S, Site
+from wattfare.trained import TrainedModel
 from wattfare_services.files.recorded import RecordedSession, Recording
 
 Choices = Literal["scheduled", "regular", "recorded"]
@@ -50,6 +52,7 @@ class Scenario:
     history: tuple[Visit, ...]
     dropped: Counter[str]
     behaviour: Behaviour
+    model: TrainedModel | None = None
 
 
 def need_rule(site: Site, recording: Recording) -> str:
@@ -151,7 +154,8 @@ class _Chargers:
         return replace(visit, charger_id=charger.id, power_kw=charger.power_kw)
 
 
-def possible_kwh(visit: Visit) -> float:
+def stay_of(visit: Visit) -> Stay:
     """What the visit takes as REGULAR."""
     stay_h = (visit.departure_s - visit.arrival_s) / HOUR_S
-    return min(visit.regular_wh / 1000, visit.power_kw * stay_h)
+    energy_kwh = min(visit.regular_wh / 1000, visit.power_kw * stay_h)
+    return Stay(visit.arrival_s, visit.departure_s, energy_kwh, visit.power_kw)

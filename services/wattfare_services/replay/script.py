@@ -24,9 +24,9 @@ from wattfare_schemas.outbound import (
 )
 from wattfare_services.replay.charger import SimulatedCharger
 from wattfare_services.replay.drivers import answer
-from wattfare_services.replay.scenario import Scenario, Visit, possible_kwh
+from wattfare_services.replay.scenario import Scenario, Visit, stay_of
 
-_HISTORY_S = 84 * DAY_S
+HISTORY_S = 84 * DAY_S
 # Small enough for a worker to learn one part in well under a second.
 _HISTORY_PART_S = 28 * DAY_S
 
@@ -88,6 +88,8 @@ class Replay:
         yield from self._say([partial(inbound.SiteConfigured, site=site, clock="replay")])
         for draft in self._history() if self._with_history else ():
             yield from self._say([draft])
+        for part in inbound.model_parts(self.scenario.model) if self.scenario.model else ():
+            yield from self._say([partial(inbound.ModelPart, **part)])
         while self._coming or self._present:
             yield from self._advance()
             while self._coming and self._coming[0].arrival_s == self._now_s:
@@ -100,7 +102,7 @@ class Replay:
         return inbound.SiteClosed(id="abandoned", site_id=self.scenario.site.id, timestamp=at)
 
     def _history(self) -> list[_Draft]:
-        past = [v for v in self.scenario.history if v.arrival_s >= self._now_s - _HISTORY_S]
+        past = [v for v in self.scenario.history if v.arrival_s >= self._now_s - HISTORY_S]
         past = [v for v in past if v.arrival_s < self._now_s]
         drafts: list[_Draft] = []
         while past:
@@ -112,7 +114,7 @@ class Replay:
                 inbound.PastSession(
                     arrival_at=to_datetime(visit.arrival_s),
                     departure_at=to_datetime(visit.departure_s),
-                    energy_wh=possible_kwh(visit) * 1000,
+                    energy_wh=stay_of(visit).energy_kwh * 1000,
                     power_kw=visit.power_kw,
                 )
                 for visit in past

@@ -35,6 +35,7 @@ class Request:
     behaviour: Behaviour
     stated_departures: bool
     source_site: str | None
+    whole_sample: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +99,7 @@ def prepare(request: Request) -> Setting:
     first_day, last_day = _day(request.first_day, "--from"), _day(request.last_day, "--to")
     site, notes = _site(request), list[str]()
     recording = _recording(request, site, notes)
-    if recording.is_generated and first_day is last_day is None:
+    if recording.is_generated and first_day is last_day is None and not request.whole_sample:
         first_day, last_day = _SAMPLE_MONTH
         notes.append(
             "The sample covers 2022 and 2023. Without --from or --to, one month is played."
@@ -117,6 +118,9 @@ def prepare(request: Request) -> Setting:
         "Seed": str(behaviour.seed),
         "Prices": f"{menu.scheduled_per_kwh}/{menu.regular_per_kwh}" if menu else "optimised",
         "Choices": behaviour.choices or "by the choice model",
+        "Drivers follow": "another model"
+        if behaviour.model or site.replay.drivers
+        else "the site's model",
         "Drivers may leave": "yes" if behaviour.may_leave else "no",
         "Departures": "as stated" if request.stated_departures else "known",
         "Energy need": need_rule(site, recording),

@@ -75,6 +75,7 @@ def _running_peak(site: Site, outcome: Outcome, figure: Figure) -> None:
     axes = figure.subplots()
     first_s = plots.day_span_s(site, outcome.sessions[0].arrival.date())[0]
     last_s = plots.day_span_s(site, max(s.departure for s in outcome.sessions).date())[1]
+    line = partial(axes.step, where="post")
     for number, result in enumerate(outcome.cycles):
         cycle = site.calendar.cycle_at(to_seconds(result.start))
         start_s, end_s = max(cycle.start_s, first_s), min(cycle.end_s, last_s)
@@ -82,24 +83,19 @@ def _running_peak(site: Site, outcome: Outcome, figure: Figure) -> None:
         edges = np.arange(start_s, end_s + 1, STEP_S) / DAY_S
         load_kw = outcome.load.power_kw(start_s, end_s)
         unmanaged_kw = outcome.unmanaged_load.power_kw(start_s, end_s)
-        for values_kw, label, style in (
-            (load_kw, "Load", {"color": "#b9d3ea", "fill": True}),
-            (np.maximum.accumulate(load_kw), "Running peak", {"color": plots.BLUE, "lw": 2}),
+        for values_kw, label, draw in (
+            (load_kw, "Load", partial(axes.fill_between, step="post", color="#b9d3ea", lw=0.5)),
+            (np.maximum.accumulate(load_kw), "Running peak", partial(line, color=plots.BLUE, lw=2)),
             (
                 np.maximum.accumulate(unmanaged_kw),
                 "Unmanaged peak",
-                {"color": plots.INK, "ls": "--"},
+                partial(line, color=plots.INK, lw=1, ls="--"),
             ),
         ):
             # Equal neighbours are merged, or a year's plot would weigh megabytes.
             firsts = np.flatnonzero(np.diff(values_kw.round(2), prepend=-1.0))
-            axes.stairs(
-                values_kw[firsts],
-                np.append(edges[firsts], edges[-1]),
-                baseline=0 if label == "Load" else None,
-                label=None if number else label,
-                **style,
-            )
+            heights_kw = np.append(values_kw[firsts], values_kw[-1])
+            draw(np.append(edges[firsts], edges[-1]), heights_kw, label=None if number else label)
     locator = matplotlib.dates.AutoDateLocator(site.zone)  # type: ignore[no-untyped-call]
     formatter = matplotlib.dates.ConciseDateFormatter(locator, site.zone)  # type: ignore[no-untyped-call]
     axes.xaxis.set(major_locator=locator, major_formatter=formatter)

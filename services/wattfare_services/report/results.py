@@ -1,11 +1,12 @@
 """What a report is made from."""
 
 from collections import Counter
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import date, datetime
 from decimal import Decimal
+from typing import NamedTuple
 
-from wattfare.fields import Option
+from wattfare.fields import Floats, Option
 from wattfare.load import Load
 from wattfare.site import Site
 from wattfare_schemas.outbound import ForecastScore
@@ -68,6 +69,78 @@ class Provenance:
     dropped: dict[str, int]
     notes: tuple[str, ...]
 
+    def data(self) -> dict[str, object]:
+        return {"name": self.data_name, "sha256": self.data_sha256, "generated": self.is_generated}
+
+    def noting(self, note: str) -> "Provenance":
+        return replace(self, notes=(*self.notes, note))
+
     def remarks(self) -> list[str]:
         dropped = "; ".join(f"{count} {reason}" for reason, count in self.dropped.items())
         return [*self.notes, *([f"Not played: {dropped}."] if dropped else [])]
+
+
+@dataclass(frozen=True, slots=True)
+class RunResult:
+    """One cycle under one controller. `hindsight_cost` is for the same cars and choices."""
+
+    controller: str
+    run: int
+    cycle: date
+    peak_kw: float
+    demand_charge: Decimal
+    energy_cost: Decimal
+    revenue: Decimal
+    profit: Decimal
+    hindsight_cost: Decimal
+    scheduled_share: float
+    shortfall_kwh: float
+    sessions: int
+    left_share: float
+    energy_kwh: float
+    hindsight_peak_kw: float
+
+
+class Change(NamedTuple):
+    """A mean difference from the baseline, and half the width of its 95% interval."""
+
+    mean: float
+    margin: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class ControllerResult:
+    """Means are for a cycle. `changes` are in percent of the baseline's mean, but profit's is
+    money.
+    """
+
+    name: str
+    means: dict[str, float]
+    changes: dict[str, Change]
+    test_rmse_kw: float | None
+    step_rmse_kw: float | None
+    peak_rmse_kw: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """One controller over the day. Prices are by hour, load by quarter hour, and `day` is one
+    day's.
+    """
+
+    scheduled_per_kwh: Floats
+    regular_per_kwh: Floats
+    load_kw: Floats
+    day: tuple[SessionResult, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    """`paired_by` names the units whose differences give the intervals."""
+
+    runs: tuple[RunResult, ...]
+    baseline: str
+    paired_by: str
+    controllers: tuple[ControllerResult, ...]
+    day: date
+    profiles: dict[str, Profile]

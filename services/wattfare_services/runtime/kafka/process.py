@@ -9,6 +9,7 @@ import socket
 from collections.abc import Mapping
 
 from wattfare.controllers import Controller
+from wattfare_services.runtime.garbage import collecting_rarely
 from wattfare_services.runtime.intake_worker import IntakeWorker
 from wattfare_services.runtime.journal_worker import JournalWorker
 from wattfare_services.runtime.kafka import clients, group
@@ -36,7 +37,7 @@ async def run_service(
 ) -> None:
     """Returns after SIGTERM or SIGINT."""
     monitor = Monitor()
-    with monitor.serving(service, settings):
+    with collecting_rarely(), monitor.serving(service, settings):
         await _run(service, settings, controllers, monitor)
 
 

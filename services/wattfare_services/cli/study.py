@@ -1,0 +1,97 @@
+"""`wattfare study`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from wattfare_services.cli import options
+from wattfare_services.cli.terminal import ProgressBar, print_table, printable
+
+
+def study(
+    sessions: options.Sessions = None,
+    controllers: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Left out: the paper's seven.")
+    ] = None,
+    runs: Annotated[int, typer.Option(metavar="N", help="Of each cycle and controller.")] = 10,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes. Left out: one for each core.")
+    ] = None,
+    site: options.SiteFile = None,
+    timezone: options.Timezone = None,
+    first_day: options.FirstDay = None,
+    last_day: options.LastDay = None,
+    seed: options.Seed = 0,
+    out: options.Out = Path("out"),
+    menu: options.FixedMenu = None,
+    choices: options.Choices = None,
+    drivers_leave: options.DriversLeave = False,
+    stated_departures: options.StatedDepartures = False,
+    source_site: options.SourceSite = None,
+) -> None:
+    """Compare controllers: run each billing cycle several times under each, with the
+    same drivers.
+    """
+    from wattfare_services import api
+    from wattfare_services.files.output import check_folder
+    from wattfare_services.study.run import PAPER_CONTROLLERS
+
+    check_folder(out)
+    names = PAPER_CONTROLLERS if controllers is None else controllers.replace(",", " ").split()
+    with ProgressBar("replays") as bar:
+        result = api.study(
+            sessions,
+            controllers=names,
+            runs=runs,
+            jobs=jobs,
+            listener=bar,
+            site=site,
+            timezone=timezone,
+            first_day=first_day,
+            last_day=last_day,
+            seed=seed,
+            menu=menu,
+            choices=None if choices is None else choices.value,
+            drivers_leave=drivers_leave,
+            stated_departures=stated_departures,
+            source_site=source_site,
+        )
+    result.write(out)
+    _print_summary(result.summary())
+    print(f"Report: {printable(out / 'report.html')}")
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    def change(name: str, measure: str) -> str:
+        mean, margin = summary["controllers"][name]["changes"][measure].values()
+        interval = "" if margin is None else f" ± {margin:.1f}"
+        return "" if name == summary["baseline"] else f"{mean:+.1f}{interval}"
+
+    print_table(
+        f"Means for a cycle of {summary['data']['name']}, in {summary['currency']}. Changes are "
+        "from "
+        f"{summary['baseline']}, with 95% intervals.",
+        [
+            "Controller",
+            "Peak kW",
+            "Cost",
+            "Hindsight",
+            "Revenue",
+            "Profit",
+            "Demand charge %",
+            "Cost %",
+        ],
+        (
+            [
+                name,
+                *(
+                    f"{each['means'][m]:,.2f}"
+                    for m in ("peak_kw", "cost", "hindsight_cost", "revenue", "profit")
+                ),
+                change(name, "demand_charge"),
+                change(name, "cost"),
+            ]
+            for name, each in summary["controllers"].items()
+        ),
+    )

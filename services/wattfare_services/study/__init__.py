@@ -1,0 +1,1 @@
+"""The Monte Carlo study: every cycle, several times, under each controller."""

@@ -1,0 +1,120 @@
+"""One cycle, played once under one controller."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from itertools import groupby
+
+import numpy as np
+
+from wattfare.clock import STEP_S, to_datetime, to_seconds
+from wattfare.controllers import Controller
+from wattfare.features import Stay
+from wattfare.fields import Floats
+from wattfare.hindsight import hindsight_load
+from wattfare_schemas.outbound import ForecastScore
+from wattfare_services.replay.result import bill_of
+from wattfare_services.replay.run import run_scenario
+from wattfare_services.replay.scenario import Scenario
+from wattfare_services.replay.script import HISTORY_S
+from wattfare_services.report.results import Outcome, RunResult, SessionResult
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """`offers` has, by hour of arrival, their count and the sums of both prices. `load_kw` is
+    summed by quarter hour of the day, over `days`.
+    """
+
+    result: RunResult
+    score: ForecastScore | None
+    offers: Floats
+    load_kw: Floats
+    days: int
+
+
+def cycles_of(scenario: Scenario) -> Iterator[Scenario]:
+    """Each cycle by itself, with the sessions before it as history."""
+    site, earlier = scenario.site, scenario.history
+    for cycle, found in groupby(
+        scenario.visits, lambda v: site.calendar.cycle_at(v.arrival_s).start_s
+    ):
+        visits = tuple(found)
+        # A stay belongs wholly to its arrival's cycle, so that is stretched to hold the last one.
+        last_s = max(max(visit.departure_s, visit.stated_departure_s) for visit in visits)
+        reads = [
+            to_datetime(time_s, site.zone).date()
+            for time_s in (cycle, site.calendar.cycle_at(cycle).end_s)
+        ]
+        reads[1] = max(reads[1], to_datetime(last_s - 1, site.zone).date() + timedelta(days=1))
+        history = tuple(
+            visit for visit in earlier if visit.arrival_s >= visits[0].arrival_s - HISTORY_S
+        )
+        yield replace(
+            scenario,
+            site=site.changed(tariff={"read_dates": reads}),
+            visits=visits,
+            history=history,
+        )
+        earlier = (*history, *visits)
+
+
+def _play(scenario: Scenario, name: str, controller: Controller) -> Outcome:
+    site = scenario.site.changed(control={"controller": name})
+    return run_scenario(replace(scenario, site=site), {name: controller})
+
+
+def run_trial(scenario: Scenario, name: str, controller: Controller, run: int) -> Trial:
+    """Run r has the luck of seed + r, whatever the controller."""
+    behaviour = replace(scenario.behaviour, seed=scenario.behaviour.seed + run)
+    outcome = _play(replace(scenario, behaviour=behaviour), name, controller)
+    site, (cycle,) = scenario.site, outcome.cycles
+    stays: dict[str, list[Stay]] = {"scheduled": [], "regular": [], "leave": []}
+    offers = np.zeros((3, 24))
+    for visit, session in zip(scenario.visits, outcome.sessions, strict=True):
+        stay = Stay(visit.arrival_s, visit.departure_s, session.delivered_kwh, visit.power_kw)
+        stays[session.choice].append(stay)
+        offers[:, session.arrival.hour] += (
+            1,
+            float(session.price_scheduled),
+            float(session.price_regular),
+        )
+    best = bill_of(
+        site, hindsight_load(site, stays["scheduled"], stays["regular"]), to_seconds(cycle.start)
+    )
+    load, load_kw = outcome.load, np.zeros(96)
+    for at, power_kw in enumerate(load.power_kw(load.start_s, load.end_s).tolist()):
+        if power_kw:
+            local = to_datetime(load.start_s + at * STEP_S, site.zone)
+            load_kw[local.hour * 4 + local.minute // 15] += power_kw
+    stayed = len(stays["scheduled"]) + len(stays["regular"])
+    result = RunResult(
+        name,
+        run,
+        cycle.start.date(),
+        cycle.peak_kw,
+        cycle.demand_charge,
+        cycle.energy_cost,
+        cycle.revenue,
+        cycle.profit,
+        hindsight_cost=best.total,
+        scheduled_share=len(stays["scheduled"]) / max(stayed, 1),
+        shortfall_kwh=sum(session.shortfall_kwh for session in outcome.sessions),
+        sessions=len(outcome.sessions),
+        left_share=len(stays["leave"]) / len(outcome.sessions),
+        energy_kwh=cycle.energy_kwh,
+        hindsight_peak_kw=best.peak_kw,
+    )
+    days = (outcome.sessions[-1].arrival.date() - outcome.sessions[0].arrival.date()).days + 1
+    return Trial(result, outcome.forecast_score, offers, load_kw, days)
+
+
+def run_day(
+    scenario: Scenario, name: str, controller: Controller, day: date
+) -> tuple[SessionResult, ...]:
+    """The cycle up to the end of a day, with every driver on SCHEDULED."""
+    zone = scenario.site.zone
+    visits = tuple(v for v in scenario.visits if to_datetime(v.arrival_s, zone).date() <= day)
+    behaviour = replace(scenario.behaviour, choices="scheduled", may_leave=False)
+    outcome = _play(replace(scenario, visits=visits, behaviour=behaviour), name, controller)
+    return tuple(session for session in outcome.sessions if session.departure.date() >= day)

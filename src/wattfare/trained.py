@@ -1,0 +1,122 @@
+"""A forecast that was fitted once, as plain numbers. Using it needs neither its library
+nor pickle.
+"""
+
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import AwareDatetime, Field, model_validator
+
+from wattfare.features import OTHER_FEATURES, Moment, features, scale_kw
+from wattfare.fields import Floats, Frozen
+from wattfare.site import Site
+
+Kind = Literal["linear", "xgboost"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+_Number = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+class Linear(Frozen):
+    """`weights` holds one row of features for each step ahead."""
+
+    type: Literal["linear"] = "linear"
+    penalty: float
+    intercepts: tuple[_Number, ...]
+    weights: tuple[_Number, ...]
+
+    def fits(self, inputs: int, outputs: int) -> bool:
+        return (len(self.intercepts), len(self.weights)) == (outputs, inputs * outputs)
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        return np.array(self.weights).reshape(len(self.intercepts), -1)
+
+    def apply(self, inputs: Floats) -> Floats:
+        return np.array(self.intercepts, np.float64) + self._matrix @ inputs
+
+
+class Trees(Frozen):
+    """Full binary trees, level by level. Tree t adds a leaf to step `steps[t]`.
+
+    From node n, a feature below its threshold leads to node 2n + 1, and any other to 2n + 2.
+    """
+
+    type: Literal["trees"] = "trees"
+    depth: int = Field(ge=1, le=6)
+    intercepts: tuple[_Number, ...]
+    steps: tuple[Annotated[int, Field(ge=0)], ...]
+    features: tuple[Annotated[int, Field(ge=0)], ...]
+    thresholds: tuple[_Number, ...]
+    leaves: tuple[_Number, ...]
+
+    def fits(self, inputs: int, outputs: int) -> bool:
+        trees, leaves = len(self.steps), 2**self.depth
+        return (
+            len(self.intercepts) == outputs > max(self.steps, default=0)
+            and len(self.features) == len(self.thresholds) == trees * (leaves - 1)
+            and len(self.leaves) == trees * leaves
+            and max(self.features, default=0) < inputs
+        )
+
+    @cached_property
+    def _arrays(self) -> tuple[NDArray[Any], ...]:
+        indices = (np.array(each, np.int64) for each in (self.steps, self.features))
+        return *indices, np.array(self.thresholds, np.float32), np.array(self.leaves)
+
+    def apply(self, inputs: Floats) -> Floats:
+        steps, feature_at, threshold_at, leaf_at = self._arrays
+        splits, trees = 2**self.depth - 1, np.arange(len(steps))
+        # XGBoost compares in single precision.
+        single, first, node = inputs.astype(np.float32), trees * splits, np.zeros_like(trees)
+        for _ in range(self.depth):
+            at = first + node
+            node = 2 * node + 1 + (single[feature_at[at]] >= threshold_at[at])
+        leaves = leaf_at[first + trees + node - splits]
+        sums: Floats = np.bincount(steps, leaves, len(self.intercepts)).astype(np.float64)
+        return sums + self.intercepts
+
+
+Part = Annotated[Linear | Trees, Field(discriminator="type")]
+
+
+class Errors(Frozen):
+    """Root mean square error of each step, over one part of the history."""
+
+    moments: int
+    rmse_kw: float
+    naive_rmse_kw: float
+
+
+class TrainedModel(Frozen):
+    """Like the online model, it gives the load that comes on top of the plan."""
+
+    version: Literal[1] = 1
+    kind: Kind
+    history_steps: int = Field(ge=1, le=672)
+    horizon_steps: int = Field(ge=1, le=96)
+    start: AwareDatetime
+    end: AwareDatetime
+    train: Errors
+    validation: Errors
+    test: Errors
+    workday: Part
+    other_day: Part
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        inputs = self.history_steps + self.horizon_steps + OTHER_FEATURES
+        if not all(
+            part.fits(inputs, self.horizon_steps) for part in (self.workday, self.other_day)
+        ):
+            raise ValueError("its numbers do not fit its steps")
+        return self
+
+    def suits(self, site: Site) -> bool:
+        steps = site.forecast.history_steps, site.forecast.horizon_steps
+        return (self.history_steps, self.horizon_steps) == steps
+
+    def predict(self, site: Site, moment: Moment) -> Floats:
+        part = self.workday if site.is_workday(moment.start_s) else self.other_day
+        return moment.planned_kw + part.apply(features(site, moment)) * scale_kw(site)
