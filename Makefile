@@ -1,12 +1,14 @@
 PYTHON ?= python3
 KAFKA_PORT ?= 9092
+FIRST ?= 0
+SEEDS ?= 10000
 SESSIONS ?= slrpev
 BIN := .venv/bin
 RUNS := .venv/.runs
 TESTS := .venv/.tests
 
 .DEFAULT_GOAL := help
-.PHONY: help demo paper test lint broker stack bench schemas clean
+.PHONY: help demo paper test simulate lint broker stack bench schemas clean
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -19,6 +21,9 @@ paper: $(RUNS) ## Run the paper's study on 2023, and write out/paper/report.html
 
 test: $(TESTS) ## Run the tests; with Java and Maven, also those on a real Kafka broker
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+
+simulate: $(TESTS) ## Run SEEDS fault simulations, 10,000 unless given, from seed FIRST on
+	$(BIN)/python -m tests.simulation $(FIRST) $(SEEDS)
 
 lint: $(TESTS) ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .

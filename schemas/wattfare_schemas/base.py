@@ -6,8 +6,12 @@ from typing import Annotated, Literal, Self
 from pydantic import AwareDatetime, Field, model_validator
 
 from wattfare.fields import Frozen, Id, SiteId
+from wattfare.site import MAX_CHARGERS
 
-MAX_STEP_EVENTS = 10_000
+# A reading from every charger, and the tick.
+MAX_STEP_EVENTS = MAX_CHARGERS + 1
+# A charger whose clock was never set counts from 1970, 1980 or 2000.
+UNSET_CLOCK_BEFORE = datetime(2001, 1, 1, tzinfo=UTC)
 
 # Wide enough for a charger whose clock was never set, and narrow enough for date arithmetic.
 Timestamp = Annotated[
@@ -19,8 +23,8 @@ class Event(Frozen):
     type: str
     version: Literal[1] = 1
     id: str = Field(description="Unique within the site. An event that is sent again keeps it.")
-    site_id: SiteId
-    timestamp: Timestamp
+    site_id: str
+    timestamp: AwareDatetime
 
 
 class Step(Frozen):
@@ -39,4 +43,16 @@ class Step(Frozen):
 
 class InboundEvent(Event):
     id: Id
+    site_id: SiteId
+    timestamp: Timestamp
     step: Step | None = Field(None, description="Only in a replay.")
+
+
+class LargeEvent(InboundEvent):
+    """Settings or history. A step's events are held in memory, so such an event is a step alone."""
+
+    @model_validator(mode="after")
+    def _check_alone(self) -> Self:
+        if self.step is not None and self.step.count > 1:
+            raise ValueError(f"a {self.type} event must be its step's only one")
+        return self

@@ -9,7 +9,7 @@ from wattfare.clock import DAY_S
 from wattfare.fields import Frozen, Id, Option
 from wattfare.site import MAX_ENERGY_WH, MAX_STAY_S, Site
 from wattfare.trained import TrainedModel
-from wattfare_schemas.base import InboundEvent, Timestamp
+from wattfare_schemas.base import UNSET_CLOCK_BEFORE, InboundEvent, LargeEvent, Timestamp
 
 MAX_HISTORY_SESSIONS = 5_000
 MAX_HISTORY_DAYS = 100
@@ -22,7 +22,7 @@ RegisterWh = Annotated[
 ]
 
 
-class SiteConfigured(InboundEvent):
+class SiteConfigured(LargeEvent):
     """Adds a site, or replaces its settings."""
 
     type: Literal["site-configured"] = "site-configured"
@@ -35,6 +35,8 @@ class SiteConfigured(InboundEvent):
     def _check(self) -> Self:
         if self.site.id != self.site_id:
             raise ValueError(f"site.id is {self.site.id!r}, but site_id is {self.site_id!r}")
+        if self.clock == "replay" and self.timestamp < UNSET_CLOCK_BEFORE:
+            raise ValueError(f"a replay cannot start before {UNSET_CLOCK_BEFORE.year}")
         return self
 
 
@@ -117,7 +119,7 @@ class PastSession(Frozen):
         return self
 
 
-class History(InboundEvent):
+class History(LargeEvent):
     """All the sessions that arrived in a past span, to learn from. They are never billed."""
 
     type: Literal["history"] = "history"
@@ -134,7 +136,7 @@ class History(InboundEvent):
         return self
 
 
-class ModelPart(InboundEvent):
+class ModelPart(LargeEvent):
     """A piece of a file that `wattfare train` wrote. The model is used once all its pieces
     are in.
     """

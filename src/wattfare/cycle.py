@@ -115,7 +115,8 @@ class Calendar:
                 (max(first, reads[-1]), following) if at else (first, min(following, reads[0]))
             )
         cycle = self._last = self._cycle(first, following)
-        return cycle
+        # Where clocks go back across midnight, the old date returns after its cycle has ended.
+        return cycle if time_s < cycle.end_s else self.cycle_at(time_s + HOUR_S)
 
     def cycles(self, start_s: int, end_s: int) -> Iterator[Cycle]:
         """The cycles that overlap the span."""

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, GetPydanticSchema
 from pydantic_core import core_schema
 
 MAX_ID_LENGTH = 128
@@ -16,12 +16,21 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
+
+def _within_bytes(text: str) -> str:
+    if not text.isascii() and len(text.encode()) > MAX_ID_LENGTH:
+        raise ValueError(f"an id may have at most {MAX_ID_LENGTH} bytes")
+    return text
+
+
+def _id(pattern: str) -> Any:
+    return Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=pattern)
+
+
 Option = Literal["scheduled", "regular", "leave"]
-Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=r"^[^\x00-\x1f\x7f]+$")]
+Id = Annotated[str, _id(r"^[^\x00-\x1f\x7f]+$"), AfterValidator(_within_bytes)]
 # No slash, because a setpoint's key is `site/charger`.
-SiteId = Annotated[
-    str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=r"^[^/\x00-\x1f\x7f]+$")
-]
+SiteId = Annotated[str, _id(r"^[^/\x00-\x1f\x7f]+$"), AfterValidator(_within_bytes)]
 Price = Annotated[Decimal, Field(ge=0, le=1_000_000, decimal_places=20)]
 
 

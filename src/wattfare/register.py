@@ -46,6 +46,7 @@ class Register:
     suspect: tuple[int, int] | None = None
     gaps: list[Gap] = field(default_factory=list)
     last_rise: Gap | None = None
+    first_read_s: int | None = None
 
     @classmethod
     def start(cls, time_s: int, register_mwh: int | None) -> "Register":
@@ -55,7 +56,7 @@ class Register:
     def read(self, time_s: int, register_mwh: int, rating_kw: float) -> list[Span] | None:
         if not self.baselines_mwh:
             self.baselines_mwh.append(register_mwh)
-            self.read_s = self.rose_s = max(time_s, self.read_s)
+            self.first_read_s = self.read_s = self.rose_s = max(time_s, self.read_s)
             return []
         if time_s <= self.read_s:
             return self._fill_gap(time_s, register_mwh, rating_kw)
@@ -80,6 +81,24 @@ class Register:
             if _possible(total_mwh, time_s - self.started_s, rating_kw):
                 return self._correct(time_s, total_mwh)
         return self._rebase(time_s, register_mwh, rating_kw)
+
+    def backdate(self, time_s: int, register_mwh: int, rating_kw: float) -> list[Span]:
+        """Take the start's register after readings have come without it."""
+        if self.start_baseline_mwh is not None:
+            return []
+        self.start_baseline_mwh = register_mwh
+        if not self.baselines_mwh:
+            self.baselines_mwh.append(register_mwh)
+        missed_mwh = self.baselines_mwh[-1] - register_mwh
+        end_s = self.first_read_s or self.started_s
+        if not missed_mwh or not _possible(missed_mwh, end_s - time_s, rating_kw):
+            return []
+        self.total_mwh += missed_mwh
+        self.baselines_mwh = [baseline_mwh - missed_mwh for baseline_mwh in self.baselines_mwh]
+        self.gaps = [
+            Gap(a, a_mwh + missed_mwh, b, b_mwh + missed_mwh) for a, a_mwh, b, b_mwh in self.gaps
+        ]
+        return [Span(min(time_s, end_s), end_s, missed_mwh)]
 
     def _follow(self, time_s: int, register_mwh: int, rating_kw: float) -> list[Span] | None:
         # A coarse or stale register stands still and then jumps, so a rise that is too steep

@@ -33,14 +33,14 @@ def _check_timezone(name: str) -> str:
 @lru_cache(maxsize=256)
 def _holidays(place: str, year: int) -> frozenset[date]:
     country, _, region = place.partition("-")
-    return frozenset(holidays.country_holidays(country, subdiv=region or None, years=year))
+    return frozenset(holidays.country_holidays(country.upper(), subdiv=region or None, years=year))
 
 
 def _check_place(place: str) -> str:
     try:
         if place:
             _holidays(place, 2025)
-    except NotImplementedError:
+    except (NotImplementedError, TypeError):
         raise ValueError(
             f"no holidays are known for {place!r}; use a code such as 'US' or 'DE-BY', or ''"
         ) from None
@@ -78,6 +78,9 @@ class Control(Frozen):
         1.0, ge=0.5, le=1, description="A request is divided by it, to give energy at the meter."
     )
     threshold_step_kw: float = Field(1.0, ge=0.01, le=1_000)
+    margin_s: int = Field(
+        900, ge=0, le=DAY_S, description="A live site plans to keep each promise this much early."
+    )
     setpoint_life_s: int = Field(HOUR_S, ge=HOUR_S // 2, le=MAX_SETPOINT_LIFE_S)
     fallback_kw: float | None = Field(
         None, ge=0, description="Each charger's limit once its setpoint expires; else its rating."
@@ -130,9 +133,9 @@ class Site(Frozen):
     id: SiteId = "slrpev"
     name: str = Field("", max_length=200)
     timezone: Annotated[str, AfterValidator(_check_timezone)] = "America/Los_Angeles"
-    holidays: Annotated[str, Field(max_length=16), AfterValidator(_check_place)] = Field(
-        "US", description="Whose public holidays are not workdays, such as 'US' or 'DE-BY'."
-    )
+    holidays: Annotated[
+        str, Field(pattern=r"^([A-Za-z]{2,3}(-[\w ]{1,30})?)?$"), AfterValidator(_check_place)
+    ] = Field("US", description="Whose public holidays are not workdays, such as 'US' or 'DE-BY'.")
     chargers: tuple[Charger, ...] = Field(
         tuple(Charger(id=str(number)) for number in range(1, 9)),
         min_length=1,

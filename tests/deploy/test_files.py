@@ -89,7 +89,17 @@ def test_the_dockerfile_s_install_steps_work_on_just_the_files_that_it_copies(tm
     shutil.rmtree(build)
     for command in (
         ["wattfare", "replay", "sample", "--to", "2022-01-05"],
-        ["python", "-c", "import cvxpy, wattfare_services.runtime.kafka.process"],
+        [
+            "python",
+            "-c",
+            "import sklearn.linear_model, xgboost, wattfare_services.runtime.kafka.process",
+        ],
+        [
+            "python",
+            "-c",
+            "import cvxpy; "
+            "cvxpy.Problem(cvxpy.Minimize(cvxpy.Variable(nonneg=True))).solve('HIGHS')",
+        ],
     ):
         program = tmp_path / "opt/bin" / command[0]
         subprocess.run([program, *command[1:]], cwd=tmp_path, env=environment(), check=True)

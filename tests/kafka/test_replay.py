@@ -8,7 +8,7 @@ import pytest
 import wattfare_schemas as events
 from tests.support import audit, wattfare
 from tests.support.kafka import Broker, Stack
-from wattfare import Site
+from wattfare import CONTROLLERS, Site
 from wattfare_services.api import replay
 
 pytestmark = pytest.mark.kafka
@@ -37,6 +37,16 @@ async def test_two_runs_at_once_each_give_the_embedded_bill_and_leave_no_keys(
     newest = {r.key: r.value for r in await stack.records("setpoints") if b"replay" in r.key}
     assert len(newest) >= 16
     assert not any(newest.values())
+
+
+def test_every_controller_gives_the_embedded_result_on_kafka(stack, monkeypatch):
+    monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
+    site = Site().changed(forecast={"training": {"most_days": 40, "tree_rounds": 10}})
+    day = {"site": site, "first_day": DAYS[1], "last_day": DAYS[1]}
+    for name in CONTROLLERS.keys() - {"benchmark", "mpc-online"}:
+        on_broker = replay("sample", controller=name, broker=stack.address, **day)
+        embedded = replay("sample", controller=name, **day)
+        assert (on_broker.summary(), on_broker.sessions) == (embedded.summary(), embedded.sessions)
 
 
 async def test_a_malformed_event_becomes_a_dead_letter_and_the_stream_goes_on(stack):

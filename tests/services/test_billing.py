@@ -71,9 +71,23 @@ def test_a_statement_follows_the_cycle_s_end_and_the_next_peak_starts_from_zero(
     assert site.last(events.Peak).peak_kw == 0
 
 
-def test_a_session_that_ends_before_its_offer_is_billed_at_the_next_tick():
+def test_a_session_that_ends_before_its_offer_is_billed_once_that_is_made():
     site = Live()
     site.arrive("09:00", kwh=None, until=None)
     site.depart("09:10", 1000)
-    site.tick()
     assert [receipt.amount for receipt in site.all(events.Receipt)] == [Decimal("0.50")]
+
+
+def test_a_site_that_closes_while_pricing_is_down_is_billed_when_it_is_back():
+    site = Live()
+    del site.runtime.followers["pricing"]
+    site.arrive("09:00")
+    site.read("09:10", 1000)
+    site.send(events.SiteClosed)
+    site.send(events.SiteConfigured, site=site.site)
+    site.runtime.restart("billing")
+    assert site.last(events.Statement).revenue == 0
+    site.outputs += site.runtime.restart("pricing")
+    assert (
+        site.last(events.Statement).revenue == site.last(events.Receipt).amount == Decimal("0.50")
+    )

@@ -129,3 +129,13 @@ def test_a_stale_forecast_gives_way_to_the_naive_one(arrival, alerts):
     site.arrive(arrival)
     site.choose(arrival, "scheduled")
     assert site.alerts() == alerts
+
+
+def test_a_live_plan_keeps_a_margin_so_that_a_slow_car_still_gets_its_energy():
+    site = Live(control={"margin_s": 900})
+    site.arrive("09:00", kwh=3, until="10:00")
+    site.choose("09:00", "scheduled")
+    assert site.periods() == [("09:00", 4.0), ("09:45", 0.0)]
+    site.read("09:45", 2890)
+    site.tick("09:45")
+    assert site.periods() == [("09:45", 6.6), ("09:46", 0.0)]

@@ -24,11 +24,18 @@ def at(text):
 class Live:
     """Everything goes through JSON, as it would on Kafka."""
 
-    def __init__(self, start="08:00", controller="benchmark", runtime=None, **settings):
+    def __init__(
+        self,
+        start="08:00",
+        controller="benchmark",
+        runtime=None,
+        checkpoint_records=5000,
+        **settings,
+    ):
         pricing = {"fixed_menu": MENU} | settings.pop("pricing", {})
-        control = {"controller": controller} | settings.pop("control", {})
+        control = {"controller": controller, "margin_s": 0} | settings.pop("control", {})
         self.site = Site().changed(pricing=pricing, control=control, **settings)
-        self.runtime = runtime or Embedded(CONTROLLERS)
+        self.runtime = runtime or Embedded(CONTROLLERS, checkpoint_records)
         self.now, self.outputs, self._ids = at(start), [], itertools.count()
         self.send(events.SiteConfigured, site=self.site)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import islice
 
 from wattfare.clock import to_datetime, to_seconds
 from wattfare_schemas.outbound import Alert, Outbound, Peak, PriceOffer, Receipt, Statement
@@ -26,6 +27,8 @@ from wattfare_services.handling.session import (
     Ticked,
 )
 
+# A decision must fit one record. The rest follow with the next input.
+_MOST_RECEIPTS = 10_000
 _GOOD_STATUSES = ("online", "schedule-accepted")
 
 
@@ -76,21 +79,14 @@ class Billing:
     def decide(self, state: BillingState, roster: Roster, facts: Sequence[Fact]) -> list[Outbound]:
         if not state.unbilled and all(isinstance(fact, Metered) for fact in facts):
             return []
+        priced = (session for key, session in state.unbilled.items() if key in state.terms)
         receipts = [
-            receipt_of(roster, session, state.terms[key])
-            for key, session in state.unbilled.items()
-            if key in state.terms
+            receipt_of(roster, s, state.terms[s.id]) for s in islice(priced, _MOST_RECEIPTS)
         ]
         outputs: list[Outbound] = [*_irregularities(roster, facts), *receipts]
         kinds = {type(fact) for fact in facts}
         if kinds & {Ticked, Configured, Closed}:
             outputs += _totals(state, roster, receipts, closing=Closed in kinds)
-        if Closed in kinds:
-            outputs += [
-                _unpriced(roster, session)
-                for key, session in state.unbilled.items()
-                if key not in state.terms
-            ]
         return outputs
 
     def apply(self, state: BillingState, roster: Roster, output: Outbound) -> None:
@@ -113,6 +109,9 @@ class Billing:
             state.unbilled.pop(output.session_id, None)
         elif isinstance(output, Statement):
             state.account_at(roster, to_seconds(output.cycle_start)).statement = output
+
+    def awaits(self, state: BillingState) -> bool:
+        return bool(state.unbilled)
 
     def figures(self, state: BillingState, roster: Roster) -> Iterable[Figure]:
         return figures(state.accounts, roster)
@@ -185,14 +184,3 @@ def _irregularities(roster: Roster, facts: Sequence[Fact]) -> list[Outbound]:
                 )
             )
     return outputs
-
-
-def _unpriced(roster: Roster, session: Session) -> Alert:
-    return Alert(
-        **roster.header(f"alert:unbilled:{session.id}"),
-        kind="unbilled",
-        message=f"the site closed before any offer was made; {session.register.total_mwh / 1e6:.3f}"
-        " kWh is on the statement, but on no receipt",
-        session_id=session.id,
-        charger_id=session.charger_id,
-    )

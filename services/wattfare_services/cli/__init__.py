@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from wattfare.errors import InputError
-from wattfare_services.cli import replay, run, schemas, site, study, train
+from wattfare_services.cli import dead_letters, replay, run, schemas, site, study, train
 from wattfare_services.cli.terminal import fail
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -15,6 +15,7 @@ app.command()(replay.replay)
 app.command()(study.study)
 app.command()(train.train)
 app.command()(run.run)
+app.command()(dead_letters.dead_letters)
 app.command()(schemas.schemas)
 app.add_typer(site.app, name="site")
 

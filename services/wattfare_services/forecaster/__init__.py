@@ -76,6 +76,8 @@ class Forecasting:
                 if fact.status.status != "online":
                     broken.add(fact.status.charger_id)
                 state.broken_chargers = sorted(broken)
+        if roster.live and state.online is not None:
+            state.online.rest()
 
     def _configure(self, state: ForecasterState, roster: Roster) -> None:
         horizon = roster.site.forecast.horizon_steps
@@ -134,6 +136,9 @@ class Forecasting:
             if state.open and state.open[-1].start_s == moment.start_s:
                 state.open.pop()
             state.open.append(moment)
+
+    def awaits(self, state: ForecasterState) -> bool:
+        return False
 
     def figures(self, state: ForecasterState, roster: Roster) -> Iterator[Figure]:
         if (forecast := state.latest) is not None:

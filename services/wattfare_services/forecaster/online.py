@@ -26,23 +26,15 @@ class Weights:
 
 
 class OnlineModel:
-    """Learns the load that comes on top of the plan, so it starts out as the naive forecast."""
+    """Learns the load that comes on top of the plan, so it starts out as the naive forecast.
+
+    As river's objects a model takes 600 kB, and as an array 70. So it can `rest` between uses.
+    """
 
     def __init__(self, weights: Weights) -> None:
-        # river takes seconds to import, and most controllers never need it.
-        from river import linear_model, optim, utils
-
         self._shape = (weights.inputs, weights.outputs, weights.learning_rate)
-        self._regressions: list[LinearRegression] = []
-        for row in weights.values.reshape(2 * weights.outputs, weights.inputs + 1).tolist():
-            regression = linear_model.LinearRegression(
-                optimizer=optim.SGD(weights.learning_rate),
-                intercept_init=row[-1],
-                intercept_lr=weights.learning_rate,
-            )
-            # river has no public way to set weights, and a pickle from a topic is not safe.
-            regression._weights = utils.VectorDict(dict(enumerate(row[:-1])))
-            self._regressions.append(regression)
+        self._rows = weights.values.reshape(2, weights.outputs, weights.inputs + 1).copy()
+        self._awake: dict[int, list[LinearRegression]] = {}
 
     @classmethod
     def untrained(cls, site: Site) -> "OnlineModel":
@@ -53,27 +45,48 @@ class OnlineModel:
         return self._shape == _shape_of(site)
 
     def weights(self) -> Weights:
-        rows = [[*each.weights.values(), each.intercept] for each in self._regressions]
-        return Weights(*self._shape, np.array(rows).ravel())
+        rows = self._rows.copy()
+        for kind, regressions in self._awake.items():
+            rows[kind] = [[*each.weights.values(), each.intercept] for each in regressions]
+        return Weights(*self._shape, rows.ravel())
+
+    def rest(self) -> None:
+        if self._awake:
+            self._rows, self._awake = self.weights().values.reshape(self._rows.shape), {}
 
     def predict(self, site: Site, moment: Moment) -> Floats:
         inputs = _inputs(site, moment)
-        extra = [each.predict_one(inputs) for each in self._of_day(site, moment)]
+        extra = [each.predict_one(inputs) for each in self._regressions(_kind(site, moment))]
         return moment.planned_kw + np.array(extra, np.float64) * scale_kw(site)
 
     def learn(self, site: Site, moment: Moment, actual_kw: Floats) -> None:
-        inputs = _inputs(site, moment)
+        inputs, kind = _inputs(site, moment), _kind(site, moment)
+        regressions = self._awake[kind] = self._regressions(kind)
         extras = (actual_kw - moment.planned_kw) / scale_kw(site)
         # A step longer than the error itself diverges, which a site at full load would provoke.
         reach = 2 * self._shape[2] * (1 + sum(value * value for value in inputs.values()))
-        weight = min(1.0, 1 / reach)
-        for regression, extra in zip(self._of_day(site, moment), extras.tolist(), strict=True):
-            regression.learn_one(inputs, extra, weight)
+        for regression, extra in zip(regressions, extras.tolist(), strict=True):
+            regression.learn_one(inputs, extra, min(1.0, 1 / reach))
 
-    def _of_day(self, site: Site, moment: Moment) -> list["LinearRegression"]:
-        outputs = self._shape[1]
-        first = 0 if site.is_workday(moment.start_s) else outputs
-        return self._regressions[first : first + outputs]
+    def _regressions(self, kind: int) -> list["LinearRegression"]:
+        if kind in self._awake:
+            return self._awake[kind]
+        # river takes seconds to import, and most controllers never need it.
+        from river import linear_model, optim, utils
+
+        regressions, rate = [], self._shape[2]
+        for *weights, intercept in self._rows[kind].tolist():
+            regression = linear_model.LinearRegression(
+                optimizer=optim.SGD(rate), intercept_init=intercept, intercept_lr=rate
+            )
+            # river has no public way to set weights, and a pickle from a topic is not safe.
+            regression._weights = utils.VectorDict(dict(enumerate(weights)))
+            regressions.append(regression)
+        return regressions
+
+
+def _kind(site: Site, moment: Moment) -> int:
+    return 0 if site.is_workday(moment.start_s) else 1
 
 
 def _shape_of(site: Site) -> tuple[int, int, float]:

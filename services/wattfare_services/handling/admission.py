@@ -1,10 +1,11 @@
 """Turns inbound events, which may be repeated, late, early or wrong, into facts."""
 
-from datetime import UTC, datetime
+from datetime import datetime
 
 from wattfare.clock import DAY_S, STEP_S, floor_step, to_seconds
-from wattfare.site import MAX_STAY_S
+from wattfare.site import MAX_STAY_S, Site
 from wattfare_schemas import inbound
+from wattfare_schemas.base import UNSET_CLOCK_BEFORE
 from wattfare_services.handling import stays
 from wattfare_services.handling.roster import MEMORY_S, NEVER_S, Early, Outlet, Roster
 from wattfare_services.handling.session import (
@@ -20,25 +21,31 @@ from wattfare_services.handling.session import (
 )
 
 MAX_SESSIONS = 50_000
-MAX_EARLY_EVENTS = 20_000
+MAX_EARLY_EVENTS = 6_000
+# Readings may not take the last places: a lost one loses no energy, but a lost departure does.
+_MOST_EARLY_READINGS = 4_000
+_LONGEST_SKIP_S = 20 * 365 * DAY_S
 _EARLY_WAIT_S = STEP_S
 # The forecaster looks back up to a week from a sample that is itself some days old.
 _LOAD_MEMORY_S = 12 * DAY_S
-# A charger whose clock was never set counts from 1970, 1980 or 2000.
-_UNSET_CLOCK_S = to_seconds(datetime(2001, 1, 1, tzinfo=UTC))
+_UNSET_CLOCK_S = to_seconds(UNSET_CLOCK_BEFORE)
 
 SessionEvent = inbound.Choice | inbound.MeterReading | inbound.Departure
 
 
 def open_roster(event: inbound.SiteConfigured, received_at: datetime) -> Roster:
     live = event.clock == "live"
-    return Roster(event.site, live, to_seconds(received_at if live else event.timestamp))
+    now_s = to_seconds(received_at if live else event.timestamp)
+    return Roster(event.site, live, opened_s=now_s, now_s=now_s)
 
 
 def admit(roster: Roster, event: inbound.Inbound, received_at: datetime) -> list[Fact]:
     """Advance the site's clock, and change the roster as the event says."""
     roster.inputs += 1
-    roster.now_s = max(roster.now_s, to_seconds(received_at if roster.live else event.timestamp))
+    time_s = to_seconds(received_at if roster.live else event.timestamp)
+    if time_s > roster.now_s + _LONGEST_SKIP_S:
+        return [Refused(event, "over-limit", "it would move the site's clock by over 20 years")]
+    roster.now_s = max(roster.now_s, time_s)
     facts = _expire(roster) if roster.now_s > roster.next_due_s else []
     match event:
         case inbound.MeterReading() | inbound.Departure() | inbound.Choice():
@@ -103,6 +110,10 @@ def _arrive(roster: Roster, event: inbound.Arrival) -> list[Fact]:
         )
     elif refused := _check_same_charger(session, event, event.charger_id):
         return refused
+    elif event.register_wh is not None and session.register.first_read_s is not None:
+        facts += _check_age(roster, event) or stays.backdate(
+            roster, session, _stamp_s(roster, event), event.register_wh
+        )
     session.driver_id = session.driver_id or event.driver_id
     session.reference = session.reference or event.reference
     if not session.offered:
@@ -134,9 +145,11 @@ def _route(roster: Roster, event: SessionEvent) -> list[Fact]:
         return _check_age(roster, event) or _hold(roster, event.session_id, event)
     if isinstance(event, inbound.Choice):
         return stays.choose(roster, session, event)
-    refused = _check_age(roster, event) or _check_same_charger(
-        session, event, event.charger_id or ""
-    )
+    # A session that is still open is remembered however old it is, as after a long stop.
+    refused = [] if session.ended_s is None else _check_age(roster, event)
+    if _stamp_s(roster, event) > session.started_s + stays.LONGEST_S:
+        refused = [Refused(event, "over-limit", f"the stay is over {MAX_STAY_S // DAY_S} days")]
+    refused = refused or _check_same_charger(session, event, event.charger_id or "")
     if refused:
         return refused
     if isinstance(event, inbound.Departure):
@@ -186,8 +199,9 @@ def _hold(roster: Roster, session_id: str, event: SessionEvent) -> list[Fact]:
         refused := _check_charger(roster, event, event.charger_id or "")
     ):
         return refused
-    if sum(map(len, roster.early.values())) >= MAX_EARLY_EVENTS:
-        reason = f"{MAX_EARLY_EVENTS} events already wait for their sessions' arrivals"
+    most = _MOST_EARLY_READINGS if isinstance(event, inbound.MeterReading) else MAX_EARLY_EVENTS
+    if sum(map(len, roster.early.values())) >= most:
+        reason = f"{most} events already wait for their sessions' arrivals"
         return [Refused(event, "over-limit", reason)]
     early = roster.early.setdefault(session_id, Early(roster.now_s + _EARLY_WAIT_S))
     roster.next_due_s = min(roster.next_due_s, early.due_s)
@@ -246,7 +260,7 @@ def _tidy(roster: Roster) -> list[Fact]:
     roster.tidied_s = roster.tick_s
     facts: list[Fact] = []
     for session in list(roster.present.values()):
-        if session.started_s < roster.tick_s - MAX_STAY_S - DAY_S:
+        if session.started_s < roster.tick_s - stays.LONGEST_S:
             message = f"no departure came within {MAX_STAY_S // DAY_S} days, so it was ended"
             facts += [Noticed("no-departure", message, session)]
             facts += stays.end(roster, session, session.register.read_s)
@@ -258,12 +272,23 @@ def _tidy(roster: Roster) -> list[Fact]:
     return facts
 
 
+def _bounds_s(roster: Roster, site: Site) -> list[tuple[int, int]]:
+    """Of the cycles that are still remembered. A site that is only now opening has none."""
+    if not roster.outlets:
+        return []
+    first_s = max(roster.load_from_s, roster.opened_s - MEMORY_S)
+    return [
+        (cycle.start_s, cycle.end_s) for cycle in site.calendar.cycles(first_s, roster.now_s + 1)
+    ]
+
+
 def _configure(roster: Roster, event: inbound.SiteConfigured) -> list[Fact]:
     site, before = event.site, roster.site
     for name, changed in (
         ("clock", (event.clock == "live") != roster.live),
         ("time zone", site.timezone != before.timezone),
         ("currency", site.tariff.currency != before.tariff.currency),
+        ("cycles that have begun", _bounds_s(roster, site) != _bounds_s(roster, before)),
     ):
         if changed:
             reason = f"a running site cannot change its {name}; close it first, or use a new id"

@@ -40,4 +40,10 @@ class Handler(Protocol[State]):
         """Take in an output of any service."""
         ...
 
+    def awaits(self, state: State) -> bool:
+        """Whether something waits on another service. It is then asked to decide on that service's
+        outputs too, and a closed site is kept.
+        """
+        ...
+
     def figures(self, state: State, roster: Roster) -> Iterable[Figure]: ...

@@ -52,6 +52,7 @@ class Early:
 class Roster:
     site: Site
     live: bool
+    opened_s: int
     now_s: int
     tick_s: int = 0
     inputs: int = 0

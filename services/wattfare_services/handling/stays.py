@@ -1,7 +1,9 @@
 """The rules of a stay: how it starts, is chosen for, is metered and ends."""
 
+from wattfare.clock import DAY_S
 from wattfare.load import MWH_PER_WH, Span
 from wattfare.register import Register
+from wattfare.site import MAX_STAY_S
 from wattfare_schemas.inbound import Choice
 from wattfare_services.handling.roster import MEMORY_S, Roster
 from wattfare_services.handling.session import (
@@ -15,6 +17,8 @@ from wattfare_services.handling.session import (
     Requested,
     Session,
 )
+
+LONGEST_S = MAX_STAY_S + DAY_S
 
 
 def to_mwh(register_wh: float) -> int:
@@ -31,7 +35,13 @@ def start(
     if is_latest and outlet.session_id is not None:
         before = roster.present[outlet.session_id]
         message = f"session {session_id} began on the charger, so {before.id} was ended"
-        facts += [Noticed("charger-busy", message, before), *end(roster, before, time_s)]
+        facts.append(Noticed("charger-busy", message, before))
+        if register_mwh is not None and time_s <= before.started_s + LONGEST_S:
+            # Where the next session starts, the one before has stopped, if they share a count.
+            since_s = before.register.read_s
+            if (spans := before.register.read(time_s, register_mwh, before.rating_kw)) is not None:
+                facts.append(book(roster, before, spans, since_s))
+        facts += end(roster, before, time_s)
     if is_latest and register_mwh is None:
         register_mwh = outlet.register_mwh
     session = Session(
@@ -108,6 +118,14 @@ def book(roster: Roster, session: Session, spans: list[Span], since_s: int) -> M
         )
         session.switched_mwh = register.total_mwh - after_mwh
     return Metered(session, spans, since_s)
+
+
+def backdate(roster: Roster, session: Session, time_s: int, register_wh: float) -> list[Fact]:
+    """An arrival that comes after its session had to start without it brings the first register."""
+    spans = session.register.backdate(time_s, to_mwh(register_wh), session.rating_kw)
+    if session.switched_mwh is not None:
+        session.switched_mwh += sum(span.energy_mwh for span in spans)
+    return [book(roster, session, spans, session.register.read_s)]
 
 
 def end(roster: Roster, session: Session, time_s: int) -> list[Fact]:

@@ -6,7 +6,6 @@ from wattfare.clock import HOUR_S, to_seconds
 from wattfare.controllers import CONTROLLERS, Controller
 from wattfare.errors import SolverError
 from wattfare.load import MWH_PER_WH
-from wattfare.situation import Car
 from wattfare_schemas.outbound import Alert, Forecast, Outbound, PowerPlan, PriceOffer, Setpoint
 from wattfare_schemas.outbound import SetpointRemoved as Removed
 from wattfare_services.handling.gauges import Figure
@@ -29,6 +28,7 @@ from wattfare_services.pricing.state import (
     Command,
     PricingState,
     Standing,
+    car_of,
     fresh_forecast,
     situation_of,
     standing_of,
@@ -88,7 +88,7 @@ class Pricing:
             for promise in output.promises:
                 if (found := state.charges.get(promise.session_id)) is not None:
                     session = roster.present[promise.session_id]
-                    now = standing_of(session, found, roster.now_s, found.offered_wh)
+                    now = standing_of(roster, session, found, found.offered_wh)
                     found.planned_as, found.at_risk = now.planned_as, promise.at_risk
                     found.drift_wh = 0.0
         elif isinstance(output, PriceOffer):
@@ -99,6 +99,9 @@ class Pricing:
             state.commands.pop(output.charger_id, None)
         elif isinstance(output, Alert) and output.kind == "forecast-missing":
             state.forecast_missed = True
+
+    def awaits(self, state: PricingState) -> bool:
+        return False
 
     def figures(self, state: PricingState, roster: Roster) -> Iterable[Figure]:
         return figures(state, roster)
@@ -127,7 +130,7 @@ class _Turn:
         self._outputs: list[Outbound] = []
         self._alerted: set[str] = set()
         self._cars = {
-            key: standing_of(roster.present[key], charge, roster.now_s, charge.offered_wh)
+            key: standing_of(roster, roster.present[key], charge, charge.offered_wh)
             for key, charge in state.charges.items()
         }
 
@@ -162,7 +165,9 @@ class _Turn:
             if standing.planned_as != charge.planned_as:
                 return True
             if car.scheduled and car.energy_kwh:
-                ahead_wh = schedule.allowed_wh(charge.schedule, roster.now_s, car.departure_s)
+                ahead_wh = schedule.allowed_wh(
+                    charge.schedule, roster.now_s, standing.session.departure_s
+                )
                 if ahead_wh < car.energy_kwh * 1000 - _SHORT_WH:
                     return True
         for promise in state.plan.promises if state.plan else ():
@@ -187,12 +192,11 @@ class _Turn:
     def _quote(self, session: Session) -> None:
         roster = self._roster
         charge = self._state.charges.get(session.id, Charge())
-        drawn_wh = standing_of(session, charge, roster.now_s, None).delivered_wh
+        drawn_wh = standing_of(roster, session, charge, None).delivered_wh
         stay_h = max(session.departure_s - roster.now_s, 0) / HOUR_S
         possible_wh = int(drawn_wh + session.rating_kw * 1000 * stay_h + 1e-6)
         energy_wh = min(round(session.energy_wh / roster.site.control.efficiency), possible_wh)
-        owed_kwh = max(energy_wh - drawn_wh, 0.0) / 1000
-        newcomer = Car(session.id, owed_kwh, session.departure_s, session.rating_kw)
+        newcomer = car_of(roster, session, max(energy_wh - drawn_wh, 0.0), scheduled=True)
         others = {key: standing for key, standing in self._cars.items() if key != session.id}
         situation = situation_of(self._state, roster, others)
         try:
@@ -202,7 +206,7 @@ class _Turn:
             menu = _FALLBACK.quote(situation, newcomer).menu
         self._outputs.append(outputs.offer(roster, session, menu, energy_wh))
         if session.id in self._cars:
-            self._cars[session.id] = standing_of(session, charge, roster.now_s, energy_wh)
+            self._cars[session.id] = standing_of(roster, session, charge, energy_wh)
 
     def _plan(self) -> dict[str, schedule.Schedule]:
         state, roster = self._state, self._roster

@@ -8,6 +8,7 @@ Schedule = list[tuple[int, float]]
 # Milliwatts: coarser limits would leave a promise some watt-hours short.
 _DIGITS = 6
 _SAME_KW = 1e-5
+_MOST_PERIODS = 41
 
 
 def from_plan(edges_s: Ints, power_kw: Floats, departure_s: int) -> Schedule:
@@ -18,6 +19,9 @@ def from_plan(edges_s: Ints, power_kw: Floats, departure_s: int) -> Schedule:
             break
         if not schedule or abs(limit_kw - schedule[-1][1]) > _SAME_KW:
             schedule.append((start_s, limit_kw + 0.0))
+    if len(schedule) > _MOST_PERIODS:
+        # The rest is planned again at the next tick, ten hours or more before it is due.
+        schedule[_MOST_PERIODS:] = [(schedule[_MOST_PERIODS][0], 0.0)]
     if not schedule:
         return [(int(edges_s[0]), 0.0)]
     return [*schedule, (departure_s, 0.0)] if schedule[-1][1] else schedule

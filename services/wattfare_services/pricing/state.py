@@ -1,5 +1,6 @@
 """What pricing remembers of a site, and how that makes a situation for a controller."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from wattfare.clock import HOUR_S, STEP_S, ceil_step, floor_step, to_seconds
 from wattfare.load import MWH_PER_KWH, MWH_PER_WH
+from wattfare.site import MAX_STAY_S
 from wattfare.situation import Car, LoadForecast, Situation
 from wattfare_schemas.outbound import Forecast, PowerPlan, PriceOffer
 from wattfare_services.handling.roster import Roster
@@ -16,6 +18,8 @@ from wattfare_services.pricing.schedule import Schedule, allowed_wh
 # Less than this is rounding, not energy owed.
 _SETTLED_WH = 0.05
 _AT_RISK_WH = 10
+# A longer stay gets its energy within this time, which bounds the size of a program.
+_HORIZON_S = 48 * HOUR_S
 _FORECAST_LIFE_S = 2 * STEP_S + 300
 
 
@@ -76,9 +80,25 @@ def option_of(session: Session) -> str:
     return session.current_choice or (session.default_choice if session.offered else "regular")
 
 
-def standing_of(session: Session, charge: Charge, now_s: int, offered_wh: int | None) -> Standing:
+def car_of(roster: Roster, session: Session, owed_wh: float, *, scheduled: bool) -> Car:
+    """The car as the controller is to see it."""
+    now_s, departure_s = roster.now_s, session.departure_s
+    full_s = now_s + math.ceil(owed_wh / 1000 / session.rating_kw * HOUR_S)
+    if scheduled:
+        # Real setpoints come late and real cars draw less, so a live plan leaves time to catch up.
+        early_s = departure_s - (roster.site.control.margin_s if roster.live else 0)
+        departure_s = min(max(min(early_s, now_s + _HORIZON_S), full_s), departure_s)
+    elif departure_s <= now_s:
+        departure_s = full_s
+    departure_s = min(departure_s, now_s + MAX_STAY_S, max(full_s, now_s + _HORIZON_S))
+    return Car(session.id, owed_wh / 1000, departure_s, session.rating_kw, scheduled)
+
+
+def standing_of(
+    roster: Roster, session: Session, charge: Charge, offered_wh: int | None
+) -> Standing:
+    now_s, register = roster.now_s, session.register
     promised_wh = session.promised_wh(session.energy_wh if offered_wh is None else offered_wh)
-    register = session.register
     metered_wh = register.total_mwh / MWH_PER_WH
     open_wh = max(promised_wh - metered_wh, 0.0)
     assumed_wh = before_step_wh = 0.0
@@ -86,14 +106,9 @@ def standing_of(session: Session, charge: Charge, now_s: int, offered_wh: int | 
         assumed_wh = min(allowed_wh(charge.schedule, register.read_s, now_s), open_wh)
         before_step_wh = allowed_wh(charge.schedule, register.read_s, floor_step(now_s))
     owed_wh = open_wh - assumed_wh if open_wh - assumed_wh > _SETTLED_WH else 0.0
-    option, departure_s = option_of(session), session.departure_s
-    possible_wh = session.rating_kw * 1000 * max(departure_s - now_s, 0) / HOUR_S
+    option = option_of(session)
+    possible_wh = session.rating_kw * 1000 * max(session.departure_s - now_s, 0) / HOUR_S
     at_risk = offered_wh is not None and owed_wh > possible_wh + _AT_RISK_WH
-    # A car that is short at its deadline goes on at full power for as long as it stays.
-    scheduled = option == "scheduled" and not at_risk
-    if not scheduled:
-        full_s = now_s + int(owed_wh / 1000 / session.rating_kw * HOUR_S) + 1
-        departure_s = full_s if departure_s <= now_s else departure_s
     return Standing(
         session,
         option,
@@ -101,7 +116,8 @@ def standing_of(session: Session, charge: Charge, now_s: int, offered_wh: int | 
         metered_wh + assumed_wh,
         max(assumed_wh - before_step_wh, 0.0),
         at_risk,
-        Car(session.id, owed_wh / 1000, departure_s, session.rating_kw, scheduled),
+        # A car that is short at its deadline goes on at full power for as long as it stays.
+        car_of(roster, session, owed_wh, scheduled=option == "scheduled" and not at_risk),
     )
 
 

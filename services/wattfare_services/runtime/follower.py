@@ -78,7 +78,7 @@ class Follower(Generic[State]):
             if self._is_new(record):
                 self._receive(offset, record)
         elif isinstance(record, Decision):
-            self._read_decision(record)
+            self._read_decision(offset, record)
         elif record.service == self.handler.name and offset > self.claim:
             raise Fenced(f"{record.worker} has claimed the partition")
         else:
@@ -105,16 +105,27 @@ class Follower(Generic[State]):
         self._now.sources[record.source] = record.offset
         return True
 
-    def _read_decision(self, decision: Decision) -> None:
+    def _read_decision(self, offset: int, decision: Decision) -> None:
         fence = self._fence(decision.service)
         if not fence.admit(decision):
             if decision.claim == self.claim and decision.sequence > fence.decisions:
                 raise Fenced("one of its decisions never reached the journal")
         elif decision.service == self.handler.name:
             self.standing.append(decision)
-        elif (site := self.sites.get(decision.site_id)) and decision.input_offset >= site.since:
+        elif (site := self._site_of(decision)) is not None:
             for output in decision.outputs:
                 self.handler.apply(site.state, site.roster, output)
+            if self.handler.awaits(site.state):
+                self._decide(offset, site, [] if site.closed_at is None else [Closed()], None)
+
+    def _site_of(self, decision: Decision) -> Hosted[State] | None:
+        if (site := self.sites.get(decision.site_id)) and decision.input_offset >= site.since:
+            return site
+        for site in self._now.closing:
+            is_its = site.since <= decision.input_offset <= (site.closed_at or 0)
+            if is_its and site.roster.site.id == decision.site_id:
+                return site
+        return None
 
     def _receive(self, offset: int, record: Received) -> None:
         event = record.event
@@ -140,11 +151,16 @@ class Follower(Generic[State]):
     def _take(
         self, offset: int, site: Hosted[State], records: list[Received], step: int | None
     ) -> None:
-        handler, roster = self.handler, site.roster
         facts: list[Fact] = []
         for record in records:
-            facts += admit(roster, record.event, record.received_at)
-        handler.observe(site.state, roster, facts)
+            facts += admit(site.roster, record.event, record.received_at)
+        self.handler.observe(site.state, site.roster, facts)
+        self._decide(offset, site, facts, step)
+
+    def _decide(
+        self, offset: int, site: Hosted[State], facts: list[Fact], step: int | None
+    ) -> None:
+        handler, roster = self.handler, site.roster
         kinds = {type(fact) for fact in facts}
         outputs = self._logged_outputs(offset)
         if outputs is None:
@@ -163,7 +179,14 @@ class Follower(Generic[State]):
         for output in outputs:
             handler.apply(site.state, roster, output)
         if Closed in kinds:
-            del self.sites[roster.site.id]
+            self._close(offset, site)
+
+    def _close(self, offset: int, site: Hosted[State]) -> None:
+        if site.closed_at is None:
+            site.closed_at = offset
+            self._now.closing.append(self.sites.pop(site.roster.site.id))
+        if not self.handler.awaits(site.state):
+            self._now.closing = [each for each in self._now.closing if each is not site]
             if offset > self._last_logged:
                 self.closed.append(site)
 

@@ -95,12 +95,16 @@ class Tenure:
 
     async def run(self) -> None:
         await self._recover()
+        has_caught_up = False
         while not (self._worker.stopping and self._follower.is_settled):
             entries = deque(await self._feed.next())
             while entries:
                 await self._world.compute(partial(self._handle, entries))
                 await self._send()
                 self._worker.beat(self._shard)
+            if not has_caught_up and self._follower.position > self._follower.claim:
+                has_caught_up = True
+                logger.info("caught up", extra={"partition": self._shard.partition})
             await self._chores()
         await self._take_checkpoint()
         await self._outbox.confirm()

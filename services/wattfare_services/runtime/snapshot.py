@@ -37,19 +37,24 @@ class Hosted(Generic[State]):
     since: int
     roster: Roster
     state: State
+    closed_at: int | None = None
     next_step: int = 0
     held: dict[int, Received] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
 class Snapshot(Generic[State]):
-    """`position` is the next offset to read; `sources` has the highest seen from each source."""
+    """`position` is the next offset to read; `sources` has the highest seen from each source.
+
+    `closing` has the sites that are closed, but still await another service's outputs.
+    """
 
     version: int = CHECKPOINT_VERSION
     position: int = 0
     sources: dict[str, int] = field(default_factory=dict)
     fences: dict[str, Fence] = field(default_factory=dict)
     sites: dict[str, Hosted[State]] = field(default_factory=dict)
+    closing: list[Hosted[State]] = field(default_factory=list)
 
 
 @cache

@@ -7,16 +7,36 @@ from typing import Any
 
 from aiokafka import TopicPartition, errors
 
+from wattfare.errors import InputError
 from wattfare_schemas.codec import decode_outbound, encode
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.outbound import Outbound
 from wattfare_schemas.topics import key_of, topic_of
 from wattfare_services.runtime.kafka import clients
+from wattfare_services.runtime.kafka.log import KafkaLog
 from wattfare_services.runtime.kafka.topics import ensure_topics
+from wattfare_services.runtime.log import Shard, batches
 from wattfare_services.runtime.services import SERVICES
 from wattfare_services.runtime.settings import KafkaSettings
 
 _BROKER_PATIENCE_S = 3
+
+
+async def read_topic(settings: KafkaSettings, topic: str) -> AsyncIterator[bytes]:
+    """All that a topic holds now, one partition after the other."""
+    await clients.wait_for_broker(settings, _BROKER_PATIENCE_S)
+    async with clients.admin(settings) as admin:
+        if settings.topic(topic) not in await admin.list_topics():
+            raise InputError(
+                f"the broker has no topic {settings.topic(topic)}; check --topic-prefix, and that "
+                "the services have run"
+            )
+    async with KafkaLog.open(settings) as log:
+        shards = [Shard(topic, partition) for partition in range(log.partitions(topic))]
+        for shard, end in (await log.end_offsets(shards)).items():
+            async for entries in batches(log, shard, await log.start_offset(shard), end):
+                for entry in entries:
+                    yield entry.value or b""
 
 
 class SiteClient:

@@ -18,7 +18,7 @@ from wattfare_services.runtime.settings import KafkaSettings
 logger = logging.getLogger(__name__)
 
 # A decision holds a setpoint for every car, so the journal's records may pass Kafka's usual 1 MB.
-MAX_RECORD_BYTES = 8_000_000
+MAX_RECORD_BYTES = 16_000_000
 _CONNECT_TIMEOUT_S = 5
 
 

@@ -11,7 +11,6 @@ import faust
 from faust.auth import SASLCredentials, SSLCredentials
 from faust.transport.drivers import aiokafka as driver
 
-from wattfare_services.runtime.kafka.clients import MAX_RECORD_BYTES
 from wattfare_services.runtime.log import Entry, Shard
 from wattfare_services.runtime.settings import KafkaSettings
 from wattfare_services.runtime.worker import Worker
@@ -64,7 +63,7 @@ def build_app(settings: KafkaSettings, service: str, worker: Worker) -> Any:
         broker_heartbeat_interval=1,
         broker_rebalance_timeout=10,
         broker_max_poll_records=500,
-        consumer_max_fetch_size=MAX_RECORD_BYTES // 8,
+        consumer_max_fetch_size=2**20,
         # The worker reads what is older by itself, from its own checkpoint or bookmark.
         consumer_auto_offset_reset="latest",
         producer_request_timeout=30,

@@ -26,6 +26,7 @@ _CONFIGS = {
         "min.compaction.lag.ms": str(2 * MAX_SETPOINT_LIFE_S * 1000),
         "segment.ms": str(2 * MAX_SETPOINT_LIFE_S * 1000),
     },
+    "plans": {"max.message.bytes": str(MAX_RECORD_BYTES)},
     "bills": _KEPT,
     JOURNAL: _TRIMMED | {"max.message.bytes": str(MAX_RECORD_BYTES)},
     CHECKPOINTS: _TRIMMED,
