@@ -37,9 +37,12 @@ broker: ## Run Apache Kafka on 127.0.0.1:9092, or KAFKA_PORT, without Docker
 stack: $(RUNS) ## Run that broker and the four services
 	@exec $(BIN)/python deploy/stack.py --port $(KAFKA_PORT)
 
-bench: $(TESTS) ## Measure quotes and replays
+bench: $(TESTS) ## Run every benchmark, which takes half an hour
 	$(BIN)/python -m benchmarks.quote
 	$(BIN)/python -m benchmarks.replay
+	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.drain
+	$(BIN)/python -m benchmarks.fleet
 
 schemas: $(RUNS) ## Export the events' JSON Schemas to schemas/v1
 	$(BIN)/wattfare schemas schemas/v1

@@ -1,5 +1,6 @@
 import json
 import re
+from typing import get_args
 
 import jsonschema
 import pytest
@@ -9,6 +10,7 @@ from tests.support import ROOT
 from wattfare import Site
 from wattfare.fields import Frozen
 from wattfare_schemas import topics
+from wattfare_schemas.codec import Code
 from wattfare_services.runtime.settings import WorkerSettings
 from wattfare_services.runtime.site_metrics import SITE_METRICS
 
@@ -55,3 +57,7 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_dead_letter_code_is_documented():
+    assert [code for code in get_args(Code) if f"`{code}`" not in page("events.md")] == []

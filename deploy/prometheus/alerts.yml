@@ -30,7 +30,7 @@ groups:
         expr: sum by (code) (increase(wattfare_dead_letters_total[10m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: "Events were refused as {{ $labels.code }}; see the dead-letters topic"
+          summary: "Events were refused as {{ $labels.code }}; run wattfare dead-letters"
 
       - alert: WattfarePromiseAtRisk
         expr: |

@@ -47,7 +47,7 @@ tests:
         alertname: WattfareDeadLetters
         exp_alerts:
           - exp_labels: { severity: warning, code: invalid-json }
-            exp_annotations: { summary: Events were refused as invalid-json; see the dead-letters topic }
+            exp_annotations: { summary: Events were refused as invalid-json; run wattfare dead-letters }
       - { eval_time: 15m, alertname: WattfareDeadLetters, exp_alerts: [] }
 
   - name: promises and peaks alert for live sites only

@@ -58,7 +58,8 @@ def test_the_saved_linear_model_is_scikit_learn_s_on_the_whole_data():
 
 
 def test_later_sessions_change_nothing_and_the_parts_follow_in_time(model):
-    assert train(Site(), workday_mornings(range(-60, 30)), END_S, "linear") == model
+    with_later = train(Site(), workday_mornings(range(-60, 30)), END_S, "linear")
+    assert with_later.model_dump() == model.model_dump()
     assert model.train.moments / model.test.moments == pytest.approx(70 / 15, rel=0.03)
     assert model.test.rmse_kw < 0.7 * model.test.naive_rmse_kw
     # The last week is test data, so a rush in it leaves the fitted numbers as they were.

@@ -56,6 +56,12 @@ class Embedded:
         self.followers[service] = follower
         return self._run()
 
+    def checkpoint(self) -> None:
+        """Store every service's state, and drop the journal that this makes needless."""
+        self._checkpoints = {name: f.checkpoint().data for name, f in self.followers.items()}
+        self._first_offset = self._end_offset
+        self._journal.clear()
+
     @property
     def _end_offset(self) -> int:
         return self._first_offset + len(self._journal)
@@ -79,7 +85,5 @@ class Embedded:
                 follower.standing.clear()
                 follower.closed.clear()
         if len(journal) >= self._checkpoint_records and len(self.followers) == len(self._handlers):
-            self._checkpoints = {name: f.checkpoint().data for name, f in self.followers.items()}
-            self._first_offset = self._end_offset
-            journal.clear()
+            self.checkpoint()
         return outputs
