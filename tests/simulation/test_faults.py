@@ -38,7 +38,10 @@ def price_again(monkeypatch):
 
 
 PLANTED = {
-    "repeats are not dropped": (keep_repeats, "handled twice|twice, differently|the site is closed"),
+    "repeats are not dropped": (
+        keep_repeats,
+        "handled twice|twice, differently|the site is closed",
+    ),
     "publishing before the read-back": (
         changing_what_is_published(lambda follower: [*follower.standing, *follower.decided]),
         "twice, differently",
