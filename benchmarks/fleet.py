@@ -95,7 +95,7 @@ class Run:
 
         async def scrape() -> None:
             while True:
-                await asyncio.sleep(30)
+                await asyncio.sleep(15)
                 third = min(int(3 * (time.time() - began_s) / (60 * minutes)), 2)
                 lags[third].append(max((await self.lags()).values()))
 

@@ -80,7 +80,11 @@ def test_workers_wait_for_the_broker_and_a_replay_names_the_silent_service(java,
             done = on_kafka(stack, "sample", tmp_path / "out", "--patience-s", 5)
             assert done.returncode == 1
             assert "error: forecaster did not answer within 5 s" in done.stderr
-            assert [worker.stop() for worker in workers] == [0, 0, 0]
+            assert workers.pop().stop() == 0
+        # With the broker gone, too.
+        for worker in workers:
+            worker.process.terminate()
+        assert [worker.process.wait(30) for worker in workers] == [0, 0]
 
 
 async def test_the_faust_driver_loads_and_its_fetch_wait_is_overridden(stack):

@@ -56,6 +56,18 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, tmp_path):
     assert [s.delivered_wh for s in read_slrpev(path, ZONE, "23").sessions] == [700]
 
 
+@pytest.mark.parametrize(
+    ("duration", "energy", "wh"),
+    [("2,5", "9.000", 9000), ("2.5", "9,000", 9000), ("2.5", "9.000", 9), ("2", "9 000,5", 9000.5)],
+)
+def test_the_duration_tells_a_decimal_mark_from_a_thousands_one(duration, energy, wh, tmp_path):
+    rows = f"2023/09/06 08:00;{duration};{energy}\n2023-09-06 09:00;2;9.000\n"
+    (path := tmp_path / "t.csv").write_text(f"startChargeTime;DurationHrs;cumEnergy_Wh\n{rows}")
+    recording = read_slrpev(path, ZONE)
+    assert [session.delivered_wh for session in recording.sessions] == [wh]
+    assert "could be decimal" in next(iter(recording.skipped))
+
+
 def test_the_sample_is_like_slrpev_and_follows_its_seed():
     sample = generate_sample(Site(), 0)
     arrivals = [to_datetime(session.arrival_s, ZONE) for session in sample.sessions]

@@ -31,7 +31,7 @@ def run(
         float | None, typer.Option(help="Give up on the broker after this. Left out: never.")
     ] = None,
     checkpoint_every_s: Annotated[
-        float | None, typer.Option(help="Left out: 60, and 3600 for the forecaster.")
+        float | None, typer.Option(help="Left out: 60, and 600 for the forecaster.")
     ] = None,
     stuck_after_s: Annotated[
         float | None,

@@ -38,8 +38,17 @@ def _cell(row: Row, column: str) -> str:
 def _number(row: Row, column: str, most: float) -> float | None:
     if not (text := _cell(row, column)):
         return None
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and most >= 1000:
-        raise _Skip(f"{column} has a comma that could be decimal or separate thousands")
+    text = "".join(text.split())
+    if most >= 1000 and (
+        grouped := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*([.,]\d+)?", text)
+    ):
+        # 9.000 may be nine or nine thousand. The row's duration shows which mark is the decimal
+        # one.
+        marks = set(_cell(row, "DurationHrs")) & {".", ","}
+        if grouped[2] or grouped[3] or (marks and grouped[1] not in marks):
+            text = text.replace(grouped[1], "")
+        elif not marks and isinstance(row[column_key(column)], str):
+            raise _Skip(f"{column} has a mark that could be decimal or separate thousands")
     try:
         number = float(text.replace(",", "."))
     except ValueError:
@@ -53,7 +62,7 @@ def _time_s(row: Row, column: str, zone: tzinfo) -> int | None:
     if not (text := _cell(row, column)):
         return None
     try:
-        moment = datetime.fromisoformat(text)
+        moment = datetime.fromisoformat(text.replace("/", "-"))
     except ValueError:
         raise _Skip(f"{column} is not a time such as 2023-09-06 08:15:00") from None
     if not 2001 < moment.year < 2199:

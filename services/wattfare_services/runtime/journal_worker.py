@@ -33,8 +33,9 @@ class JournalWorker(Worker):
     def __init__(self, world: World, handler: Handler[Any]) -> None:
         super().__init__(world)
         self.handler = handler
-        # The forecaster's models make its checkpoints large.
-        usual_s = 3600 if handler.name == "forecaster" else 60
+        # The forecaster's models make its checkpoints large. But an hour's journal of a thousand
+        # sites would take too long to read again.
+        usual_s = 600 if handler.name == "forecaster" else 60
         self.checkpoint_every_s = world.settings.checkpoint_every_s or usual_s
         self.followers: dict[int, Follower[Any]] = {}
         self._finished: deque[tuple[float, str, list[Figure]]] = deque()

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
+_REPEAT_AFTER_S = 10
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
@@ -35,18 +36,35 @@ class _JsonFormatter(logging.Formatter):
         return text
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """A new broker has no group coordinator for a moment, which aiokafka logs as many errors."""
-    return "GroupCoordinatorNotAvailableError" not in record.getMessage()
+class _Quiet(logging.Filter):
+    """Libraries log each failed attempt, which with the broker away is megabytes a minute."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said_s: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name.startswith("wattfare_services"):
+            return True
+        # A new broker has no group coordinator for a moment, which is no error.
+        if "GroupCoordinatorNotAvailableError" in record.getMessage():
+            return False
+        place = record.pathname, record.lineno
+        if record.created < self._said_s.get(place, 0) + _REPEAT_AFTER_S:
+            return False
+        self._said_s[place] = record.created
+        return True
 
 
 def log_as_json(service: str, level: str, secrets: Iterable[str]) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter(service, secrets))
-    handler.addFilter(_is_news)
+    handler.addFilter(_Quiet())
     # Libraries stay at warnings: at debug, aiokafka prints SASL's exchange byte for byte.
     logging.basicConfig(
         level=max(logging.WARNING, getattr(logging, level.upper())), handlers=[handler]
     )
     logging.getLogger("wattfare_services").setLevel(level.upper())
+    # Faust names its loggers after the module of any subclass.
+    logging.getLogger("wattfare_services.runtime.kafka.group").setLevel(logging.WARNING)
     logging.captureWarnings(True)

@@ -6,6 +6,7 @@ import math
 import os
 import signal
 import socket
+import threading
 from collections.abc import Mapping
 
 from wattfare.controllers import Controller
@@ -24,12 +25,23 @@ logger = logging.getLogger(__name__)
 # Docker waits ten seconds before it kills. What is left undone is recovered by the next owner.
 _DRAIN_S = 6
 _LEAVE_S = 3
+_EXIT_WITHIN_S = 9.5
 
 
 def _worker(service: str, world: World, controllers: Mapping[str, Controller]) -> Worker:
     if service == "intake":
         return IntakeWorker(world, controllers)
     return JournalWorker(world, handlers(controllers)[service])
+
+
+def _on_signal(told_to_stop: asyncio.Event) -> None:
+    """With the broker away, Kafka's clients take over a minute to close. Nothing is left
+    to save.
+    """
+    told_to_stop.set()
+    deadline = threading.Timer(_EXIT_WITHIN_S, os._exit, [0])
+    deadline.daemon = True
+    deadline.start()
 
 
 async def run_service(
@@ -46,7 +58,7 @@ async def _run(
 ) -> None:
     told_to_stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, told_to_stop.set)
+        asyncio.get_running_loop().add_signal_handler(number, _on_signal, told_to_stop)
     stopped = asyncio.create_task(told_to_stop.wait())
     waiting = asyncio.create_task(
         clients.wait_for_broker(settings, settings.broker_wait_s or math.inf)
