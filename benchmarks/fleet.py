@@ -17,7 +17,7 @@ import numpy as np
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 
 from benchmarks.load import Fleet
-from benchmarks.measure import machine, peak_memory_mb
+from benchmarks.measure import machine, peak_memory_mb, processor_s
 from tests.support.kafka import SERVICES, Broker, Stack, WorkerProcess
 from wattfare_schemas import PriceOffer, decode_outbound, encode, key_of, topic_of
 from wattfare_schemas.inbound import Inbound
@@ -101,6 +101,7 @@ class Run:
 
         self.waits_s, self.readings, began_s = [], 0, time.time()
         scraping = asyncio.create_task(scrape())
+        before_s, before_mb = self._processor_s(), self._journal_mb()
         for number in range(int(60 * minutes * ARRIVALS_PER_S)):
             await asyncio.sleep(began_s + number / ARRIVALS_PER_S - time.time())
             await self.arrive()
@@ -122,7 +123,19 @@ class Run:
             name: round(peak_memory_mb(w.process.pid)) for name, w in self.stack.workers.items()
         }
         print("peak memory, MB:", memory)
+        used_s = self._processor_s()
+        print(
+            "cores:", {name: round((used_s[name] - before_s[name]) / took_s, 3) for name in used_s}
+        )
+        print(f"journal: {(self._journal_mb() - before_mb) / took_s * 86.4:.1f} GB a day")
         print("dead letters:", len(await self.stack.records("dead-letters")), flush=True)
+
+    def _processor_s(self) -> dict[str, float]:
+        return {name: processor_s(each.process.pid) for name, each in self.stack.workers.items()}
+
+    def _journal_mb(self) -> float:
+        segments = self.stack.folder.glob("broker/logs/*journal-*/*.log")
+        return sum(segment.stat().st_size for segment in segments) / 1e6
 
     async def fail_over(self, service: str, number: signal.Signals) -> float:
         """Two workers share the service. Seconds from the signal until one has caught up on all."""

@@ -29,6 +29,12 @@ def peak_memory_mb(pid: int) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) * 1024e-6
 
 
+def processor_s(pid: int) -> float:
+    """Linux only."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def rawdata() -> Path:
     path = DATA / "slrpev" / "rawdata.json"
     return path if path.exists() else slrpev_file()

@@ -97,7 +97,7 @@ class PaperSearch:
         return sum(c_D * penalty(cp.max(G[at]) - D) for at, D, c_D in self._peaks)
 
     def _other_kwh(self) -> Floats:
-        """What the open quarter hour has used, and equations B.1 to B.3."""
+        """What the open quarter hour has used, and equations A.10 to A.12."""
         situation, forecast = self._situation, self._situation.forecast
         other_kwh = np.where(self._starts_s <= situation.now_s, situation.used_kwh, 0.0)
         if forecast is None or terms.expected_load not in self._changes:

@@ -62,7 +62,7 @@ def softplus(problem: Problem, _situation: Situation) -> Problem:
 def expected_load(problem: Problem, situation: Situation) -> Problem:
     """Equation 12, with the load that the forecast expects on top of the plan that it assumed.
 
-    That is what equations B.1 to B.3 come to once the planned load is cancelled. With no forecast
+    That is what equations A.10 to A.12 come to once the planned load is cancelled. With no forecast
     nothing is expected on top, which is the naive forecast.
     """
     if (forecast := situation.forecast) is None:

@@ -111,7 +111,7 @@ class Forecasting:
             predicted_kw = model.predict(
                 site, _moment(roster, _open_now(state, roster, planned_kw))
             )
-            # Equation B.3, and no more than all the chargers can give. A NaN becomes the plan.
+            # Equation A.12, and no more than all the chargers can give. A NaN becomes the plan.
             load_kw = np.fmax(np.minimum(predicted_kw, site.capacity_kw), planned_kw)
         forecast = Forecast(
             **roster.header(f"forecast:{roster.inputs}"),
