@@ -45,7 +45,8 @@ def test_the_chosen_menu_never_costs_more_than_the_paper_s(name):
         situation, newcomer = random_case(seed)
         own = CONTROLLERS[name].quote(situation, newcomer).expected_cost
         shared = CONTROLLERS[name].quote(replace(situation, site=paper), newcomer).expected_cost
-        gains.append(shared - own)
+        gains.append((shared - own) / max(abs(shared), 1))
+    # Relative, as the solvers' own tolerances are.
     assert min(gains) > -1e-6
     # With one car and no choice of plan to share, the two searches agree.
     alone = replace(situation, cars=())
