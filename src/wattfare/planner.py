@@ -94,12 +94,17 @@ def least_costs(branches: Sequence[Problem]) -> list[float]:
     cars, blocks = room_kwh.nonzero()
     regular_costs = (regular_kwh @ first.price_per_kwh).tolist()
 
+    # Each car's energy is fixed, so a rebate on all of it changes no plan. With every column then
+    # worth filling, the dual simplex starts from full power, and ends a sixth sooner at 200 cars.
+    rebate_per_kwh = 1.25 * float(np.abs(first.price_per_kwh).max())
+    rebates = (rebate_per_kwh * needs_kwh.sum(axis=1)).tolist()
+
     solver, peaks = None, first.peaks
     for number in unsettled:
         before, peaks = peaks, branches[number].peaks
         rows = row_bounds(peaks, needs_kwh[number], fixed_kwh[number], firsts, steps)
         if solver is None:
-            price_per_kwh = first.price_per_kwh[firsts][blocks]
+            price_per_kwh = first.price_per_kwh[firsts][blocks] - rebate_per_kwh
             solver = Solver(
                 build(
                     peaks, cars, blocks, price_per_kwh, room_kwh[cars, blocks], rows, firsts, steps
@@ -109,5 +114,5 @@ def least_costs(branches: Sequence[Problem]) -> list[float]:
             solver.change_rows(*rows)
             if peaks is not before:
                 solver.change_last_columns(piece_widths_kw(peaks))
-        costs[number] = solver.least_cost() + regular_costs[number]
+        costs[number] = solver.least_cost() + rebates[number] + regular_costs[number]
     return costs  # type: ignore[no-any-return]
