@@ -40,6 +40,7 @@ stack: $(RUNS) ## Run that broker and the four services
 bench: $(TESTS) ## Run every benchmark, which takes half an hour
 	$(BIN)/python -m benchmarks.quote
 	$(BIN)/python -m benchmarks.replay
+	$(BIN)/python -m benchmarks.own_site
 	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.drain
 	$(BIN)/python -m benchmarks.fleet

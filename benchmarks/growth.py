@@ -12,8 +12,8 @@ from wattfare import Site
 from wattfare.clock import DAY_S, to_datetime
 from wattfare_schemas import Arrival, Departure, SiteConfigured, Tick
 from wattfare_schemas.inbound import Inbound
+from wattfare_services.handling.garbage import collecting_rarely
 from wattfare_services.runtime.embedded import Embedded
-from wattfare_services.runtime.garbage import collecting_rarely
 
 START_S = 1_694_016_000
 

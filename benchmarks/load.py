@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from wattfare import Site
-from wattfare.clock import floor_step, to_datetime
+from wattfare.clock import to_datetime
 from wattfare_schemas import Arrival, Choice, MeterReading, PriceOffer, Setpoint, SiteConfigured
 from wattfare_schemas.outbound import Outbound
 from wattfare_services.replay.charger import SimulatedCharger
@@ -18,7 +18,6 @@ class _Car:
     site_id: str
     charger_id: str
     charger: SimulatedCharger
-    read_s: int
 
 
 class Fleet:
@@ -47,9 +46,8 @@ class Fleet:
         stay_h = self._luck.uniform(3, 9)
         energy_wh = round(self._luck.uniform(0.3, 0.7) * 6600 * stay_h)
         session_id = f"{site_id}-{charger_id}"
-        self.cars[session_id] = _Car(
-            site_id, charger_id, SimulatedCharger(6.6, 0, energy_wh * 1000), int(now_s)
-        )
+        car = self.cars[session_id] = _Car(site_id, charger_id, SimulatedCharger(6.6))
+        car.charger.plug_in(int(now_s), energy_wh)
         self._luck.choice(self._by_second).append(session_id)
         return Arrival(
             **self._header(site_id, now_s),
@@ -62,9 +60,7 @@ class Fleet:
 
     def hear(self, output: Outbound, now_s: float) -> Choice | None:
         if isinstance(output, Setpoint) and output.session_id in self.cars:
-            car = self.cars[output.session_id]
-            self._run(car, int(now_s))
-            car.charger.follow(output)
+            self.cars[output.session_id].charger.follow(output, int(now_s))
         elif isinstance(output, PriceOffer):
             header = self._header(output.site_id, now_s)
             is_patient = self._luck.random() < 0.6
@@ -79,17 +75,9 @@ class Fleet:
         """Those that are due in this second."""
         for session_id in self._by_second[second_s % 60]:
             car = self.cars[session_id]
-            self._run(car, second_s)
             yield MeterReading(
-                **self._header(car.site_id, car.read_s),
+                **self._header(car.site_id, second_s),
                 session_id=session_id,
                 charger_id=car.charger_id,
-                register_wh=car.charger.register_wh,
+                register_wh=car.charger.register_wh(second_s),
             )
-
-    @staticmethod
-    def _run(car: _Car, until_s: int) -> None:
-        while car.read_s < until_s:
-            next_s = min(floor_step(car.read_s) + 900, until_s)
-            car.charger.run(car.read_s, next_s)
-            car.read_s = next_s

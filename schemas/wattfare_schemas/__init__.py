@@ -3,6 +3,7 @@
 from wattfare_schemas.codec import decode_inbound, decode_outbound, encode
 from wattfare_schemas.inbound import (
     Arrival,
+    BuildingHistory,
     ChargerStatus,
     Choice,
     Departure,
@@ -15,6 +16,7 @@ from wattfare_schemas.inbound import (
 )
 from wattfare_schemas.outbound import (
     Alert,
+    BuildingForecast,
     DeadLetter,
     Forecast,
     Peak,
@@ -30,6 +32,8 @@ from wattfare_schemas.topics import key_of, topic_of
 __all__ = [
     "Alert",
     "Arrival",
+    "BuildingForecast",
+    "BuildingHistory",
     "ChargerStatus",
     "Choice",
     "DeadLetter",

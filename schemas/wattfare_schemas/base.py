@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
+from wattfare.equipment import MAX_CHARGERS
 from wattfare.fields import Frozen, Id, SiteId
-from wattfare.site import MAX_CHARGERS
 
-# A reading from every charger, and the tick.
-MAX_STEP_EVENTS = MAX_CHARGERS + 1
+# A reading from every charger, the building and its solar, and the tick.
+MAX_STEP_EVENTS = MAX_CHARGERS + 3
 # A charger whose clock was never set counts from 1970, 1980 or 2000.
 UNSET_CLOCK_BEFORE = datetime(2001, 1, 1, tzinfo=UTC)
 

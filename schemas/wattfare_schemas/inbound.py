@@ -17,6 +17,7 @@ MAX_MODEL_PARTS = 32
 MODEL_PART_CHARS = 800_000
 
 EnergyWh = Annotated[float, Field(gt=0, le=MAX_ENERGY_WH)]
+PowerKw = Annotated[float, Field(ge=0, le=1e8)]
 RegisterWh = Annotated[
     float, Field(ge=0, le=1e12, description="The meter's cumulative count, not a difference.")
 ]
@@ -72,10 +73,11 @@ class MeterReading(InboundEvent):
     """A register at the event's timestamp. A charger's reading names its charger and session."""
 
     type: Literal["meter-reading"] = "meter-reading"
-    meter: Literal["charger", "building"] = "charger"
+    meter: Literal["charger", "building", "solar"] = "charger"
     session_id: Id | None = None
     charger_id: Id | None = None
     register_wh: RegisterWh
+    power_kw: PowerKw | None = Field(None, description="At that moment; for building and solar.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -136,6 +138,15 @@ class History(LargeEvent):
         return self
 
 
+class BuildingHistory(LargeEvent):
+    """Mean power in each past quarter hour from `start`, to forecast from. It is never billed."""
+
+    type: Literal["building-history"] = "building-history"
+    meter: Literal["building", "solar"] = "building"
+    start: Timestamp
+    power_kw: tuple[PowerKw, ...] = Field(max_length=MAX_HISTORY_DAYS * 96)
+
+
 class ModelPart(LargeEvent):
     """A piece of a file that `wattfare train` wrote. The model is used once all its pieces
     are in.
@@ -158,6 +169,7 @@ Inbound = (
     | ChargerStatus
     | Tick
     | History
+    | BuildingHistory
     | ModelPart
 )
 

@@ -21,7 +21,7 @@ class PriceOffer(Event):
     requested_wh: int
     energy_wh: int = Field(description="Promised by departure: less than asked in a counter-offer.")
     departure_at: AwareDatetime
-    regular_power_kw: float
+    regular_power_kw: float = Field(description="The mean until the energy is in, as REGULAR.")
     expires_at: AwareDatetime
     default_choice: Literal["scheduled", "regular"]
 
@@ -75,6 +75,7 @@ class PowerPlan(Event):
     revision: int
     steps: tuple[PlanStep, ...]
     promises: tuple[Promise, ...]
+    building_kw: float | None = Field(None, description="As metered when the plan was made.")
 
 
 class ForecastScore(Frozen):
@@ -99,9 +100,21 @@ class Forecast(Event):
     score: ForecastScore | None
 
 
+class BuildingForecast(Event):
+    """The building's usual load, its highest on like days, and its solar output, for a day."""
+
+    type: Literal["building-forecast"] = "building-forecast"
+    start: AwareDatetime
+    step_s: int
+    load_kw: tuple[float, ...]
+    high_kw: tuple[float, ...]
+    solar_kw: tuple[float, ...]
+
+
 class DemandLine(Frozen):
     name: str
     peak_kw: float
+    billed_kw: float = Field(description="The peak, or a ratchet's floor if that is higher.")
     peak_start: AwareDatetime | None
     charge: Decimal
 
@@ -115,6 +128,7 @@ class CycleTotals(Event):
     demands: tuple[DemandLine, ...]
     demand_charge: Decimal
     energy_cost: Decimal
+    fixed_charge: Decimal
     revenue: Decimal = Field(description="Receipts of the sessions that arrived in the cycle.")
 
 
@@ -132,7 +146,7 @@ class Statement(CycleTotals):
     type: Literal["statement"] = "statement"
     revision: int
     sessions: int
-    profit: Decimal
+    profit: Decimal = Field(description="Revenue less energy cost and demand charge.")
 
 
 class ReceiptLine(Frozen):
@@ -200,6 +214,7 @@ Outbound = (
     | SetpointRemoved
     | PowerPlan
     | Forecast
+    | BuildingForecast
     | Peak
     | Statement
     | Receipt

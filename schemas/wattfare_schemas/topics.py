@@ -17,13 +17,13 @@ INBOUND: Mapping[str, tuple[type[Event], ...]] = {
     "departures": (inbound.Departure,),
     "charger-status": (inbound.ChargerStatus,),
     "ticks": (inbound.Tick,),
-    "history": (inbound.History, inbound.ModelPart),
+    "history": (inbound.History, inbound.BuildingHistory, inbound.ModelPart),
 }
 OUTBOUND: Mapping[str, tuple[type[Event], ...]] = {
     "price-offers": (outbound.PriceOffer,),
     "setpoints": (outbound.Setpoint, outbound.SetpointRemoved),
     "plans": (outbound.PowerPlan,),
-    "forecasts": (outbound.Forecast,),
+    "forecasts": (outbound.Forecast, outbound.BuildingForecast),
     "peaks": (outbound.Peak,),
     "bills": (outbound.Receipt, outbound.Statement),
     "alerts": (outbound.Alert,),

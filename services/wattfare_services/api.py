@@ -1,4 +1,4 @@
-"""Replay, study and training for Python callers. The names in `__all__` are the public ones.
+"""The commands for Python callers. The names in `__all__` are the public ones.
 
 Arguments mirror the commands' options. Bad input raises `wattfare.InputError`.
 """
@@ -16,20 +16,32 @@ from wattfare.errors import InputError
 from wattfare.fields import MAX_ID_LENGTH
 from wattfare.menu import Menu
 from wattfare.site import Site
+from wattfare.tariff import Tariff
 from wattfare.trained import KINDS, Kind
 from wattfare_services.files.model_file import read_model
 from wattfare_services.files.output import make_folder, write_text
+from wattfare_services.files.reading import FilePath, bill_load, inspect_sessions
 from wattfare_services.forecaster import training
 from wattfare_services.replay.models import train_if_needed
 from wattfare_services.replay.play import PATIENCE_S
 from wattfare_services.replay.run import ReplayResult, run_scenario
-from wattfare_services.replay.scenario import Behaviour, Choices, stay_of
+from wattfare_services.replay.scenario import Choices, stay_of
 from wattfare_services.replay.script import ReplayFailed
-from wattfare_services.replay.setting import FilePath, Request, Setting, prepare
+from wattfare_services.replay.setting import Setting, prepare
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
 from wattfare_services.study.run import PAPER_CONTROLLERS, StudyResult, run_study
 
-__all__ = ["Listener", "ReplayFailed", "ReplayResult", "StudyResult", "replay", "study", "train"]
+__all__ = [
+    "Listener",
+    "ReplayFailed",
+    "ReplayResult",
+    "StudyResult",
+    "bill",
+    "inspect",
+    "replay",
+    "study",
+    "train",
+]
 
 MAX_RUNS = 1_000
 
@@ -51,11 +63,32 @@ class _Deaf:
         pass
 
 
-class Options(TypedDict, total=False):
-    """What to play. `drivers` is the choice model that the simulated drivers really follow."""
+class Reading(TypedDict, total=False):
+    """Whose files they are, and whatever they leave open."""
 
     site: Site | FilePath | None
+    tariff: Tariff | FilePath | None
     timezone: str | None
+    columns: Mapping[str, str]
+    date_order: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    energy_unit: str | None
+    duration_unit: str | None
+    source_site: str | None
+    load_columns: Mapping[str, str]
+    load_unit: str | None
+    interval_minutes: float | None
+
+
+class Options(Reading, total=False):
+    """What to play. `drivers` is the choice model that the simulated drivers really follow."""
+
+    limit_kw: float | None
+    building: FilePath | None
+    solar: FilePath | None
+    draw_share: float | None
     first_day: date | str | None
     last_day: date | str | None
     seed: int
@@ -64,32 +97,29 @@ class Options(TypedDict, total=False):
     drivers: ChoiceModel | None
     drivers_leave: bool
     stated_departures: bool
-    source_site: str | None
+
+
+def _known(options: Mapping[str, Any], names: frozenset[str]) -> Mapping[str, Any]:
+    if unknown := options.keys() - names:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    return options
+
+
+def inspect(sessions: FilePath, **options: Unpack[Reading]) -> dict[str, Any]:
+    """How a file of sessions is read: what `wattfare inspect --json` prints."""
+    return inspect_sessions(sessions, **_known(options, Reading.__optional_keys__))
+
+
+def bill(load: FilePath, **options: Unpack[Reading]) -> dict[str, Any]:
+    """A load's bill for each cycle: what `wattfare bill --json` prints, with money as decimals."""
+    return bill_load(load, **_known(options, Reading.__optional_keys__))
 
 
 def _prepare(
     sessions: FilePath | None, options: Options, hear: Listener, *, whole_sample: bool = False
 ) -> Setting:
-    if unknown := options.keys() - Options.__optional_keys__:
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     setting = prepare(
-        Request(
-            sessions=sessions,
-            site=options.get("site"),
-            timezone=options.get("timezone"),
-            first_day=options.get("first_day"),
-            last_day=options.get("last_day"),
-            menu=options.get("menu"),
-            behaviour=Behaviour(
-                options.get("seed", 0),
-                options.get("choices"),
-                options.get("drivers_leave", False),
-                options.get("drivers"),
-            ),
-            stated_departures=options.get("stated_departures", False),
-            source_site=options.get("source_site"),
-            whole_sample=whole_sample,
-        )
+        sessions, _known(options, Options.__optional_keys__), whole_sample=whole_sample
     )
     for remark in setting.provenance.remarks():
         hear.note(remark)

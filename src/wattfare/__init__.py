@@ -6,19 +6,22 @@ The names below are the public ones. Modules inside the package may change betwe
 from wattfare.choice import Chances, ChoiceModel, LogitChoice
 from wattfare.controllers import CONTROLLERS, Controller
 from wattfare.custom import plan_from_power
+from wattfare.equipment import Building, Charger, Circuit
 from wattfare.errors import InputError
 from wattfare.features import Forecaster, Moment
 from wattfare.menu import Menu, Quote
-from wattfare.site import Charger, Site
+from wattfare.site import Site
 from wattfare.situation import Car, Plan, Situation
 from wattfare.tariff import DemandCharge, EnergyRate, Tariff
 
 __all__ = [
     "CONTROLLERS",
+    "Building",
     "Car",
     "Chances",
     "Charger",
     "ChoiceModel",
+    "Circuit",
     "Controller",
     "DemandCharge",
     "EnergyRate",

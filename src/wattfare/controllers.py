@@ -11,7 +11,7 @@ from wattfare.clock import STEP_S
 from wattfare.errors import InputError
 from wattfare.features import Forecaster
 from wattfare.menu import BranchCosts, Quote, best_menu, candidates
-from wattfare.planner import cheapest_energy, least_costs
+from wattfare.planner import cheapest_energy, earliest_energy, least_costs, within_limits
 from wattfare.problem import Problem, lay_out
 from wattfare.situation import Car, Plan, Situation
 from wattfare.terms import Term
@@ -53,11 +53,11 @@ class Controller(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Unmanaged(Controller):
-    """Every car gets full power at once, whatever its driver chose."""
+    """Every car gets full power at once, whatever its driver chose, as far as the limits allow."""
 
     def plan(self, situation: Situation) -> Plan:
         problem = lay_out(situation)
-        return problem.plan(problem.at_once_kwh)
+        return problem.plan(earliest_energy(problem._replace(scheduled=problem.need_kwh < 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,15 +80,15 @@ class Optimising(Controller):
         return super().quote(situation, newcomer)
 
     def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
-        problem = self._laid_out(situation.with_car(newcomer, scheduled=True))
+        problem = self._laid_out(situation.with_car(newcomer, scheduled=False))
         branches = [self._shaped(branch, situation) for branch in problem.branches(newcomer.id)]
         return BranchCosts(*least_costs(branches))
 
     def _laid_out(self, situation: Situation) -> Problem:
-        if situation.forecast is None or terms.expected_load not in self.terms:
-            return lay_out(situation)
-        start_s, load_kw, _ = situation.forecast
-        return lay_out(situation, start_s + len(load_kw) * STEP_S)
+        until_s = 0
+        if situation.forecast is not None and terms.expected_load in self.terms:
+            until_s = situation.forecast.start_s + len(situation.forecast.load_kw) * STEP_S
+        return within_limits(lay_out(situation, until_s))
 
     def _shaped(self, problem: Problem, situation: Situation) -> Problem:
         for term in self.terms:

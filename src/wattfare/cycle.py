@@ -1,6 +1,5 @@
-"""A billing cycle: the tariff laid out over its quarter hours, and the bill for a load."""
+"""Billing cycles: a tariff laid out over each one's quarter hours."""
 
-import operator
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,36 +12,10 @@ import numpy as np
 
 from wattfare.clock import HOUR_S, STEP_S, floor_step, to_datetime, to_seconds
 from wattfare.fields import Flags, Floats, Ints
-from wattfare.tariff import Tariff
+from wattfare.tariff import DemandCharge, Tariff
+from wattfare.when import LocalTimes, is_holiday, month_day
 
-
-@dataclass(frozen=True, slots=True)
-class DemandBill:
-    name: str
-    peak_kw: float
-    peak_start_s: int | None
-    charge: Decimal
-
-
-@dataclass(frozen=True, slots=True)
-class CycleBill:
-    """What the utility charges for one cycle. Each line is rounded to the currency's digits."""
-
-    start_s: int
-    end_s: int
-    energy_kwh: float
-    peak_kw: float
-    energy_cost: Decimal
-    demand_charge: Decimal
-    demands: tuple[DemandBill, ...]
-
-    @property
-    def total(self) -> Decimal:
-        return self.energy_cost + self.demand_charge
-
-
-def _mean_kw(energy_mwh: int) -> Decimal:
-    return Decimal(energy_mwh * (HOUR_S // STEP_S)).scaleb(-6)
+_SUNDAY = 6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,70 +24,57 @@ class Cycle:
 
     Energy prices change at the steps `run_starts`, and row r of `run_rates` marks the runs that
     have `rates_per_kwh[r]`. A bill is asked for at every tick, and summing by runs is far quicker.
+    Demand windows are `window_steps` long, from the cycle's start. A charge is due for the share
+    of the cycle's days that lie in its season: `demand_shares`.
     """
 
     tariff: Tariff
+    first_day: date
+    days: int
     start_s: int
     end_s: int
     price_per_kwh: Floats
     run_starts: Ints
     run_rates: Ints
     rates_per_kwh: tuple[Decimal, ...]
+    window_steps: int
     demand_covers: tuple[Flags, ...]
+    demand_shares: tuple[Decimal, ...]
 
-    def bill(self, energy_mwh: Ints) -> CycleBill:
-        """Price the energy of each quarter hour, in integers and decimals throughout."""
-        by_rate_mwh = (self.run_rates @ np.add.reduceat(energy_mwh, self.run_starts)).tolist()
-        cost = sum(map(operator.mul, self.rates_per_kwh, by_rate_mwh), Decimal(0))
-        highest = int(energy_mwh.argmax())
-        demands = []
-        for charge, covers in zip(self.tariff.demand, self.demand_covers, strict=True):
-            at = highest if covers[highest] else int((energy_mwh * covers).argmax())
-            peak_kw = _mean_kw(max(int(energy_mwh[at]), 0) if covers[at] else 0)
-            demands.append(
-                DemandBill(
-                    charge.name,
-                    float(peak_kw),
-                    self.start_s + at * STEP_S if peak_kw else None,
-                    self.tariff.round_money(peak_kw * charge.price_per_kw),
-                )
-            )
-        return CycleBill(
-            self.start_s,
-            self.end_s,
-            energy_kwh=sum(by_rate_mwh) / 1e6,
-            peak_kw=float(_mean_kw(max(int(energy_mwh[highest]), 0))),
-            energy_cost=self.tariff.round_money(cost.scaleb(-6)),
-            demand_charge=self.tariff.round_money(sum((d.charge for d in demands), Decimal(0))),
-            demands=tuple(demands),
-        )
+    def window_start_s(self, time_s: int) -> int:
+        return time_s - (time_s - self.start_s) % (self.window_steps * STEP_S)
+
+    def by_window(self, energy_mwh: Ints) -> Ints:
+        """From the energy of each quarter hour since the cycle's start."""
+        if self.window_steps == 1:
+            return energy_mwh
+        return np.add.reduceat(energy_mwh, np.arange(0, len(energy_mwh), self.window_steps))
 
 
 class Calendar:
-    """A tariff's cycles: between its read dates where it has them, and calendar
-    months elsewhere.
-    """
+    """A tariff's cycles: between its read dates where it has them, and else calendar months."""
 
     def __init__(self, tariff: Tariff, timezone: str) -> None:
-        self._tariff = tariff
+        self.tariff = tariff
         self._zone = ZoneInfo(timezone)
         self._cycle = lru_cache(maxsize=16)(self._lay_out)
         self._last: Cycle | None = None
 
-    def cycle_at(self, time_s: int) -> Cycle:
-        if (last := self._last) is not None and last.start_s <= time_s < last.end_s:
-            return last
-        day, reads = to_datetime(time_s, self._zone).date(), self._tariff.read_dates
-        first = day.replace(day=1)
+    def days_around(self, day: date) -> tuple[date, date]:
+        """The first day of the cycle that holds a day, and of the next."""
+        reads, first = self.tariff.read_dates, day.replace(day=1)
         following = (first + timedelta(days=31)).replace(day=1)
         at = bisect_right(reads, day)
         if 0 < at < len(reads):
-            first, following = reads[at - 1], reads[at]
-        elif reads:
-            first, following = (
-                (max(first, reads[-1]), following) if at else (first, min(following, reads[0]))
-            )
-        cycle = self._last = self._cycle(first, following)
+            return reads[at - 1], reads[at]
+        if reads:
+            return (max(first, reads[-1]), following) if at else (first, min(following, reads[0]))
+        return first, following
+
+    def cycle_at(self, time_s: int) -> Cycle:
+        if (last := self._last) is not None and last.start_s <= time_s < last.end_s:
+            return last
+        cycle = self._last = self._cycle(*self.days_around(to_datetime(time_s, self._zone).date()))
         # Where clocks go back across midnight, the old date returns after its cycle has ended.
         return cycle if time_s < cycle.end_s else self.cycle_at(time_s + HOUR_S)
 
@@ -126,24 +86,46 @@ class Calendar:
             start_s = cycle.end_s
 
     def _lay_out(self, first: date, following: date) -> Cycle:
+        tariff, days = self.tariff, [first + timedelta(n) for n in range((following - first).days)]
         start_s, end_s = (
             floor_step(to_seconds(datetime.combine(day, time(), self._zone)))
             for day in (first, following)
         )
+        off = {day for day in days if is_holiday(day, tariff.holidays)}
         local = [to_datetime(time_s, self._zone) for time_s in range(start_s, end_s, STEP_S)]
-        times = np.array([(t.month, t.weekday(), t.hour * 60 + t.minute) for t in local]).T
-        rates = self._tariff.energy
-        rate_at = np.argmax([rate.covers(*times) for rate in rates], axis=0)
+        rows = [
+            (month_day(t), _SUNDAY if t.date() in off else t.weekday(), t.hour * 60 + t.minute)
+            for t in local
+        ]
+        times = LocalTimes(*np.array(rows).T)
+        noons = LocalTimes(*np.array([(month_day(day), 0, 720) for day in days]).T)
+        rate_at = np.argmax([rate.covers(times) for rate in tariff.energy], axis=0)
         run_starts, used = np.flatnonzero(np.diff(rate_at, prepend=-1)), np.unique(rate_at)
+        window_steps = tariff.window_minutes * 60 // STEP_S
+        # A window belongs to the hours in which it starts.
+        window_firsts = np.arange(len(local)) // window_steps * window_steps
+
+        def covers(charge: DemandCharge) -> Flags:
+            covered: Flags = np.any([when.covers(times) for when in (charge, *charge.also)], axis=0)
+            return covered[window_firsts]
+
+        def share(charge: DemandCharge) -> Decimal:
+            in_season = np.any([when.in_season(noons) for when in (charge, *charge.also)], axis=0)
+            return Decimal(int(in_season.sum())) / len(days)
+
         return Cycle(
-            self._tariff,
+            tariff,
+            first,
+            len(days),
             start_s,
             end_s,
-            np.array([float(rate.price_per_kwh) for rate in rates])[rate_at],
+            np.array([float(rate.price_per_kwh) for rate in tariff.energy])[rate_at],
             run_starts,
             (rate_at[run_starts] == used[:, None]).astype(np.int64),
-            tuple(rates[at].price_per_kwh for at in used),
-            tuple(charge.covers(*times) for charge in self._tariff.demand),
+            tuple(tariff.energy[at].price_per_kwh for at in used),
+            window_steps,
+            tuple(map(covers, tariff.demand)),
+            tuple(map(share, tariff.demand)),
         )
 
 

@@ -1,6 +1,8 @@
 """The errors that wattfare raises on purpose."""
 
-from pydantic import ValidationError
+from difflib import get_close_matches
+
+from pydantic import BaseModel, ValidationError
 
 _MOST_PROBLEMS = 5
 
@@ -13,7 +15,12 @@ class SolverError(RuntimeError):
     """The solver ended without an optimal plan."""
 
 
-def explain(error: ValidationError) -> str:
+def _setting_names(model: type[BaseModel]) -> set[str]:
+    schema = model.model_json_schema()
+    return {name for part in (schema, *schema["$defs"].values()) for name in part["properties"]}
+
+
+def explain(error: ValidationError, model: type[BaseModel] | None = None) -> str:
     """Say in one line which fields are wrong and why, without echoing their values."""
     problems = []
     for problem in error.errors(include_url=False, include_input=False)[:_MOST_PROBLEMS]:
@@ -21,6 +28,10 @@ def explain(error: ValidationError) -> str:
         reason = problem["msg"].removeprefix("Value error, ")[:300]
         if problem["type"] == "extra_forbidden":
             reason = "there is no such setting; check the spelling"
+            key = str(problem["loc"][-1])[:60]
+            for near in get_close_matches(key.lower(), _setting_names(model) if model else (), 1):
+                hint = "it belongs in another section" if near == key else f"did you mean {near}?"
+                reason = f"there is no such setting; {hint}"
         problems.append(f"{field}: {reason}" if field else reason)
     if error.error_count() > _MOST_PROBLEMS:
         problems.append(f"and {error.error_count() - _MOST_PROBLEMS} more")

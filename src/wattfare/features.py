@@ -65,6 +65,7 @@ class Stay(NamedTuple):
     departure_s: int
     energy_kwh: float
     power_kw: float
+    charger_id: str = ""
 
 
 def full_power_kw(stay: Stay) -> Floats:

@@ -55,6 +55,16 @@ class Load:
         for step_s, share_mwh in span.by_step():
             self.energy_mwh[(step_s - self.start_s) // STEP_S] += share_mwh
 
+    def copy(self) -> "Load":
+        return Load(self.start_s, self.energy_mwh.copy())
+
+    def merge(self, other: "Load", sign: int = 1) -> None:
+        if len(other.energy_mwh):
+            start_s = min(self.start_s, other.start_s) if len(self.energy_mwh) else other.start_s
+            end_s = max(self.end_s, other.end_s)
+            self.energy_mwh = self.between(start_s, end_s) + sign * other.between(start_s, end_s)
+            self.start_s = start_s
+
     def between(self, start_s: int, end_s: int) -> Ints:
         """A copy of the quarter hours from `start_s` up to `end_s`."""
         energy_mwh = np.zeros((end_s - start_s) // STEP_S, np.int64)

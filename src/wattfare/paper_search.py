@@ -17,6 +17,7 @@ from wattfare.clock import HOUR_S, STEP_H, STEP_S, ceil_step, floor_step
 from wattfare.errors import InputError, SolverError
 from wattfare.fields import Flags, Floats
 from wattfare.menu import BranchCosts, Quote, candidates
+from wattfare.site import beyond_the_paper
 from wattfare.situation import Car, Situation
 
 _KNOWN = {terms.flat_regular, terms.hard_threshold, terms.softplus, terms.expected_load}
@@ -26,6 +27,8 @@ class PaperSearch:
     def __init__(self, situation: Situation, newcomer: Car, changes: Sequence[terms.Term]) -> None:
         if not _KNOWN.issuperset(changes):
             raise InputError("search = 'paper' serves only the paper's controllers")
+        if problem := beyond_the_paper(situation.site):
+            raise InputError(problem)
         self._situation, self._newcomer, self._changes = situation, newcomer, changes
         cars = [*situation.cars, newcomer]
         self._lay_out_steps(cars)
@@ -127,9 +130,11 @@ class PaperSearch:
             self._c += inside * cycle.price_per_kwh[at]
             running_kw = situation.peaks_kw if inside[0] else {}
             self._peaks += [
-                (inside & covers[at], running_kw.get(charge.name, 0.0), float(charge.price_per_kw))
-                for charge, covers in zip(cycle.tariff.demand, cycle.demand_covers, strict=True)
-                if charge.price_per_kw and (inside & covers[at]).any()
+                (inside & covers[at], running_kw.get(c.name, 0.0), float(c.price_per_kw * share))
+                for c, covers, share in zip(
+                    cycle.tariff.demand, cycle.demand_covers, cycle.demand_shares, strict=True
+                )
+                if c.price_per_kw and (inside & covers[at]).any()
             ]
 
 

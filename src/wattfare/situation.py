@@ -7,18 +7,32 @@ from typing import NamedTuple
 from wattfare.clock import HOUR_S
 from wattfare.errors import InputError
 from wattfare.fields import Floats, Ints
+from wattfare.schedule import Schedule
 from wattfare.site import Site
 
 
 @dataclass(frozen=True, slots=True)
 class Car:
-    """`energy_kwh` is what the car is still owed. One that is not `scheduled` is REGULAR."""
+    """`energy_kwh` is what the car is still owed. One that is not `scheduled` is REGULAR.
+
+    Where the limits cannot serve all, a lower `rank` is served first: 0 for a sound promise, 1 for
+    a car that has fallen behind, and 2 for energy that is not promised.
+    """
 
     id: str
     energy_kwh: float
     departure_s: int
     power_kw: float = 6.6
     scheduled: bool = True
+    charger_id: str = ""
+    rank: int = 0
+
+
+class Reservation(NamedTuple):
+    """Power that the limits must leave free: for a charger, or with none for the building."""
+
+    charger_id: str | None
+    schedule: Schedule
 
 
 class LoadForecast(NamedTuple):
@@ -33,8 +47,9 @@ class LoadForecast(NamedTuple):
 class Situation:
     """A site at one moment.
 
-    `peaks_kw` is the present cycle's running peak by demand charge, and `used_kwh` the energy
-    already drawn in the open quarter hour.
+    `peaks_kw` is the peak that each demand charge will bill anyway in the present cycle, and
+    `next_peaks_kw` in the next. `used_kwh` is the energy already drawn in the open demand window.
+    `other_kw` is the load to expect besides these cars, in each quarter hour from this one on.
     """
 
     site: Site
@@ -43,6 +58,9 @@ class Situation:
     peaks_kw: Mapping[str, float] = field(default_factory=dict)
     used_kwh: float = 0.0
     forecast: LoadForecast | None = None
+    next_peaks_kw: Mapping[str, float] = field(default_factory=dict)
+    other_kw: Floats | None = None
+    reserved: tuple[Reservation, ...] = ()
 
     def with_car(self, car: Car, *, scheduled: bool) -> "Situation":
         if any(present.id == car.id for present in self.cars):

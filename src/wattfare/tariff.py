@@ -1,79 +1,106 @@
-"""What the utility charges: energy prices and demand charges, each with its own hours."""
+"""What the utility charges: energy prices, demand charges with their own hours, and fixed sums."""
 
-import re
-from datetime import date
+import datetime
+import math
+from datetime import date, timedelta
 from decimal import ROUND_HALF_UP, Decimal
 from itertools import pairwise
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from wattfare.fields import Flags, Frozen, Id, Ints, Price
+from wattfare.fields import Frozen, Id, Price
+from wattfare.when import (
+    DAY_MINUTES,
+    WEEKDAYS,
+    Holiday,
+    LocalTimes,
+    Months,
+    When,
+    month_day,
+    season_days,
+)
 
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
-_DAY_MINUTES = 24 * 60
 _LONGEST_CYCLE_DAYS = 100
-
-
-def _minutes(hours: str) -> tuple[int, int]:
-    found = re.fullmatch(r"(\d?\d):(00|15|30|45) ?[-\u2013] ?(\d?\d):(00|15|30|45)", hours.strip())
-    if found:
-        start, end = (int(found[at]) * 60 + int(found[at + 1]) for at in (1, 3))
-        if start < _DAY_MINUTES and end <= _DAY_MINUTES and start != end:
-            return start, end
-    raise ValueError(f"{hours!r} is not a span of whole quarter hours such as '16:00-21:00'")
-
-
-def _check_hours(hours: str) -> str:
-    _minutes(hours)
-    return hours
-
-
-class When(Frozen):
-    """A set of local times. A list that is left empty does not restrict it."""
-
-    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = Field((), max_length=12)
-    days: tuple[Weekday, ...] = Field((), max_length=7)
-    hours: tuple[Annotated[str, AfterValidator(_check_hours)], ...] = Field(
-        (), max_length=48, description="Spans such as '16:00-21:00'; one may pass midnight."
-    )
-
-    def covers(self, month: Ints, weekday: Ints, minute: Ints) -> Flags:
-        """Which of these local times belong to the set. Monday is weekday 0."""
-        covered = np.full(len(minute), not self.hours)
-        for start, end in map(_minutes, self.hours):
-            after, before = minute >= start, minute < end
-            covered |= after & before if start < end else after | before
-        if self.months:
-            covered &= np.isin(month, self.months)
-        if self.days:
-            covered &= np.isin(weekday, [WEEKDAYS.index(day) for day in self.days])
-        return covered
+SignedPrice = Annotated[Decimal, Field(ge=-1_000_000, le=1_000_000, decimal_places=20)]
+Amount = Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=20)]
+PowerKw = Annotated[Decimal, Field(ge=0, le=10_000_000, decimal_places=20)]
 
 
 class EnergyRate(When):
-    price_per_kwh: Decimal = Field(ge=-1_000_000, le=1_000_000, decimal_places=20)
+    price_per_kwh: SignedPrice
+
+
+class Ratchet(Frozen):
+    """At least `share` of the highest peak in the `cycles` before is billed."""
+
+    share: Decimal = Field(gt=0, le=1, decimal_places=20)
+    cycles: int = Field(11, ge=1, le=60)
+    months: Months = Field((), description="Only cycles that lie mostly in these count.")
+    of: Literal["own", "site"] = Field(
+        "own", description="This charge's earlier peaks, or the site's at any time."
+    )
+
+
+class Subscription(Frozen):
+    """Power that is paid for in whole blocks, used or not. Only what lies above it costs more."""
+
+    power_kw: PowerKw
+    block_kw: PowerKw = Field(Decimal(1), ge=Decimal("0.001"))
+    price_per_block: Amount
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(self.power_kw / self.block_kw)
 
 
 class DemandCharge(When):
-    """A price on the cycle's highest 15-minute mean among the hours that it covers."""
+    """A price on the cycle's highest mean power among the windows that it covers."""
 
     name: Id = "demand"
     price_per_kw: Price
+    also: tuple[When, ...] = Field((), max_length=48, description="More times, with the same peak.")
+    ratchet: Ratchet | None = None
+    subscription: Subscription | None = None
+
+    @property
+    def subscribed_kw(self) -> Decimal:
+        subscription = self.subscription
+        return Decimal(0) if subscription is None else subscription.blocks * subscription.block_kw
+
+
+class KnownPeak(Frozen):
+    """A peak that wattfare did not meter. It counts in the cycle that holds its date."""
+
+    date: Annotated[
+        datetime.date, Field(ge=datetime.date(1990, 1, 1), lt=datetime.date(2200, 1, 1))
+    ]
+    peak_kw: PowerKw
+    demand: Id | None = Field(None, description="Left out, the site's peak at any time.")
 
 
 class Tariff(Frozen):
+    name: str = Field("", max_length=200)
     currency: str = Field("USD", pattern=r"^[A-Z]{3}$")
     currency_digits: int = Field(2, ge=0, le=4, description="Decimals of a billed amount.")
     energy: tuple[EnergyRate, ...] = Field(
         min_length=1, max_length=600, description="The first rate that covers a time applies."
     )
+    export_per_kwh: SignedPrice | None = Field(
+        None, description="Paid for energy fed back. Left out, the energy price of the moment."
+    )
     demand: tuple[DemandCharge, ...] = Field((), max_length=48)
+    window_minutes: Literal[15, 30, 60] = Field(15, description="Over which demand is averaged.")
+    fixed_per_cycle: Amount = Decimal(0)
+    fixed_per_day: Amount = Decimal(0)
+    holidays: tuple[Holiday, ...] = Field(
+        (), max_length=400, description="Billed as Sundays: 'US', '12-25' or '2025-11-27'."
+    )
     read_dates: tuple[date, ...] = Field(
         (), max_length=600, description="The days on which cycles start, if not on the first."
     )
+    known_peaks: tuple[KnownPeak, ...] = Field((), max_length=600)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -86,16 +113,28 @@ class Tariff(Frozen):
         names = [charge.name for charge in self.demand]
         if len(set(names)) < len(names):
             raise ValueError("give each demand charge a name of its own")
-        month, weekday, minute = (axis.ravel() for axis in np.mgrid[1:13, 0:7, 0:_DAY_MINUTES:15])
-        priced = np.any([rate.covers(month, weekday, minute) for rate in self.energy], axis=0)
-        if not priced.all():
-            at = int(np.argmin(priced))
-            raise ValueError(
-                f"no energy rate covers {minute[at] // 60:02}:{minute[at] % 60:02} on "
-                f"{WEEKDAYS[weekday[at]]} in month {month[at]}; end the list with a rate that "
-                "has no hours, days or months"
-            )
+        for known in self.known_peaks:
+            if known.demand not in (None, *names):
+                raise ValueError(f"a known peak names {known.demand!r}, which is no demand charge")
+        self._check_every_time_is_priced()
         return self
+
+    def _check_every_time_is_priced(self) -> None:
+        # A rate can begin or end only at a month's start, or at a season's edge.
+        days = {month * 100 + 1 for month in range(1, 13)}
+        for first, last in (season_days(season) for rate in self.energy for season in rate.dates):
+            days |= {month_day(first), month_day(last + timedelta(days=1))}
+        axes = np.meshgrid(sorted(days), range(7), range(0, DAY_MINUTES, 15), indexing="ij")
+        times = LocalTimes(*(axis.ravel() for axis in axes))
+        priced = np.zeros(len(times.minute), np.bool_)
+        for rate in self.energy:
+            priced |= rate.covers(times)
+        if not priced.all():
+            day, weekday, minute = (int(axis[np.argmin(priced)]) for axis in times)
+            raise ValueError(
+                f"no energy rate covers {minute // 60:02}:{minute % 60:02} on {WEEKDAYS[weekday]} "
+                f"in month {day // 100}; end the list with a rate that has no hours, days or months"
+            )
 
     def __hash__(self) -> int:
         """Cheap, since every use of a site's calendar looks its tariff up."""
@@ -104,7 +143,8 @@ class Tariff(Frozen):
         )
 
     def round_money(self, amount: Decimal) -> Decimal:
-        return amount.quantize(Decimal(1).scaleb(-self.currency_digits), ROUND_HALF_UP)
+        # Adding zero turns a rounded -0.00 into 0.00.
+        return amount.quantize(Decimal(1).scaleb(-self.currency_digits), ROUND_HALF_UP) + 0
 
 
 # PG&E's BEV-2 energy prices of June 2023. The $20 a kW is the paper's assumption: BEV-2 itself

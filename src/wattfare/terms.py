@@ -25,7 +25,7 @@ def flat_regular(problem: Problem, _situation: Situation) -> Problem:
 def hard_threshold(problem: Problem, situation: Situation) -> Problem:
     """Equation 10. One solve for the lowest peak finds the limit at which loosening would stop."""
     step_kw = situation.site.control.threshold_step_kw
-    flattest = problem._replace(price_per_kwh=np.zeros(len(problem.price_per_kwh)))
+    flattest = problem._replace(price_per_kwh=np.zeros(len(problem.price_per_kwh)), surplus=None)
     lowest_kw = problem.peaks_kw(cheapest_energy(flattest).sum(axis=0))
     peaks = []
     for term, peak_kw in zip(problem.peaks, lowest_kw, strict=True):

@@ -8,8 +8,10 @@ import pytest
 
 from tests.support.cases import MIDNIGHT_S, random_case
 from wattfare import CONTROLLERS, DemandCharge, Site, Tariff, terms
+from wattfare.bill import Books
 from wattfare.features import Stay
 from wattfare.hindsight import hindsight_load
+from wattfare.load import Load
 from wattfare.paper_search import PaperSearch
 from wattfare.problem import lay_out
 
@@ -99,6 +101,7 @@ def test_hindsight_costs_what_cvxpy_finds(seed):
     load = cp.sum(energy, axis=0)
     least = cp.Problem(cp.Minimize(price @ load + 80 * cp.max(load)), limits).solve(cp.CLARABEL)
 
-    cycle = Site().calendar.cycle_at(MIDNIGHT_S)
-    found = hindsight_load(Site(), stays[:8], stays[8:]).between(cycle.start_s, cycle.end_s)
-    assert float(cycle.bill(found).total) == pytest.approx(least, abs=0.011)
+    regular_kwh = (np.clip(needs_kwh[:, None] - 1.65 * since, 0, 1.65) * (since >= 0))[8:].sum(0)
+    found = hindsight_load(Site(), stays[:8], Load(MIDNIGHT_S, (regular_kwh * 1e6).astype(int)))
+    total = Books(Site().calendar, found).bill(MIDNIGHT_S).total
+    assert float(total) == pytest.approx(least, abs=0.011)

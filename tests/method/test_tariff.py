@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from tests.support.live import at
 from wattfare import DemandCharge, EnergyRate, Site, Tariff
+from wattfare.bill import Books
 from wattfare.clock import to_seconds
 from wattfare.load import Load, Span
 
@@ -19,8 +20,7 @@ def bill(site, *spans):
     load = Load()
     for start, end, kwh in spans:
         load.add(Span(seconds(start), seconds(end), round(kwh * 1e6)))
-    cycle = site.calendar.cycle_at(seconds(spans[0][0]))
-    return cycle.bill(load.between(cycle.start_s, cycle.end_s))
+    return Books(site.calendar, load).bill(seconds(spans[0][0]))
 
 
 def test_energy_is_priced_by_the_hour_and_demand_by_the_highest_quarter():

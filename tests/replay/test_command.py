@@ -24,7 +24,7 @@ def test_a_replay_shows_progress_and_a_table_and_writes_its_files(replayed):
     summary = audit.summary(folder)
     assert f"{summary['sessions']}/{summary['sessions']} sessions" in done.stderr
     assert "generated sample" in done.stdout
-    for key in ("peak_kw", "revenue", "profit"):
+    for key in ("peak_kw", "revenue", "hindsight_peak_kw"):
         assert f"{summary['cycles'][0][key]:,.2f}" in done.stdout
     audit.check_bill(folder)
 
@@ -49,12 +49,12 @@ def test_the_report_opens_alone_in_a_browser_and_names_stay_text(replayed, page)
         (b"", ["in.json"], "in.json is empty"),
         (b"[]", ["in.json"], "holds no sessions"),
         (b'[{"startChargeTime": "2023-', ["in.json"], "not valid JSON"),
-        (b"a,b\n1,2\n", ["in.json"], "no column startChargeTime"),
+        (b"a,b\n1,2\n", ["in.json"], "--column arrival=NAME"),
         (b"\x89PNG\r\n\x1a\n\0\0\x81", ["in.json"], "not a text file"),
         (None, ["sample", "--controller", "best"], "unknown controller 'best'; choose one of"),
         (None, ["sample", "--from", "2031-01-01"], "runs from 2022-01-0"),
         (None, ["sample", "--from", "yesterday"], "not a date"),
-        (None, ["sample", "--menu", "0.5"], "not two prices"),
+        (None, ["sample", "--menu", "half"], "not two prices"),
         (None, ["sample", "--speed", "0"], "above zero"),
         (b"", ["sample", "--out", "in.json"], "not a folder"),
         (None, ["sample", "--broker", "nonsense"], "give HOST:PORT"),

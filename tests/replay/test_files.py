@@ -15,57 +15,6 @@ from wattfare_services.files import download
 from wattfare_services.files.output import write_csv
 from wattfare_services.files.sample import generate_sample
 from wattfare_services.files.site_file import read_site
-from wattfare_services.files.slrpev import read_slrpev
-
-TABLE = """siteId,startChargeTime,DurationHrs,cumEnergy_Wh,power
-25,2023-09-06T08:00:00,2.5,9000.0,"[{'power_W': __import__('os').abort()}]"
-25,2023-09-06T09:00:00,1.0,500,
-23,2023-09-06T09:00:00,1.0,700,
-25,soon,1.0,700,
-"""
-
-
-@pytest.mark.parametrize(
-    ("name", "rows", "kwh"),
-    [("rawdata.json", 4306, 86_317.39), ("sessions3-layout.csv", 24, 543.13)],
-)
-def test_both_layouts_are_read_whole(data, name, rows, kwh):
-    sessions = read_slrpev(data / "slrpev" / name, ZONE).sessions
-    assert len({session.id for session in sessions}) == rows
-    assert sum(session.delivered_wh for session in sessions) / 1000 == pytest.approx(kwh, abs=0.005)
-
-
-@pytest.mark.parametrize(
-    "saved",
-    [
-        TABLE.encode(),
-        TABLE.encode("utf-8-sig"),
-        TABLE.replace(",", "\t").encode("utf-16"),
-        TABLE.replace(",", ";").replace("2.5", "2,5").replace("\n", "\r\n").encode(),
-        f"Sessions, exported\n\n{TABLE.replace('DurationHrs', 'DURATIONHRS')}\n,,,\n".encode(),
-    ],
-    ids=["plain", "bom", "utf-16", "semicolons", "title"],
-)
-def test_a_table_reads_the_same_however_it_was_saved(saved, tmp_path):
-    (path := tmp_path / "t.csv").write_bytes(saved)
-    recording = read_slrpev(path, ZONE)
-    stays = [(s.departure_s - s.arrival_s, s.delivered_wh) for s in recording.sessions]
-    assert stays == [(9000, 9000), (3600, 500)]
-    assert sorted(recording.skipped.values()) == [1, 1]
-    assert "25 is used" in recording.notes[0]
-    assert [s.delivered_wh for s in read_slrpev(path, ZONE, "23").sessions] == [700]
-
-
-@pytest.mark.parametrize(
-    ("duration", "energy", "wh"),
-    [("2,5", "9.000", 9000), ("2.5", "9,000", 9000), ("2.5", "9.000", 9), ("2", "9 000,5", 9000.5)],
-)
-def test_the_duration_tells_a_decimal_mark_from_a_thousands_one(duration, energy, wh, tmp_path):
-    rows = f"2023/09/06 08:00;{duration};{energy}\n2023-09-06 09:00;2;9.000\n"
-    (path := tmp_path / "t.csv").write_text(f"startChargeTime;DurationHrs;cumEnergy_Wh\n{rows}")
-    recording = read_slrpev(path, ZONE)
-    assert [session.delivered_wh for session in recording.sessions] == [wh]
-    assert "could be decimal" in next(iter(recording.skipped))
 
 
 def test_the_sample_is_like_slrpev_and_follows_its_seed():

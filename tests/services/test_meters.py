@@ -250,7 +250,9 @@ def test_a_restart_in_mid_session_keeps_price_promise_baseline_and_peak(checkpoi
     for service in list(site.runtime.followers):
         site.runtime.restart(service)
     site.read("10:00", 2000)
-    assert site.periods() == [("10:00", 4.0), ("11:00", 0.0)]
+    # The car has drawn a quarter of its limit, so 4 kWh are more than its two hours can give.
+    assert site.last(events.PowerPlan).promises[0].delivered_wh == 2000
+    assert site.periods() == [("10:00", 6.6)]
     site.depart("12:00", 4_082_000)
     site.tick()
     assert (site.last(events.Receipt).amount, site.last(events.Peak).peak_kw) == (

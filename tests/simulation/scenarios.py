@@ -64,12 +64,13 @@ class Driver:
 async def drive(outside, driver, register_mwh):
     """One car and its charger, a minute at a time. Returns the final register."""
     luck, site_id = outside.luck, driver.site_id
-    charger = SimulatedCharger(6.6, register_mwh, driver.wanted_wh * 1000)
+    charger = SimulatedCharger(6.6, register_mwh=register_mwh)
+    charger.plug_in(START_S + 60 * driver.arrives_min, driver.wanted_wh)
     place = {"session_id": driver.id, "charger_id": driver.charger_id}
 
     def report(kind, minute, **fields):
         stamp = to_datetime(START_S + 60 * minute)
-        fields = {"register_wh": charger.register_wh} | fields
+        fields = {"register_wh": charger.register_wh(START_S + 60 * minute)} | fields
         outside.say(kind, site_id, timestamp=stamp, **place, **fields)
 
     await minutes(driver.arrives_min - (outside.broker.time_s() - START_S) / 60)
@@ -85,13 +86,13 @@ async def drive(outside, driver, register_mwh):
         "revision": 0,
         "periods": (),
     }
-    charger.follow(events.Setpoint(**fallback, **place, expires_at=to_datetime(0), fallback_kw=6.6))
+    expired = events.Setpoint(**fallback, **place, expires_at=to_datetime(0), fallback_kw=6.6)
+    charger.follow(expired, START_S + 60 * driver.arrives_min)
     for minute in range(driver.arrives_min + 1, driver.leaves_min + 1):
         await minutes(1)
-        charger.run(START_S + 60 * (minute - 1), START_S + 60 * minute)
         for event in outside.heard[seen:]:
             if event.type == "setpoint" and event.session_id == driver.id:
-                charger.follow(event)
+                charger.follow(event, START_S + 60 * minute)
             elif event.type == "price-offer" and event.session_id == driver.id and not has_chosen:
                 has_chosen, choice = True, luck.choice(["scheduled", "scheduled", "regular"])
                 outside.say(events.Choice, site_id, session_id=driver.id, choice=choice)

@@ -14,6 +14,7 @@ from wattfare_services.handling.gauges import Figure
 from wattfare_services.handling.letters import refusal
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import (
+    Booked,
     Chosen,
     Closed,
     Configured,
@@ -61,7 +62,7 @@ class Billing:
 
     def observe(self, state: BillingState, roster: Roster, facts: Sequence[Fact]) -> None:
         for fact in facts:
-            if isinstance(fact, Metered):
+            if isinstance(fact, Metered | Booked):
                 for span in fact.spans:
                     time_s = span.start_s
                     while True:
@@ -77,7 +78,7 @@ class Billing:
                 _note_change(state, roster, fact.session)
 
     def decide(self, state: BillingState, roster: Roster, facts: Sequence[Fact]) -> list[Outbound]:
-        if not state.unbilled and all(isinstance(fact, Metered) for fact in facts):
+        if not state.unbilled and all(isinstance(fact, Metered | Booked) for fact in facts):
             return []
         priced = (session for key, session in state.unbilled.items() if key in state.terms)
         receipts = [

@@ -31,13 +31,12 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
     if account.peak is not None and account.start_s < roster.load_from_s:
         # The load is forgotten and final. Only a receipt that waited for its offer comes this late.
         return account.peak.model_copy(update={**header, "revision": revision, "revenue": revenue})
-    cycle = roster.site.calendar.cycle_at(account.start_s)
-    bill = cycle.bill(roster.load.between(cycle.start_s, cycle.end_s))
+    bill = roster.books.bill(account.start_s)
     return Peak(
         **header,
         revision=revision,
-        cycle_start=to_datetime(cycle.start_s),
-        cycle_end=to_datetime(cycle.end_s),
+        cycle_start=to_datetime(bill.start_s),
+        cycle_end=to_datetime(bill.end_s),
         currency=tariff.currency,
         load_kw=round(roster.load.step_mwh(step_s - STEP_S) / MWH_PER_KWH / STEP_H, 6),
         peak_kw=bill.peak_kw,
@@ -46,6 +45,7 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
             DemandLine(
                 name=demand.name,
                 peak_kw=demand.peak_kw,
+                billed_kw=demand.billed_kw,
                 peak_start=None
                 if demand.peak_start_s is None
                 else to_datetime(demand.peak_start_s),
@@ -55,6 +55,7 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
         ),
         demand_charge=bill.demand_charge,
         energy_cost=bill.energy_cost,
+        fixed_charge=bill.fixed_charge,
         revenue=tariff.round_money(revenue),
     )
 

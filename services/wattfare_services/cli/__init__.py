@@ -7,11 +7,24 @@ from typing import Annotated
 import typer
 
 from wattfare.errors import InputError
-from wattfare_services.cli import dead_letters, replay, run, schemas, site, study, train
+from wattfare_services.cli import (
+    bill,
+    dead_letters,
+    inspect,
+    replay,
+    run,
+    schemas,
+    site,
+    study,
+    train,
+)
 from wattfare_services.cli.terminal import fail
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(inspect.inspect)
 app.command()(replay.replay)
+app.command()(bill.bill)
+app.command()(bill.tariff)
 app.command()(study.study)
 app.command()(train.train)
 app.command()(run.run)

@@ -1,7 +1,6 @@
 """`wattfare dead-letters`."""
 
 import asyncio
-import logging
 from datetime import UTC
 from typing import Annotated
 
@@ -10,7 +9,7 @@ from pydantic import ValidationError
 
 from wattfare_schemas.outbound import DeadLetter
 from wattfare_services.cli import options
-from wattfare_services.cli.terminal import errors, printable
+from wattfare_services.cli.terminal import errors, printable, quieten_libraries
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
 
 _SHOWN_CHARS = 200
@@ -27,7 +26,7 @@ def dead_letters(
 ) -> None:
     """List the events that were refused, each with its reason."""
     settings = read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix)
-    logging.disable(logging.CRITICAL)
+    quieten_libraries()
     letters = asyncio.run(_newest(settings, site, limit))
     if as_json:
         print(f"[{', '.join(letter.model_dump_json(ensure_ascii=True) for letter in letters)}]")

@@ -1,6 +1,5 @@
 """`wattfare replay`."""
 
-import logging
 import signal
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,9 +8,16 @@ import typer
 
 from wattfare.controllers import CONTROLLERS
 from wattfare_services.cli import options
-from wattfare_services.cli.terminal import ProgressBar, fail, print_table, printable
+from wattfare_services.cli.terminal import (
+    ProgressBar,
+    fail,
+    print_table,
+    printable,
+    quieten_libraries,
+)
 
 
+@options.including(options.scenario, options.export, options.spelling, options.load)
 def replay(
     sessions: options.Sessions = None,
     controller: Annotated[
@@ -30,25 +36,16 @@ def replay(
         float, typer.Option(metavar="S", min=1, help="How long to wait for a silent service.")
     ] = 60,
     model: options.Model = None,
-    site: options.SiteFile = None,
-    timezone: options.Timezone = None,
-    first_day: options.FirstDay = None,
-    last_day: options.LastDay = None,
-    seed: options.Seed = 0,
     out: options.Out = Path("out"),
-    menu: options.FixedMenu = None,
-    choices: options.Choices = None,
-    drivers_leave: options.DriversLeave = False,
-    stated_departures: options.StatedDepartures = False,
-    source_site: options.SourceSite = None,
+    *,
+    given: options.Given,
 ) -> None:
     """Play recorded sessions through the services, and report the bill."""
     from wattfare_services import api
     from wattfare_services.files.output import check_folder
 
     check_folder(out)
-    # The Kafka client logs each failed attempt; the one message that counts is raised.
-    logging.disable(logging.CRITICAL)
+    quieten_libraries()
     # As Ctrl-C does, this lets the replay close its site on the broker.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
@@ -57,20 +54,11 @@ def replay(
                 sessions,
                 controller=controller,
                 model=model,
-                site=site,
-                timezone=timezone,
-                first_day=first_day,
-                last_day=last_day,
-                seed=seed,
-                menu=menu,
-                choices=None if choices is None else choices.value,
-                drivers_leave=drivers_leave,
-                stated_departures=stated_departures,
-                source_site=source_site,
                 broker=broker,
                 speed=speed,
                 patience_s=patience_s,
                 listener=bar,
+                **given,
             )
     except api.ReplayFailed as error:
         fail(error)
@@ -83,24 +71,49 @@ def replay(
 def _print_summary(summary: dict[str, Any]) -> None:
     def row(name: str, cycles: list[dict[str, Any]]) -> list[str]:
         def total(*keys: str) -> str:
-            return f"{sum(cycle[key] for cycle in cycles for key in keys):,.2f}"
+            return f"{sum(cycle[key] for cycle in cycles for key in keys):,}"
 
+        kinds = ("", "unmanaged_", "hindsight_")
         return [
             name,
-            f"{max(cycle['peak_kw'] for cycle in cycles):.2f}",
-            f"{max(cycle['unmanaged_peak_kw'] for cycle in cycles):.2f}",
-            total("demand_charge", "energy_cost"),
-            total("unmanaged_demand_charge", "unmanaged_energy_cost"),
+            *(f"{max(cycle[f'{kind}peak_kw'] for cycle in cycles):.2f}" for kind in kinds),
+            *(
+                total("fixed_charge", f"{kind}demand_charge", f"{kind}energy_cost")
+                for kind in kinds
+            ),
             total("revenue"),
-            total("profit"),
         ]
 
-    cycles = summary["cycles"]
+    cycles, savings, promises = summary["cycles"], summary["savings"], summary["promises"]
     rows = [row(cycle["start"][:10], [cycle]) for cycle in cycles]
     print_table(
         f"{summary['controller']}: {summary['sessions']} sessions of {summary['data']['name']}, "
         f"in {summary['currency']}",
-        ["Cycle", "Peak kW", "unmanaged", "Cost", "unmanaged", "Revenue", "Profit"],
+        [
+            "Cycle",
+            "Peak kW",
+            "unmanaged",
+            "hindsight",
+            "Bill",
+            "unmanaged",
+            "hindsight",
+            "Drivers paid",
+        ],
         rows + ([row("All", cycles)] if len(cycles) > 1 else []),
     )
-    print(f"Promised energy not delivered: {summary['shortfall_kwh']:.3f} kWh")
+    print(
+        f"Power planning saves {savings['planning_saves']:,} {summary['currency']} of "
+        f"{savings['unmanaged_bill']:,}, on the same {savings['delivered_kwh']:,.1f} kWh."
+    )
+    if savings["pricing_earns"]:
+        print(
+            f"Pricing earns {savings['pricing_earns']:,} over a flat {savings['flat_price']} a kWh."
+        )
+    print(
+        f"Promises: {promises['kept']} kept, {promises['broken']} broken "
+        f"({summary['shortfall_kwh']:.3f} kWh short), {promises['left_early']} drivers left early. "
+        f"Counter-offers: {promises['counter_offers']}, for {promises['not_promised_kwh']:,.1f} "
+        "kWh less."
+    )
+    for limit in summary["limits"]:
+        print(printable("Limit {name}: at most {highest:g} of {limit:g} {unit}.".format(**limit)))

@@ -1,7 +1,6 @@
 """`wattfare site`."""
 
 import asyncio
-import logging
 import uuid
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -13,17 +12,73 @@ from pydantic import ValidationError
 
 from wattfare.controllers import find_controller
 from wattfare.errors import InputError, explain
+from wattfare.site import Site
 from wattfare.trained import KINDS
 from wattfare_schemas.inbound import ModelPart, SiteClosed, SiteConfigured, model_parts
 from wattfare_schemas.outbound import DeadLetter, Peak
 from wattfare_services.cli import options
-from wattfare_services.cli.terminal import errors, printable
+from wattfare_services.cli.terminal import errors, note, printable, quieten_libraries
+from wattfare_services.files import site_check
 from wattfare_services.files.model_file import read_model
 from wattfare_services.files.site_file import read_site
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
 
-app = typer.Typer(no_args_is_help=True, help="Add, change and close live sites.")
+app = typer.Typer(
+    no_args_is_help=True, help="Draft and check site files; add, change and close live sites."
+)
 _ANSWER_WITHIN_S = 10
+
+
+@app.command()
+@options.including(options.export, options.spelling)
+def init(
+    sessions: Annotated[str, typer.Argument(metavar="SESSIONS", help="An export of sessions.")],
+    tariff: options.TariffFile = None,
+    timezone: options.Timezone = None,
+    limit_kw: options.LimitKw = None,
+    menu: options.FixedMenu = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(
+        "site.toml"
+    ),
+    force: Annotated[bool, typer.Option("--force", help="Replace it if it exists.")] = False,
+    *,
+    given: options.Given,
+) -> None:
+    """Write a commented site file from an export."""
+    from wattfare_services.files import reading, site_draft
+    from wattfare_services.files.output import make_folder, write_text
+
+    if out.exists() and not force:
+        raise InputError(f"{out} exists; give another --out, or --force to replace it")
+    warnings: list[str] = []
+    given |= {"tariff": tariff, "timezone": timezone, "limit_kw": limit_kw, "menu": menu}
+    changes = reading.site_changes(Site(), given, warnings)
+    recording = reading.recording_of(
+        sessions, reading.changed(Site(), **changes), set(changes), 0, []
+    )
+    site = site_draft.draft_site(recording, changes)
+    make_folder(out.parent)
+    write_text(out, site_draft.site_text(site, recording, warnings))
+    for remark in (*recording.notes, "Ratings and volts are guesses from the export; check them."):
+        note(remark)
+    _explain(out, read_site(out), warnings)
+
+
+@app.command()
+def check(file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file.")]) -> None:
+    """Say what a site file means, or what is wrong with it."""
+    warnings: list[str] = []
+    site = read_site(file, warnings)
+    find_controller(site.control.controller)
+    _explain(file, site, warnings)
+
+
+def _explain(file: Path, site: Site, warnings: list[str]) -> None:
+    print(printable(f"{file} is a valid site file."))
+    for line in site_check.description(site):
+        print(printable(f"  {line}"))
+    for warning in (*warnings, *site_check.warnings(site)):
+        print(printable(f"Warning: {warning}"))
 
 
 @app.command()
@@ -34,7 +89,10 @@ def apply(
     topic_prefix: options.TopicPrefix = None,
 ) -> None:
     """Check a site file and publish it. The site then runs on the wall clock."""
-    site = read_site(file)
+    warnings: list[str] = []
+    site = read_site(file, warnings)
+    for warning in warnings:
+        note(warning)
     wanted = find_controller(site.control.controller).forecaster
     parts = [] if model is None else model_parts(read_model(model, site, wanted))
     now = datetime.now(UTC)
@@ -68,7 +126,7 @@ def _publish(
     done: str,
     models: Sequence[ModelPart] = (),
 ) -> None:
-    logging.disable(logging.CRITICAL)
+    quieten_libraries()
     if asyncio.run(_is_taken(event, settings, models)):
         print(printable(f"Site {event.site_id} {done}."))
     else:

@@ -9,6 +9,7 @@ from wattfare_services.cli import options
 from wattfare_services.cli.terminal import ProgressBar, print_table, printable
 
 
+@options.including(options.scenario, options.export, options.spelling, options.load)
 def study(
     sessions: options.Sessions = None,
     controllers: Annotated[
@@ -18,17 +19,9 @@ def study(
     jobs: Annotated[
         int | None, typer.Option(metavar="N", help="Processes. Left out: one for each core.")
     ] = None,
-    site: options.SiteFile = None,
-    timezone: options.Timezone = None,
-    first_day: options.FirstDay = None,
-    last_day: options.LastDay = None,
-    seed: options.Seed = 0,
     out: options.Out = Path("out"),
-    menu: options.FixedMenu = None,
-    choices: options.Choices = None,
-    drivers_leave: options.DriversLeave = False,
-    stated_departures: options.StatedDepartures = False,
-    source_site: options.SourceSite = None,
+    *,
+    given: options.Given,
 ) -> None:
     """Compare controllers: run each billing cycle several times under each, with the
     same drivers.
@@ -46,16 +39,7 @@ def study(
             runs=runs,
             jobs=jobs,
             listener=bar,
-            site=site,
-            timezone=timezone,
-            first_day=first_day,
-            last_day=last_day,
-            seed=seed,
-            menu=menu,
-            choices=None if choices is None else choices.value,
-            drivers_leave=drivers_leave,
-            stated_departures=stated_departures,
-            source_site=source_site,
+            **given,
         )
     result.write(out)
     _print_summary(result.summary())
@@ -70,8 +54,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
 
     print_table(
         f"Means for a cycle of {summary['data']['name']}, in {summary['currency']}. Changes are "
-        "from "
-        f"{summary['baseline']}, with 95% intervals.",
+        f"from {summary['baseline']}, with 95% intervals.",
         [
             "Controller",
             "Peak kW",

@@ -1,5 +1,6 @@
 """Messages and progress go to standard error, and results to standard output."""
 
+import logging
 import sys
 from collections.abc import Iterable, Sequence
 from types import TracebackType
@@ -16,6 +17,15 @@ errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_w
 def printable(text: object) -> str:
     """So that text from a file or a topic cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def note(text: str) -> None:
+    errors.print(printable(text), style="dim")
+
+
+def quieten_libraries() -> None:
+    """The Kafka client logs each failed attempt, but the one message that counts is raised."""
+    logging.disable(logging.CRITICAL)
 
 
 def fail(error: Exception) -> None:
@@ -55,7 +65,7 @@ class ProgressBar:
             self._bar.stop()
 
     def note(self, text: str) -> None:
-        errors.print(printable(text), style="dim")
+        note(text)
 
     def advance(self, done: int, total: int) -> None:
         if done != self._done:

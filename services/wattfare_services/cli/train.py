@@ -16,6 +16,7 @@ class Kind(StrEnum):
     xgboost = "xgboost"
 
 
+@options.including(options.export, options.spelling)
 def train(
     sessions: options.Sessions = None,
     forecaster: Annotated[
@@ -32,7 +33,8 @@ def train(
     last_day: Annotated[
         str | None, typer.Option("--to", metavar="DATE", help="The last day to use.")
     ] = None,
-    source_site: options.SourceSite = None,
+    *,
+    given: options.Given,
 ) -> None:
     """Fit a load forecast to past sessions, and save it for `site apply` or `replay`."""
     from wattfare_services import api
@@ -50,7 +52,7 @@ def train(
         timezone=timezone,
         first_day=first_day,
         last_day=last_day,
-        source_site=source_site,
+        **given,
     )
     print_table(
         "Root mean square error of each step, in kW",

@@ -37,27 +37,37 @@ def write_text(path: Path, text: str) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def write_json(path: Path, content: Any) -> None:
+def json_text(content: Any) -> str:
     def as_number(value: object) -> float:
         if isinstance(value, Decimal):
             return float(value)
         raise TypeError(f"{type(value).__name__} has no JSON form")
 
-    write_text(path, json.dumps(content, indent=2, default=as_number, allow_nan=False) + "\n")
+    return json.dumps(content, indent=2, default=as_number, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json_text(content))
 
 
 def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, float):
-        return f"{value + 0.0:.6f}".rstrip("0").rstrip(".")
+        return f"{round(value, 6) + 0.0:.6f}".rstrip("0").rstrip(".")
     # A spreadsheet would run such text as a formula.
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
         return f"'{value}"
     return value
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
     writer.writerows([_cell(value) for value in row] for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    write_text(path, csv_text(header, rows))

@@ -14,16 +14,26 @@ class RecordedSession:
     requested_wh: float | None = None
     stated_departure_s: int | None = None
     choice: Literal["scheduled", "regular"] | None = None
+    charger_id: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Recording:
-    """`skipped` counts the rows that gave no session, by reason. `notes` say what was assumed."""
+    """`skipped_rows` has the place and the reason of each row that gave no session.
+
+    `reading` says how the file was read, and `notes` what of that was assumed.
+    """
 
     name: str
     sha256: str
     sessions: tuple[RecordedSession, ...]
     is_slrpev: bool
+    timezone: str
     is_generated: bool = False
-    skipped: Counter[str] = field(default_factory=Counter)
+    skipped_rows: tuple[tuple[str, str], ...] = ()
+    reading: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    @property
+    def skipped(self) -> Counter[str]:
+        return Counter(reason for _, reason in self.skipped_rows)

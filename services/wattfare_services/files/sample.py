@@ -53,4 +53,6 @@ def generate_sample(site: Site, seed: int) -> Recording:
             )
     sha256 = hashlib.sha256(repr(sessions).encode()).hexdigest()
     name = f"generated sample (seed {seed})"
-    return Recording(name, sha256, tuple(sessions), is_slrpev=True, is_generated=True)
+    return Recording(
+        name, sha256, tuple(sessions), is_slrpev=True, timezone=site.timezone, is_generated=True
+    )

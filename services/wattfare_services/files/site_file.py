@@ -1,4 +1,4 @@
-"""Reads a site file, which is TOML or JSON."""
+"""Reads a site file or a tariff file, each of which is TOML or JSON."""
 
 import json
 import tomllib
@@ -9,26 +9,67 @@ from pydantic import ValidationError
 
 from wattfare.errors import InputError, explain
 from wattfare.site import Site
-from wattfare_services.files.text import decode, read_bytes
+from wattfare.tariff import Tariff
+from wattfare_services.files import urdb
+from wattfare_services.files.text import decode, read_bytes, unpack
 
 MAX_SITE_BYTES = 1_000_000
 
 
-def read_site(path: Path) -> Site:
-    """Unlike in an event, an unknown key is refused here: in a file it is most likely a typo."""
-    text = decode(read_bytes(path, MAX_SITE_BYTES), str(path)).replace("\r\n", "\n")
-    is_json = text.lstrip().startswith("{")
+def _document(path: Path) -> Any:
+    data = unpack(read_bytes(path, MAX_SITE_BYTES), str(path), MAX_SITE_BYTES)
+    text = decode(data, str(path)).replace("\r\n", "\n").replace("\r", "\n")
+    is_json = text.lstrip().removeprefix("[").lstrip().startswith("{") or path.suffix == ".json"
     try:
-        settings: dict[str, Any] = json.loads(text) if is_json else tomllib.loads(text)
+        return json.loads(text) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-    if "version" not in settings:
+
+
+def _check_version(path: Path, settings: Any) -> None:
+    if not isinstance(settings, dict) or "version" not in settings:
         raise InputError(f"{path} has no version; begin it with `version = 1`")
-    if settings["version"] != 1:
+    if str(settings["version"]) not in ("1", "1.0"):
         raise InputError(
             f"{path} has version {settings['version']!r}, and this release reads version 1"
         )
+
+
+def read_site(path: Path, notes: list[str] | None = None) -> Site:
+    """Unlike in an event, an unknown key is refused here: in a file it is most likely a typo.
+
+    `notes` gets the warnings of a tariff that the site names by its file.
+    """
+    settings = _document(path)
+    if urdb.rates_in(settings):
+        raise InputError(f"{path} is a URDB tariff, not a site; give it with --tariff")
+    _check_version(path, settings)
+    settings["version"] = 1
+    if isinstance(settings.get("tariff"), str):
+        settings["tariff"] = read_tariff(path.parent / settings["tariff"], notes)
     try:
         return Site.model_validate(settings, extra="forbid")
     except ValidationError as error:
-        raise InputError(f"{path} is not a valid site: {explain(error)}") from None
+        raise InputError(f"{path} is not a valid site: {explain(error, Site)}") from None
+
+
+def read_tariff(path: Path, notes: list[str] | None = None) -> Tariff:
+    """From URDB's JSON, or from the `[tariff]` of a site file, which may hold nothing else."""
+    document = _document(path)
+    if (rates := urdb.rates_in(document)) is None:
+        _check_version(path, document)
+        if not isinstance(settings := document.get("tariff"), dict):
+            raise InputError(f"{path} has no [tariff] section, and is not a rate from URDB")
+    elif len(rates) != 1:
+        raise InputError(f"{path} holds {len(rates)} URDB rates; download just one, by its label")
+    else:
+        try:
+            settings, warnings = urdb.tariff_of(rates[0])
+        except InputError as error:
+            raise InputError(f"{path} is not a usable URDB rate: {error}") from None
+        if notes is not None:
+            notes += [f"{path.name}: {warning}" for warning in warnings]
+    try:
+        return Tariff.model_validate(settings, extra="forbid")
+    except ValidationError as error:
+        raise InputError(f"{path} is not a valid tariff: {explain(error, Tariff)}") from None

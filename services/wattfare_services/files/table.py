@@ -1,74 +1,207 @@
-"""A file's rows, from JSON or from text with any common separator."""
+"""A file as a header and rows: from delimited text, JSON or a workbook, packed or not."""
 
 import csv
+import hashlib
 import io
-import json
 import re
-from collections.abc import Collection, Iterator
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 from wattfare.errors import InputError
+from wattfare.replaying import Spelling
+from wattfare_services.files.json_rows import json_rows
+from wattfare_services.files.text import decode_as, read_bytes, unpack
+from wattfare_services.files.workbook import is_workbook, sheets_of
 
-Row = dict[str, Any]
-_MOST_TITLE_LINES = 30
+MAX_FILE_BYTES = 200_000_000
+MAX_ROWS = 1_000_000
+_MOST_COLUMNS = 2_000
+_MOST_TITLE_ROWS = 50
+_SAMPLE_ROWS = 500
 # One of SlrpEV's `power` cells holds a whole session's readings.
 _MOST_CELL_CHARS = 2**24
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_MISSING = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "\u2014"])
+_UNITS = re.compile(
+    r"[(\[]?(k?wh?|s|sec|min|h|hours?|hh:mm(:ss)?|utc|%|[a-z]{3}|[$€£])[)\]]?", re.I
+)
+
+Row = tuple[int, Sequence[Any]]
+# How much a row looks like the header that is wanted; zero if not at all.
+Scorer = Callable[[Sequence[str]], int]
 
 
-@lru_cache(maxsize=1024)
-def column_key(name: str) -> str:
-    """Letter case, spaces and punctuation do not tell columns apart."""
-    return re.sub(r"[\W_]+", "", name).lower()
+@lru_cache(maxsize=4096)
+def plain(name: str) -> str:
+    """A column's name in lower case, with no accents, and spaces for punctuation."""
+    letters = unicodedata.normalize("NFKD", name[:300].casefold().replace("ø", "o"))
+    return " ".join(
+        re.findall(r"[^\W_]+|[/%]", "".join(c for c in letters if not unicodedata.combining(c)))
+    )
 
 
-def rows_of(text: str, name: str, wanted: Collection[str]) -> Iterator[tuple[str, Row]]:
-    """Each row with its place in the file. The header is the first line to name a wanted column."""
-    if text.lstrip()[:1] in "[{":
-        return _json_rows(text, name)
-    return _text_rows(text, name, wanted)
+def cleaned(cell: Any) -> Any:
+    """None for a cell that is empty, or says that it is."""
+    if type(cell) is not str:
+        return None if cell != cell else cell
+    text = cell.strip()
+    if text[:2] == '="' and text[-1] == '"':
+        text = text[2:-1]
+    return None if len(text) < 5 and text.lower() in _MISSING else text
 
 
-def _json_rows(text: str, name: str) -> Iterator[tuple[str, Row]]:
-    try:
-        try:
-            items = json.loads(text)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            items = [json.loads(line) for line in text.splitlines() if line.strip()]
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{name} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}. "
-            "If it was cut short, export it again."
-        ) from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{name} is not a JSON list of sessions") from None
-    if isinstance(items, dict):
-        lists = [value for value in items.values() if isinstance(value, list)]
-        items = lists[0] if len(lists) == 1 else [items]
-    for number, item in enumerate(items, 1):
-        if not isinstance(item, dict):
-            raise InputError(f"item {number} of {name} is not an object; give a list of sessions")
-        yield f"item {number}", {column_key(key): value for key, value in item.items()}
+@dataclass(slots=True)
+class Table:
+    """Rows come with their place in the file, which is a `unit`: a line, a row or an item."""
+
+    name: str
+    sha256: str
+    form: str
+    unit: str
+    header: list[str]
+    sample: list[Row]
+    _rest: Iterator[Row]
+
+    def values(self, column: int) -> list[Any]:
+        """The sample's cells in a column that are not empty."""
+        cells = (cleaned(row[column]) for _, row in self.sample if column < len(row))
+        return [cell for cell in cells if cell is not None]
+
+    def find(self, name: str, option: str) -> int:
+        """The column that a user names."""
+        for same in (str.strip, lambda text: plain(text).replace(" ", "")):
+            found = [at for at, each in enumerate(self.header) if same(each) == same(name)]
+            if found:
+                return found[0]
+        raise InputError(f"{option}: {self.name} has no column {name!r}; it has {self.listed()}")
+
+    def listed(self) -> str:
+        return ", ".join(repr(name[:40]) for name in self.header[:40] if name) or "none"
+
+    def take(self, columns: Sequence[int]) -> tuple[list[int], list[list[Any]], dict[int, str]]:
+        """Every row's place, the cells of these columns, and why some rows cannot be trusted."""
+        places: list[int] = []
+        rows, faults = [], {}
+        width, first = len(self.header), columns[0]
+        for place, row in chain(self.sample, self._rest):
+            if len(row) < width:
+                row = [*row, *[None] * (width - len(row))]
+            elif len(row) > width and any(cleaned(cell) is not None for cell in row[width:]):
+                faults[len(places)] = "has more cells than the header"
+            if row[first] == self.header[first]:
+                faults[len(places)] = "repeats the header"
+            places.append(place)
+            rows.append([row[column] for column in columns])
+            if len(places) > MAX_ROWS:
+                raise InputError(f"{self.name} has over {MAX_ROWS:,} rows; split it")
+        return places, [[cleaned(row[at]) for row in rows] for at in range(len(columns))], faults
 
 
-def _text_rows(text: str, name: str, wanted: Collection[str]) -> Iterator[tuple[str, Row]]:
+def read_table(path: Path, spelling: Spelling, score: Scorer) -> Table:
+    name, packed = str(path), read_bytes(path, MAX_FILE_BYTES)
+    sha256, data = hashlib.sha256(packed).hexdigest(), unpack(packed, name, MAX_FILE_BYTES)
+    form = "" if data is packed else "packed "
+    del packed
+    if is_workbook(data):
+        sheets = sheets_of(data, name, spelling.sheet, MAX_FILE_BYTES)
+        options = {f"{form}workbook, sheet {key!r}": enumerate(rows, 1) for key, rows in sheets}
+        return _best(name, sha256, "row", options, score, are_rivals=True)
+    if data.count(b"\n") > 40 * MAX_ROWS:
+        raise InputError(f"{name} has over {MAX_ROWS:,} rows; split it")
+    text, encoding = decode_as(data, name, spelling.encoding)
+    del data
+    if re.match(r"\s*(\{|\[\s*[\[{\]])", text):
+        header, items = json_rows(text, name)
+        rows = enumerate(items, 1)
+        sample = list(islice(rows, _SAMPLE_ROWS))
+        return Table(name, sha256, f"{form}JSON", "item", header, sample, rows)
+    if re.match(r"\s*<[!?a-zA-Z]", text):
+        raise InputError(f"{name} is a web page or XML, not a table; export it as CSV or xlsx")
+    delimited = {
+        f"{form}text in {encoding}, with {word}": _delimited(text, name, separator)
+        for separator, word in _SEPARATORS.items()
+        if separator == "," or separator in text[:100_000]
+    }
+    return _best(name, sha256, "line", delimited, score, are_rivals=False)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """In pieces, since a StringIO of the whole text would take four bytes a character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:end], newline="")
+        start = end
+
+
+def _delimited(text: str, name: str, separator: str) -> Iterator[Row]:
     csv.field_size_limit(_MOST_CELL_CHARS)
-    lines = io.StringIO(text, newline="")
-    for skipped, line in enumerate(islice(lines, _MOST_TITLE_LINES)):
-        for separator in ",;\t|":
-            header = [column_key(cell) for cell in line.split(separator)]
-            if len(header) > 1 and any(key in wanted for key in header):
-                reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-                try:
-                    for cells in reader:
-                        if any(cell.strip() for cell in cells):
-                            place = f"line {skipped + 1 + reader.line_num}"
-                            yield place, dict(zip(header, cells, strict=False))
-                except csv.Error as error:
-                    place = f"line {skipped + 1 + reader.line_num}"
-                    raise InputError(f"{place} of {name} is not valid CSV: {error}") from None
-                return
-    yield "line 1", {}
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=separator != "\t")
+    line, width = 1, 0
+    try:
+        for cells in reader:
+            if reader.line_num > line and (len(cells) < width or reader.line_num > line + 100):
+                raise InputError(f"a quote on line {line} of {name} is never closed; remove it")
+            yield line, cells
+            line, width = reader.line_num + 1, max(len(cells) - 1, 0) or width
+    except csv.Error as error:
+        raise InputError(f"line {line} of {name} is not valid CSV: {error}") from None
+
+
+def _names(row: Sequence[Any]) -> list[str]:
+    return ["" if cell is None else str(cell).strip() for cell in row]
+
+
+def _best(
+    name: str,
+    sha256: str,
+    unit: str,
+    options: dict[str, Iterable[Row]] | dict[str, Iterator[Row]] | dict[str, "enumerate[Any]"],
+    score: Scorer,
+    *,
+    are_rivals: bool,
+) -> Table:
+    """Of several ways to read a file, the one whose first rows hold the likeliest header."""
+    found, failure = [], None
+    for form, all_rows in options.items():
+        rows = (
+            row
+            for row in all_rows
+            if any(cell not in ("", None) and str(cell).strip() for cell in row[1])
+        )
+        try:
+            top = list(islice(rows, _MOST_TITLE_ROWS))
+        except InputError as error:
+            failure = error
+            continue
+        # A title such as "From, 1 May, To, 31 May" holds dates, and a header holds none.
+        merits = [
+            (
+                score(names)
+                * (not any(re.search(r"\d\d[:/.-]\d\d", n) and n[0].isdigit() for n in names)),
+                sum(map(bool, names)),
+            )
+            for names in (_names(row[:_MOST_COLUMNS]) for _, row in top)
+        ]
+        if merits:
+            at = merits.index(max(merits))
+            found.append((merits[at], form, top[at], chain(top[at + 1 :], rows)))
+    found.sort(key=lambda each: each[0], reverse=True)
+    if not found or (failure and found[0][0][0] < 2):
+        raise failure or InputError(f"{name} is empty")
+    merit, form, (place, header), rest = found[0]
+    if are_rivals and len(found) > 1 and found[1][0] == merit and merit[0]:
+        raise InputError(f"{name} has like tables in {form} and {found[1][1]}; pick with --sheet")
+    if len(header) > _MOST_COLUMNS:
+        raise InputError(f"{name} has over {_MOST_COLUMNS} columns; export fewer")
+    names, sample = _names(header), list(islice(rest, _SAMPLE_ROWS))
+    units = _names(sample[0][1]) if sample else []
+    if any(units) and all(_UNITS.fullmatch(each) for each in units if each):
+        names = [f"{a} {b}".strip() for a, b in zip(names, units + [""] * len(names), strict=False)]
+        del sample[0]
+    return Table(name, sha256, f"{form}; the header is {unit} {place}", unit, names, sample, rest)

@@ -10,7 +10,8 @@ from wattfare.controllers import Controller
 from wattfare.features import Forecaster, Moment, Stay, past_moments
 from wattfare.fields import Floats, PackedFloats
 from wattfare_schemas.inbound import History, ModelPart
-from wattfare_schemas.outbound import Alert, Forecast, Outbound, PowerPlan
+from wattfare_schemas.outbound import Alert, BuildingForecast, Forecast, Outbound, PowerPlan
+from wattfare_services.forecaster.building import building_forecast
 from wattfare_services.forecaster.delivery import Delivery
 from wattfare_services.forecaster.online import OnlineModel, StoredOnlineModel
 from wattfare_services.forecaster.score import Errors, score_of
@@ -41,6 +42,7 @@ class ForecasterState:
     broken_chargers: list[str] = field(default_factory=list)
     open: list[Open] = field(default_factory=list)
     latest: Forecast | None = None
+    building_s: int = 0
     scored: int = 0
     errors: Errors = field(default_factory=Errors)
     naive_errors: Errors = field(default_factory=Errors)
@@ -69,7 +71,7 @@ class Forecasting:
             elif isinstance(fact, Recalled):
                 if isinstance(fact.history, ModelPart):
                     state.trained.receive(fact.history, roster.site)
-                elif state.online is not None:
+                elif isinstance(fact.history, History) and state.online is not None:
                     _learn_history(state.online, roster, fact.history)
             elif isinstance(fact, Reported) and not fact.status.status.startswith("schedule"):
                 broken = set(state.broken_chargers) - {fact.status.charger_id}
@@ -97,6 +99,15 @@ class Forecasting:
             return [Alert(**header, kind="model-refused", message=state.trained.problem)]
         if not any(isinstance(fact, Ticked | Configured | Recalled) for fact in facts):
             return []
+        outputs = self._load_forecast(state, roster)
+        is_due = roster.now_s >= state.building_s + HOUR_S
+        if (building := roster.site.building) is not None and (
+            is_due or any(isinstance(fact, Configured | Recalled) for fact in facts)
+        ):
+            outputs.append(building_forecast(roster, building.most_kw))
+        return outputs
+
+    def _load_forecast(self, state: ForecasterState, roster: Roster) -> list[Outbound]:
         site, wanted = roster.site, self._wanted(roster)
         model = (
             wanted
@@ -129,6 +140,8 @@ class Forecasting:
             state.plan = output
         elif isinstance(output, Alert) and output.kind == "model-refused":
             state.trained.problem = None
+        elif isinstance(output, BuildingForecast):
+            state.building_s = to_seconds(output.start)
         elif isinstance(output, Forecast):
             state.latest = output
             moment = _open_now(state, roster, np.array(output.planned_kw))
@@ -156,7 +169,7 @@ def _open_now(state: ForecasterState, roster: Roster, planned_kw: Floats) -> Ope
 
 def _moment(roster: Roster, at: Open) -> Moment:
     first_s = at.start_s - roster.site.forecast.history_steps * STEP_S
-    past_kw = roster.load.power_kw(first_s, at.start_s)
+    past_kw = roster.cars_kw(first_s, at.start_s)
     return Moment(at.start_s, past_kw, at.planned_kw, at.cars, at.working_chargers)
 
 
@@ -183,7 +196,7 @@ def _close_past(state: ForecasterState, roster: Roster) -> None:
     # One step more than the horizon, for the readings of the last one to come in.
     while state.open and state.open[0].start_s + (horizon + 1) * STEP_S <= roster.tick_s:
         past = state.open.pop(0)
-        actual_kw = roster.load.power_kw(past.start_s, past.start_s + horizon * STEP_S)
+        actual_kw = roster.cars_kw(past.start_s, past.start_s + horizon * STEP_S)
         if past.forecast_kw is not None:
             state.scored += 1
             state.errors.add(past.forecast_kw, actual_kw)

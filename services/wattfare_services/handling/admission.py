@@ -6,8 +6,15 @@ from wattfare.clock import DAY_S, STEP_S, floor_step, to_seconds
 from wattfare.site import MAX_STAY_S, Site
 from wattfare_schemas import inbound
 from wattfare_schemas.base import UNSET_CLOCK_BEFORE
-from wattfare_services.handling import stays
-from wattfare_services.handling.roster import MEMORY_S, NEVER_S, Early, Outlet, Roster
+from wattfare_services.handling import building, stays
+from wattfare_services.handling.roster import (
+    LOAD_MEMORY_S,
+    MEMORY_S,
+    NEVER_S,
+    Early,
+    Outlet,
+    Roster,
+)
 from wattfare_services.handling.session import (
     Closed,
     Configured,
@@ -26,8 +33,6 @@ MAX_EARLY_EVENTS = 6_000
 _MOST_EARLY_READINGS = 4_000
 _LONGEST_SKIP_S = 20 * 365 * DAY_S
 _EARLY_WAIT_S = STEP_S
-# The forecaster looks back up to a week from a sample that is itself some days old.
-_LOAD_MEMORY_S = 12 * DAY_S
 _UNSET_CLOCK_S = to_seconds(UNSET_CLOCK_BEFORE)
 
 SessionEvent = inbound.Choice | inbound.MeterReading | inbound.Departure
@@ -48,6 +53,10 @@ def admit(roster: Roster, event: inbound.Inbound, received_at: datetime) -> list
     roster.now_s = max(roster.now_s, time_s)
     facts = _expire(roster) if roster.now_s > roster.next_due_s else []
     match event:
+        case inbound.MeterReading() if event.meter != "charger":
+            facts += _check_age(roster, event) or building.read(
+                roster, event, _stamp_s(roster, event)
+            )
         case inbound.MeterReading() | inbound.Departure() | inbound.Choice():
             facts += _route(roster, event)
         case inbound.Tick():
@@ -58,6 +67,8 @@ def admit(roster: Roster, event: inbound.Inbound, received_at: datetime) -> list
             facts += _check_charger(roster, event, event.charger_id) or [Reported(event)]
         case inbound.History() | inbound.ModelPart():
             facts.append(Recalled(event))
+        case inbound.BuildingHistory():
+            facts += building.recall(roster, event)
         case inbound.SiteConfigured():
             facts += _configure(roster, event)
         case inbound.SiteClosed():
@@ -138,8 +149,7 @@ def _catch_up(roster: Roster, session: Session) -> list[Fact]:
 
 
 def _route(roster: Roster, event: SessionEvent) -> list[Fact]:
-    if event.session_id is None or (event.type == "meter-reading" and event.meter == "building"):
-        return [Refused(event, "unknown-meter", "the site has no building meter")]
+    assert event.session_id is not None
     session = roster.session(event.session_id)
     if session is None:
         return _check_age(roster, event) or _hold(roster, event.session_id, event)
@@ -266,9 +276,14 @@ def _tidy(roster: Roster) -> list[Fact]:
             facts += stays.end(roster, session, session.register.read_s)
     roster.ended = {key: s for key, s in roster.ended.items() if s.forget_s >= roster.tick_s}
     sessions = [*roster.present.values(), *roster.ended.values()]
-    oldest_s = min([roster.tick_s - _LOAD_MEMORY_S, *(session.started_s for session in sessions)])
+    oldest_s = min([roster.tick_s - LOAD_MEMORY_S, *(session.started_s for session in sessions)])
     roster.load_from_s = max(roster.load_from_s, roster.site.calendar.cycle_at(oldest_s).start_s)
+    ratchets = [charge.ratchet.cycles for charge in roster.site.tariff.demand if charge.ratchet]
+    if ratchets and roster.load.start_s < roster.load_from_s:
+        past_peaks = sorted(roster.books.peaks_before(roster.load_from_s).items())
+        roster.past_peaks = dict(past_peaks[-max(ratchets) :])
     roster.load.forget_before(roster.load_from_s)
+    building.forget_before(roster, roster.tick_s - LOAD_MEMORY_S)
     return facts
 
 

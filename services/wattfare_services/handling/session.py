@@ -7,7 +7,7 @@ from wattfare.fields import Option
 from wattfare.load import Span
 from wattfare.register import Register
 from wattfare_schemas.codec import Code
-from wattfare_schemas.inbound import ChargerStatus, History, Inbound, ModelPart
+from wattfare_schemas.inbound import BuildingHistory, ChargerStatus, History, Inbound, ModelPart
 
 
 @dataclass(slots=True)
@@ -96,6 +96,13 @@ class Metered:
 
 
 @dataclass(slots=True)
+class Booked:
+    """A reading of the building or its solar. `spans` have been booked to the site's load."""
+
+    spans: list[Span]
+
+
+@dataclass(slots=True)
 class Ended:
     """Comes again if a departure corrects a session that was ended without one."""
 
@@ -109,7 +116,7 @@ class Reported:
 
 @dataclass(slots=True)
 class Recalled:
-    history: History | ModelPart
+    history: History | BuildingHistory | ModelPart
 
 
 @dataclass(slots=True)
@@ -138,6 +145,7 @@ Fact = (
     | Requested
     | Chosen
     | Metered
+    | Booked
     | Ended
     | Reported
     | Recalled

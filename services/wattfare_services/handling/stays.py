@@ -52,7 +52,7 @@ def start(
         energy_wh=pricing.default_energy_wh,
         departure_s=roster.now_s + pricing.default_stay_s,
         due_s=roster.now_s + pricing.request_wait_s,
-        default_choice=pricing.default_choice,
+        default_choice=pricing.usual_choice,
     )
     roster.present[session_id] = session
     roster.next_due_s = min(roster.next_due_s, session.due_s)

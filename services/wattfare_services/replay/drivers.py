@@ -25,10 +25,12 @@ def answer(site: Site, behaviour: Behaviour, visit: Visit, offer: PriceOffer) ->
     stays, stayed = (chances.scheduled + chances.regular).tolist()
     stay_luck, choice_luck = luck(behaviour.seed, visit.id)
     # The recorded drivers did stay at the prices of their day, so only a dearer menu loses any.
-    if behaviour.may_leave and stay_luck * stayed >= stays:
+    if behaviour.may_leave and not site.pricing.is_flat and stay_luck * stayed >= stays:
         return "leave"
     if behaviour.choices == "recorded":
         return visit.recorded_choice or "regular"
     if behaviour.choices is not None:
         return behaviour.choices
+    if site.pricing.is_flat:
+        return site.pricing.usual_choice
     return "scheduled" if choice_luck * stays < chances.scheduled[0] else "regular"

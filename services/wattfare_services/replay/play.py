@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from wattfare.controllers import Controller
 from wattfare_schemas.outbound import DeadLetter, Outbound, Progress
 from wattfare_schemas.topics import OUTBOUND
+from wattfare_services.handling.garbage import collecting_rarely
 from wattfare_services.replay.script import Cue, Replay, ReplayFailed
 from wattfare_services.runtime.embedded import Embedded
-from wattfare_services.runtime.garbage import collecting_rarely
 from wattfare_services.runtime.services import JOURNAL_SERVICES
 from wattfare_services.runtime.settings import KafkaSettings
 

@@ -1,66 +1,54 @@
 """A replay's outcome, in the terms of its output files."""
 
 from collections import Counter
-from collections.abc import Iterable
 
-from wattfare.clock import HOUR_S, STEP_H, STEP_S, to_datetime
-from wattfare.cycle import CycleBill
-from wattfare.features import Stay, full_power_kw
-from wattfare.load import MWH_PER_KWH, Load, Span
+from wattfare.bill import Books
+from wattfare.clock import STEP_H, to_datetime
+from wattfare.load import MWH_PER_KWH
 from wattfare.site import Site
+from wattfare_services.replay.baselines import best_load, limit_results, load_of, unmanaged_load
 from wattfare_services.replay.scenario import Scenario
 from wattfare_services.replay.script import Played, ReplayFailed, Transcript
 from wattfare_services.report.results import CycleResult, Outcome, SessionResult
 
 
-def _load_of(energy_mwh: Iterable[tuple[int, int]]) -> Load:
-    load = Load()
-    for step_s, step_mwh in energy_mwh:
-        load.add(Span(step_s, step_s + STEP_S, step_mwh))
-    return load
-
-
-def _at_once_mwh(played: Played) -> Iterable[tuple[int, int]]:
-    visit, energy_kwh = played.visit, sum(played.drawn_mwh.values()) / MWH_PER_KWH
-    stay = Stay(visit.arrival_s, visit.departure_s + HOUR_S, energy_kwh, visit.power_kw)
-    first_s = visit.arrival_s - visit.arrival_s % STEP_S
-    for at, power_kw in enumerate(full_power_kw(stay).tolist()):
-        yield first_s + at * STEP_S, round(power_kw * STEP_H * MWH_PER_KWH)
-
-
-def bill_of(site: Site, load: Load, start_s: int) -> CycleBill:
-    cycle = site.calendar.cycle_at(start_s)
-    return cycle.bill(load.between(cycle.start_s, cycle.end_s))
-
-
 def outcome_of(scenario: Scenario, transcript: Transcript) -> Outcome:
-    site = scenario.site
-    load = _load_of(step for played in transcript.played for step in played.drawn_mwh.items())
-    unmanaged = _load_of(step for played in transcript.played for step in _at_once_mwh(played))
+    site, played = scenario.site, transcript.played
+    unmanaged, building = unmanaged_load(scenario, played), load_of(scenario, ())
+    others = [
+        Books(site.calendar, each) for each in (unmanaged, best_load(scenario, played), building)
+    ]
     cycles = []
     for start_s, statement in sorted(transcript.statements.items()):
-        if statement.sessions or statement.energy_kwh:
-            baseline = bill_of(site, unmanaged, start_s)
+        at_once, best, alone = (books.bill(start_s) for books in others)
+        if statement.sessions or any(bill.energy_kwh for bill in (statement, at_once, best)):
             cycles.append(
                 CycleResult(
-                    to_datetime(start_s, site.zone),
-                    statement.sessions,
-                    statement.peak_kw,
-                    statement.energy_kwh,
-                    statement.demand_charge,
-                    statement.energy_cost,
-                    statement.revenue,
-                    statement.profit,
-                    baseline.peak_kw,
-                    baseline.demand_charge,
-                    baseline.energy_cost,
+                    start=to_datetime(start_s, site.zone),
+                    sessions=statement.sessions,
+                    peak_kw=statement.peak_kw,
+                    energy_kwh=statement.energy_kwh,
+                    demand_charge=statement.demand_charge,
+                    energy_cost=statement.energy_cost,
+                    fixed_charge=statement.fixed_charge,
+                    revenue=statement.revenue,
+                    profit=statement.profit,
+                    unmanaged_peak_kw=at_once.peak_kw,
+                    unmanaged_demand_charge=at_once.demand_charge,
+                    unmanaged_energy_cost=at_once.energy_cost,
+                    hindsight_peak_kw=best.peak_kw,
+                    hindsight_demand_charge=best.demand_charge,
+                    hindsight_energy_cost=best.energy_cost,
+                    bill_without_cars=alone.total,
                 )
             )
     return Outcome(
         tuple(cycles),
-        tuple(_session(site, transcript, played) for played in transcript.played),
-        load,
+        tuple(_session(site, transcript, each) for each in played),
+        load_of(scenario, played),
         unmanaged,
+        building,
+        limit_results(scenario, played),
         Counter(alert.kind for alert in transcript.alerts),
         transcript.forecast_score,
     )
@@ -71,20 +59,24 @@ def _session(site: Site, transcript: Transcript, played: Played) -> SessionResul
     if (receipt := transcript.receipts.get(visit.id)) is None:
         raise ReplayFailed(f"billing gave no receipt for session {visit.id}")
     return SessionResult(
-        visit.id,
-        visit.charger_id,
-        to_datetime(visit.arrival_s, zone),
-        to_datetime(played.departure_s, zone),
-        played.choice,
-        (offer.energy_wh if played.choice == "leave" else receipt.promised_wh) / 1000,
-        receipt.energy_wh / 1000,
-        receipt.shortfall_wh / 1000,
-        offer.price_scheduled_per_kwh,
-        offer.price_regular_per_kwh,
-        receipt.amount,
-        {
+        session_id=visit.id,
+        charger_id=visit.charger_id,
+        arrival=to_datetime(visit.arrival_s, zone),
+        departure=to_datetime(played.departure_s, zone),
+        choice=played.choice,
+        asked_kwh=offer.requested_wh / 1000,
+        requested_kwh=(offer.energy_wh if played.choice == "leave" else receipt.promised_wh) / 1000,
+        delivered_kwh=receipt.energy_wh / 1000,
+        shortfall_kwh=receipt.shortfall_wh / 1000,
+        counter_offer=offer.energy_wh < offer.requested_wh,
+        left_early=receipt.left_early,
+        price_scheduled=offer.price_scheduled_per_kwh,
+        price_regular=offer.price_regular_per_kwh,
+        paid=receipt.amount,
+        power_kw={
             # In UTC, since the two readings of a repeated local hour would be one key.
             to_datetime(step_s): step_mwh / MWH_PER_KWH / STEP_H
             for step_s, step_mwh in played.drawn_mwh.items()
         },
+        limits_kw=tuple((to_datetime(start_s), limit_kw) for start_s, limit_kw in played.limits),
     )

@@ -13,12 +13,13 @@ import numpy as np
 from wattfare.clock import STEP_S, to_datetime
 from wattfare.controllers import Controller, find_controller
 from wattfare_services.files.output import make_folder, write_csv, write_json, write_text
+from wattfare_services.files.reading import FilePath
 from wattfare_services.replay.play import PATIENCE_S, Watcher, play_embedded, play_on_kafka
 from wattfare_services.replay.result import outcome_of
 from wattfare_services.replay.scenario import Scenario
 from wattfare_services.replay.script import Replay
-from wattfare_services.replay.setting import FilePath
 from wattfare_services.report.results import CycleResult, Outcome, Provenance, SessionResult
+from wattfare_services.report.savings import promises_of, savings_of
 from wattfare_services.runtime.settings import KafkaSettings
 
 _SESSION_COLUMNS = (
@@ -33,6 +34,8 @@ _SESSION_COLUMNS = (
     "paid",
     "charger_id",
     "shortfall_kwh",
+    "asked_kwh",
+    "left_early",
 )
 
 
@@ -87,6 +90,10 @@ class ReplayResult:
             "sessions": len(self.sessions),
             "shortfall_kwh": round(sum((s.shortfall_kwh for s in self.sessions), 0.0), 3),
             "cycles": [asdict(cycle) | {"start": cycle.start.isoformat()} for cycle in self.cycles],
+            "savings": asdict(savings_of(self._outcome, provenance.site)),
+            "promises": asdict(promises_of(self._outcome)),
+            "limits": [limit._asdict() for limit in self._outcome.limits],
+            "assumed": list(provenance.notes),
             "data": provenance.data(),
             "dropped": provenance.dropped,
             "alerts": dict(self._outcome.alerts),
@@ -94,7 +101,9 @@ class ReplayResult:
         }
 
     def write(self, out: FilePath) -> None:
-        """Write `summary.json`, `sessions.csv`, `load.csv`, `power.csv` and `report.html`."""
+        """Write `summary.json`, `sessions.csv`, `load.csv`, `power.csv`, `limits.csv` and the
+        report.
+        """
         # Imported here, since matplotlib is slow to load and a caller may want only the figures.
         from wattfare_services.report.replay import replay_report
 
@@ -124,5 +133,14 @@ class ReplayResult:
             folder / "power.csv",
             ("start", "session_id", "power_kw"),
             ((local(at), session_id, power_kw) for at, session_id, power_kw in sorted(powers)),
+        )
+        limits = [
+            (at, s.session_id, s.charger_id, kw) for s in self.sessions for at, kw in s.limits_kw
+        ]
+        write_csv(
+            folder / "limits.csv",
+            ("start", "session_id", "charger_id", "limit_kw"),
+            # At one instant, what is lowered comes before what is raised.
+            ([*map(local, row)] for row in sorted(limits, key=lambda row: (row[0], row[3]))),
         )
         write_text(folder / "report.html", replay_report(self._outcome, self._provenance))

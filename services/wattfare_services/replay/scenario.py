@@ -1,6 +1,5 @@
 """From recorded sessions to the visits that a replay plays."""
 
-import heapq
 from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import date
@@ -13,6 +12,7 @@ from wattfare.features import Stay
 from wattfare.site import MAX_STAY_S, Site
 from wattfare.trained import TrainedModel
 from wattfare_services.files.recorded import RecordedSession, Recording
+from wattfare_services.replay.building import Premises
 
 Choices = Literal["scheduled", "regular", "recorded"]
 _SHORTEST_STAY_S = 30 * 60
@@ -53,6 +53,7 @@ class Scenario:
     dropped: Counter[str]
     behaviour: Behaviour
     model: TrainedModel | None = None
+    premises: Premises | None = None
 
 
 def need_rule(site: Site, recording: Recording) -> str:
@@ -132,26 +133,36 @@ def _visit(site: Site, session: RecordedSession, rule: str, as_paper: bool, stat
         if rule == "as-run" or session.requested_wh:
             regular_wh = scheduled_wh
     needs_wh = max(round(regular_wh), 1), max(round(scheduled_wh), 1)
-    return Visit(session.id, arrival_s, departure_s, stated_s, *needs_wh, session.choice)
+    return Visit(
+        session.id,
+        arrival_s,
+        departure_s,
+        stated_s,
+        *needs_wh,
+        session.choice,
+        session.charger_id or "",
+    )
 
 
 class _Chargers:
-    """Gives each visit the first charger that is free, whatever any driver then chooses."""
+    """Gives each visit its recorded charger, or else the first free one that is strong enough."""
 
     def __init__(self, site: Site) -> None:
-        self._chargers = site.chargers
-        self._free = list(range(len(site.chargers)))
-        self._busy: list[tuple[int, int]] = []
+        self._ratings_kw = {charger.id: charger.power_kw for charger in site.chargers}
+        self._free_s = dict.fromkeys(self._ratings_kw, 0)
 
     def seat(self, visit: Visit) -> Visit | str:
-        while self._busy and self._busy[0][0] <= visit.arrival_s:
-            heapq.heappush(self._free, heapq.heappop(self._busy)[1])
-        if not self._free:
-            return "found no free charger"
-        number = heapq.heappop(self._free)
-        heapq.heappush(self._busy, (visit.departure_s, number))
-        charger = self._chargers[number]
-        return replace(visit, charger_id=charger.id, power_kw=charger.power_kw)
+        key = visit.charger_id
+        if key not in self._free_s or self._free_s[key] > visit.arrival_s:
+            free = [each for each, free_s in self._free_s.items() if free_s <= visit.arrival_s]
+            if not free:
+                return "found no free charger"
+            needed_kw = (
+                visit.regular_wh / 1000 * HOUR_S / max(visit.departure_s - visit.arrival_s, 1)
+            )
+            key = max(free, key=lambda each: min(self._ratings_kw[each], needed_kw))
+        self._free_s[key] = visit.departure_s
+        return replace(visit, charger_id=key, power_kw=self._ratings_kw[key])
 
 
 def stay_of(visit: Visit) -> Stay:

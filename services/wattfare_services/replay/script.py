@@ -1,14 +1,15 @@
 """A replay as a generator: it yields each step's events, and is sent what the services said."""
 
-from collections import deque
-from collections.abc import Callable, Generator
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from wattfare.clock import DAY_S, STEP_S, floor_step, to_datetime, to_seconds
+from wattfare.clock import DAY_S, STEP_H, STEP_S, ceil_step, floor_step, to_datetime, to_seconds
 from wattfare.fields import Option
-from wattfare.load import MWH_PER_WH
+from wattfare.load import MWH_PER_KWH, MWH_PER_WH
+from wattfare.schedule import Schedule, replaced
 from wattfare_schemas import inbound
 from wattfare_schemas.base import Step
 from wattfare_schemas.outbound import (
@@ -22,6 +23,7 @@ from wattfare_schemas.outbound import (
     Setpoint,
     Statement,
 )
+from wattfare_services.handling.roster import LOAD_MEMORY_S
 from wattfare_services.replay.charger import SimulatedCharger
 from wattfare_services.replay.drivers import answer
 from wattfare_services.replay.scenario import Scenario, Visit, stay_of
@@ -56,6 +58,7 @@ class Played:
     choice: Option
     departure_s: int
     drawn_mwh: dict[int, int]
+    limits: Schedule = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -76,11 +79,17 @@ class Replay:
     def __init__(self, scenario: Scenario, *, with_history: bool) -> None:
         self.scenario, self.transcript = scenario, Transcript()
         self._with_history = with_history
-        self._chargers = {c.id: SimulatedCharger(c.power_kw) for c in scenario.site.chargers}
+        self._chargers = {
+            charger.id: SimulatedCharger(charger.power_kw, scenario.site.replay.cars)
+            for charger in scenario.site.chargers
+        }
         self._coming = deque(scenario.visits)
         self._present: list[Played] = []
         self._offer: PriceOffer | None = None
-        self._now_s = floor_step(scenario.visits[0].arrival_s)
+        self._now_s = self._until_s = floor_step(scenario.visits[0].arrival_s)
+        self._registers_mwh = Counter[str]()
+        if (premises := scenario.premises) is not None:
+            self._now_s, self._until_s = premises.start_s, premises.end_s
         self._ticked_s = self._step = 0
 
     def play(self) -> Script:
@@ -90,8 +99,14 @@ class Replay:
             yield from self._say([draft])
         for part in inbound.model_parts(self.scenario.model) if self.scenario.model else ():
             yield from self._say([partial(inbound.ModelPart, **part)])
-        while self._coming or self._present:
-            yield from self._advance()
+        for draft in self._building_history():
+            yield from self._say([draft])
+        if self.scenario.premises is not None:
+            yield from self._tick(self._now_s, [])
+        while self._coming or self._present or self._now_s < self._until_s:
+            # With a building, the first tick may already be at the first arrival.
+            if not self._coming or self._coming[0].arrival_s > self._ticked_s:
+                yield from self._advance()
             while self._coming and self._coming[0].arrival_s == self._now_s:
                 yield from self._arrive(self._coming.popleft())
         yield from self._say([inbound.SiteClosed])
@@ -125,9 +140,32 @@ class Replay:
             past = past[len(sessions) :]
         return drafts
 
+    def _building_history(self) -> Iterator[_Draft]:
+        if (premises := self.scenario.premises) is None:
+            return
+        start_s = ceil_step(max(premises.known_from_s, self._now_s - LOAD_MEMORY_S))
+        for name, load in premises.meters.items() if start_s < self._now_s else ():
+            power_kw = tuple(load.power_kw(start_s, self._now_s).tolist())
+            start = to_datetime(start_s)
+            yield partial(inbound.BuildingHistory, meter=name, start=start, power_kw=power_kw)
+
+    def _building_readings(self) -> Iterator[_Draft]:
+        """Each gives the power of the quarter hour that begins, as a fast meter would show it."""
+        if (premises := self.scenario.premises) is None:
+            return
+        for name, load in premises.meters.items():
+            coming_mwh = load.step_mwh(self._now_s)
+            yield partial(
+                inbound.MeterReading,
+                meter=name,
+                register_wh=self._registers_mwh[name] / MWH_PER_WH,
+                power_kw=coming_mwh / MWH_PER_KWH / STEP_H,
+            )
+            self._registers_mwh[name] += coming_mwh
+
     def _advance(self) -> Script:
         """Go to the next moment at which something happens."""
-        if not self._present:
+        if not self._present and self._now_s >= self._until_s:
             arrival_s = self._coming[0].arrival_s
             # One tick after the last car has left shows the empty site. The rest is skipped.
             for step_s in (self._ticked_s + STEP_S, floor_step(arrival_s)):
@@ -135,20 +173,18 @@ class Replay:
                     yield from self._tick(step_s, [])
             self._now_s = arrival_s
             return
-        next_s = min(
+        next_s = self._now_s = min(
             floor_step(self._now_s) + STEP_S,
             self._coming[0].arrival_s if self._coming else self._now_s + STEP_S,
             *(played.departure_s for played in self._present),
         )
         drafts: list[_Draft] = []
         for played in self._present:
-            self._chargers[played.visit.charger_id].run(self._now_s, next_s)
             if played.departure_s == next_s:
-                drafts.append(self._metered(inbound.Departure, played.visit))
-            elif next_s % STEP_S == 0:
+                drafts.append(self._depart(played))
+            elif next_s % STEP_S == 0 and not self._chargers[played.visit.charger_id].is_done:
                 drafts.append(self._metered(inbound.MeterReading, played.visit))
         self._present = [played for played in self._present if played.departure_s > next_s]
-        self._now_s = next_s
         if next_s % STEP_S == 0:
             yield from self._tick(next_s, drafts)
         elif drafts:
@@ -156,10 +192,18 @@ class Replay:
 
     def _tick(self, step_s: int, drafts: list[_Draft]) -> Script:
         self._now_s = self._ticked_s = step_s
-        yield from self._say([*drafts, inbound.Tick])
+        yield from self._say([*drafts, *self._building_readings(), inbound.Tick])
+
+    def _depart(self, played: Played) -> _Draft:
+        draft, charger = (
+            self._metered(inbound.Departure, played.visit),
+            self._chargers[played.visit.charger_id],
+        )
+        played.limits = replaced(charger.limits, [(self._now_s, 0.0)])
+        return draft
 
     def _metered(self, kind: _Draft, visit: Visit, **fields: Any) -> _Draft:
-        register_wh = self._chargers[visit.charger_id].register_wh
+        register_wh = self._chargers[visit.charger_id].register_wh(self._now_s)
         return partial(
             kind,
             session_id=visit.id,
@@ -169,6 +213,8 @@ class Replay:
         )
 
     def _arrive(self, visit: Visit) -> Script:
+        charger = self._chargers[visit.charger_id]
+        charger.plug_in(self._now_s)
         departure_at = to_datetime(visit.stated_departure_s)
         request = {"energy_wh": visit.regular_wh, "departure_at": departure_at}
         yield from self._say([self._metered(inbound.Arrival, visit, **request)])
@@ -179,8 +225,7 @@ class Replay:
         less_wh = None
         if choice == "scheduled" and visit.scheduled_wh < min(visit.regular_wh, offer.energy_wh):
             less_wh = visit.scheduled_wh
-        charger = self._chargers[visit.charger_id]
-        charger.wanted_mwh, charger.drawn_mwh = (less_wh or offer.energy_wh) * MWH_PER_WH, {}
+        charger.want(less_wh or offer.energy_wh)
         drafts: list[_Draft] = [
             partial(inbound.Choice, session_id=visit.id, choice=choice, energy_wh=less_wh)
         ]
@@ -188,7 +233,7 @@ class Replay:
         played = Played(visit, offer, choice, departure_s, charger.drawn_mwh)
         self.transcript.played.append(played)
         if choice == "leave":
-            drafts.append(self._metered(inbound.Departure, visit))
+            drafts.append(self._depart(played))
         else:
             self._present.append(played)
         yield from self._say(drafts)
@@ -213,7 +258,7 @@ class Replay:
         transcript = self.transcript
         match output:
             case Setpoint():
-                self._chargers[output.charger_id].follow(output)
+                self._chargers[output.charger_id].follow(output, self._now_s)
             case PriceOffer():
                 self._offer = output
             case Forecast():

@@ -1,59 +1,34 @@
 """What a replay or a study is asked to play, and the files and assumptions that this comes to."""
 
-from dataclasses import dataclass
-from datetime import date
-from decimal import Decimal, InvalidOperation
-from os import PathLike
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
-from typing import Any
 
-from pydantic import ValidationError
-
-from wattfare.errors import InputError, explain
-from wattfare.menu import Menu
+from wattfare.clock import ceil_step, floor_step, to_datetime, to_seconds
+from wattfare.errors import InputError
 from wattfare.site import Site
-from wattfare_services.files.download import Unavailable, slrpev_file
+from wattfare_services.files.reading import (
+    FilePath,
+    Options,
+    changed,
+    load_format_of,
+    recording_of,
+    site_of,
+)
 from wattfare_services.files.recorded import Recording
-from wattfare_services.files.sample import generate_sample
-from wattfare_services.files.site_file import read_site
-from wattfare_services.files.slrpev import read_slrpev
+from wattfare_services.files.site_draft import implied_chargers
+from wattfare_services.replay.building import Meter, read_premises
 from wattfare_services.replay.scenario import Behaviour, Scenario, build_scenario, need_rule
 from wattfare_services.report.results import Provenance
 
-FilePath = str | PathLike[str]
 _SAMPLE_MONTH = date(2023, 9, 1), date(2023, 9, 30)
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Request:
-    sessions: FilePath | None
-    site: Site | FilePath | None
-    timezone: str | None
-    first_day: date | str | None
-    last_day: date | str | None
-    menu: Menu | str | None
-    behaviour: Behaviour
-    stated_departures: bool
-    source_site: str | None
-    whole_sample: bool = False
+_METERS: tuple[Meter, ...] = ("building", "solar")
 
 
 @dataclass(frozen=True, slots=True)
 class Setting:
     scenario: Scenario
     provenance: Provenance
-
-
-def parse_menu(text: str) -> Menu:
-    try:
-        scheduled, regular = map(Decimal, text.split("/"))
-        return Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
-    except ValidationError as error:
-        raise InputError(f"--menu {text}: {explain(error)}") from None
-    except (ValueError, InvalidOperation):
-        raise InputError(
-            f"--menu {text} is not two prices per kWh; write SCHEDULED/REGULAR, as in 0.40/0.45"
-        ) from None
 
 
 def _day(value: date | str | None, option: str) -> date | None:
@@ -63,76 +38,128 @@ def _day(value: date | str | None, option: str) -> date | None:
         raise InputError(f"{option} {value} is not a date; write it as 2023-09-01") from None
 
 
-def _site(request: Request) -> Site:
-    site = request.site or Site(name="SlrpEV, the paper's site")
-    site = site if isinstance(site, Site) else read_site(Path(site))
-    changes: dict[str, Any] = {}
-    if request.timezone is not None:
-        changes["timezone"] = request.timezone
-    if (menu := request.menu) is not None:
-        changes["pricing"] = {"fixed_menu": parse_menu(menu) if isinstance(menu, str) else menu}
-    try:
-        return site.changed(**changes)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
-
-
-def _recording(request: Request, site: Site, notes: list[str]) -> Recording:
-    if request.sessions in (None, "slrpev"):
-        try:
-            return read_slrpev(slrpev_file(), site.zone, request.source_site)
-        except Unavailable as error:
-            if request.sessions is not None:
-                raise
-            notes.append(f"SlrpEV's sessions cannot be had, so a generated sample is used: {error}")
-    if request.sessions is None or request.sessions == "sample":
-        return generate_sample(site, request.behaviour.seed)
-    return read_slrpev(Path(request.sessions), site.zone, request.source_site)
-
-
-def prepare(request: Request) -> Setting:
-    behaviour = request.behaviour
-    if behaviour.seed < 0:
+def _behaviour(options: Options) -> Behaviour:
+    if (seed := options.get("seed", 0)) < 0:
         raise InputError("--seed must be zero or more")
-    if behaviour.choices not in (None, "scheduled", "regular", "recorded"):
+    if (choices := options.get("choices")) not in (None, "scheduled", "regular", "recorded"):
         raise InputError("--choices must be scheduled, regular or recorded")
-    first_day, last_day = _day(request.first_day, "--from"), _day(request.last_day, "--to")
-    site, notes = _site(request), list[str]()
-    recording = _recording(request, site, notes)
-    if recording.is_generated and first_day is last_day is None and not request.whole_sample:
+    return Behaviour(seed, choices, options.get("drivers_leave", False), options.get("drivers"))
+
+
+def _completed(site: Site, stated: set[str], recording: Recording, notes: list[str]) -> Site:
+    """What neither a site file nor an option stated comes from the sessions, or from the paper."""
+    site = changed(site, timezone=recording.timezone)
+    if "chargers" not in stated and not recording.is_slrpev and not site.circuits:
+        site = changed(site, chargers=[{"id": key} for key in implied_chargers(recording)])
+        notes.append(
+            f"The file implies {len(site.chargers)} chargers, and each is taken to give 6.6 kW. "
+            "`wattfare site init` drafts a site file with your own."
+        )
+    elif "version" not in stated and "chargers" not in stated:
+        notes.append(f"The paper's site: 8 chargers of 6.6 kW in {site.timezone}.")
+    if not stated & {"version", "id", "name"}:
+        site = changed(
+            site, name="SlrpEV, the paper's site" if recording.is_slrpev else recording.name[:200]
+        )
+    if "tariff" not in stated:
+        notes.append(
+            "The paper's tariff: PG&E's BEV-2 energy prices, and the paper's $20 a kW (BEV-2 "
+            "itself "
+            "charges $1.91). See --tariff."
+        )
+    return site
+
+
+def _with_premises(
+    scenario: Scenario, options: Options, days: tuple[date | None, date | None], notes: list[str]
+) -> Scenario:
+    site, visits = scenario.site, scenario.visits
+    files = {name: Path(options[name]) for name in _METERS if options.get(name) is not None}
+    if not files:
+        if site.building is not None:
+            notes.append(
+                "The site has a building, but no --building file gives its load. It is left out."
+            )
+        return replace(scenario, site=changed(site, building=None))
+    arrivals = [to_datetime(visit.arrival_s, site.zone).date() for visit in (visits[0], visits[-1])]
+    cycles = [site.calendar.cycle_at(visit.arrival_s) for visit in (visits[0], visits[-1])]
+    first, last = (given or own for given, own in zip(days, arrivals, strict=True))
+    start_s, end_s = (
+        floor_step(to_seconds(datetime.combine(day, time(), site.zone)))
+        for day in (
+            max(first, cycles[0].first_day),
+            min(last, arrivals[1] + timedelta(days=100)) + timedelta(days=1),
+        )
+    )
+    end_s = max(min(end_s, cycles[1].end_s), *(ceil_step(visit.departure_s) for visit in visits))
+    premises, building = read_premises(
+        files, site, load_format_of(options), (start_s, end_s), notes
+    )
+    return replace(scenario, site=changed(site, building=building), premises=premises)
+
+
+def _cars(site: Site) -> str:
+    cars = site.replay.cars
+    parts = [f"{cars.draw_share:.0%} of their limit"]
+    parts += [f"at most {cars.most_kw:g} kW"] if cars.most_kw else []
+    return ", ".join(
+        parts + [f"less over the last {cars.taper_share:.0%}"] * bool(cars.taper_share)
+    )
+
+
+def prepare(sessions: FilePath | None, options: Options, *, whole_sample: bool = False) -> Setting:
+    behaviour, notes = _behaviour(options), list[str]()
+    first_day, last_day = (
+        _day(options.get("first_day"), "--from"),
+        _day(options.get("last_day"), "--to"),
+    )
+    site, stated = site_of(options, notes)
+    recording = recording_of(sessions, site, stated, behaviour.seed, notes)
+    if recording.is_generated and first_day is last_day is None and not whole_sample:
         first_day, last_day = _SAMPLE_MONTH
         notes.append(
             "The sample covers 2022 and 2023. Without --from or --to, one month is played."
         )
-    if request.site is None:
-        notes.append(
-            f"The paper's site: {len(site.chargers)} chargers of 6.6 kW in {site.timezone}, PG&E's "
-            "BEV-2 energy prices, and the paper's $20 a kW (BEV-2 itself charges $1.91)."
-        )
-    scenario = build_scenario(
-        site, recording, first_day, last_day, behaviour, stated_departures=request.stated_departures
+    site, as_stated = (
+        _completed(site, stated, recording, notes),
+        options.get("stated_departures", False),
     )
-    menu = site.pricing.fixed_menu
+    if as_stated and not any(session.stated_departure_s for session in recording.sessions):
+        notes.append("The file has no stated departures, so drivers state their true ones.")
+    scenario = build_scenario(
+        site, recording, first_day, last_day, behaviour, stated_departures=as_stated
+    )
+    scenario = _with_premises(scenario, options, (first_day, last_day), notes)
+    menu, is_flat = site.pricing.fixed_menu, site.pricing.is_flat
+    prices = f"{menu.scheduled_per_kwh}/{menu.regular_per_kwh}" if menu else "optimised"
+    has_own_drivers = behaviour.model or site.replay.drivers
     settings = {
         "Arrivals": f"{first_day or 'the first'} to {last_day or 'the last'}",
+        "Tariff": site.tariff.name or ("as given" if "tariff" in stated else "the paper's"),
+        "Chargers": f"{len(site.chargers)}, of {site.capacity_kw:g} kW in all",
         "Seed": str(behaviour.seed),
-        "Prices": f"{menu.scheduled_per_kwh}/{menu.regular_per_kwh}" if menu else "optimised",
-        "Choices": behaviour.choices or "by the choice model",
-        "Drivers follow": "another model"
-        if behaviour.model or site.replay.drivers
-        else "the site's model",
+        "Prices": prices.partition("/")[0] + " for everyone" if is_flat else prices,
+        "Choices": behaviour.choices
+        or (
+            site.pricing.usual_choice if is_flat else "by a model of Berkeley's drivers, not yours"
+        ),
+        "Drivers follow": "another model" if has_own_drivers else "the site's model",
         "Drivers may leave": "yes" if behaviour.may_leave else "no",
-        "Departures": "as stated" if request.stated_departures else "known",
+        "Departures": "as stated" if as_stated else "known on arrival",
         "Energy need": need_rule(site, recording),
+        "Cars draw": _cars(site),
     }
+    for name in _METERS:
+        if options.get(name) is not None:
+            settings[name.title()] = f"{Path(options[name]).name}, seen as each quarter hour begins"
     dropped = {f"skipped in the file ({why})": count for why, count in recording.skipped.items()}
     provenance = Provenance(
-        site,
+        scenario.site,
         recording.name,
         recording.sha256,
         recording.is_generated,
         settings,
         dict(scenario.dropped) | dropped,
-        (*notes, *recording.notes),
+        (*recording.notes, *notes),
     )
     return Setting(scenario, provenance)

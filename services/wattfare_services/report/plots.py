@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from wattfare.clock import HOUR_S, STEP_S, to_datetime, to_seconds
 from wattfare.fields import Floats
+from wattfare.load import Load
 from wattfare.site import Site
 from wattfare_services.report.results import SessionResult
 
@@ -45,9 +46,8 @@ def svg(draw: Callable[[Figure], None], height_in: float = 3.4) -> Markup:
     return Markup(image[image.index("<svg") :])
 
 
-def legend_above(axes: Axes, *others: Axes) -> None:
-    handles = [h for each in (axes, *others) for h in each.get_legend_handles_labels()[0]]
-    axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderpad=0)
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderpad=0)
 
 
 def day_span_s(site: Site, day: date) -> tuple[int, int]:
@@ -55,19 +55,31 @@ def day_span_s(site: Site, day: date) -> tuple[int, int]:
     return to_seconds(start), to_seconds(start + timedelta(days=1))
 
 
-def cars_stacked(axes: Axes, site: Site, sessions: Sequence[SessionResult], day: date) -> Floats:
+def cars_stacked(
+    axes: Axes,
+    site: Site,
+    sessions: Sequence[SessionResult],
+    day: date,
+    building: Load | None = None,
+) -> Floats:
     """Each car's power on a day, over hours since midnight. Returns the steps' edges."""
     start_s, end_s = day_span_s(site, day)
     steps = [to_datetime(step_s) for step_s in range(start_s, end_s, STEP_S)]
     edges_h = np.arange(len(steps) + 1) * STEP_S / HOUR_S
     near = (s for s in sessions if s.arrival < to_datetime(end_s) and s.departure > steps[0])
     below_kw, colours = np.zeros(len(steps)), mpl.colormaps["tab20"]
+    if building is not None and building.energy_mwh.any():
+        below_kw = building.power_kw(start_s, end_s)
+        axes.stairs(below_kw, edges_h, fill=True, color="#d5d9df", label="Building")
     for number, session in enumerate(s for s in near if s.power_kw):
         above_kw = below_kw + [session.power_kw.get(step, 0.0) for step in steps]
+        # Only the car's own hours, or a large site's plot takes seconds.
+        drawn = np.flatnonzero(above_kw != below_kw)
+        own = slice(drawn[0], drawn[-1] + 1) if len(drawn) else slice(0, 1)
         axes.stairs(
-            above_kw,
-            edges_h,
-            baseline=below_kw,
+            above_kw[own],
+            edges_h[own.start : own.stop + 1],
+            baseline=below_kw[own],
             fill=True,
             facecolor=colours((2 * number + number // 10) % 20),
             edgecolor="white",

@@ -13,6 +13,7 @@ from wattfare.site import Site
 from wattfare_services.report import plots
 from wattfare_services.report.page import render
 from wattfare_services.report.results import Outcome, Provenance
+from wattfare_services.report.savings import promises_of, savings_of
 
 
 def replay_report(outcome: Outcome, provenance: Provenance) -> str:
@@ -26,11 +27,11 @@ def replay_report(outcome: Outcome, provenance: Provenance) -> str:
         provenance,
         outcome=outcome,
         peak_day=peak_day,
-        cost=sum(c.demand_charge + c.energy_cost for c in cycles),
-        unmanaged_cost=sum(c.unmanaged_demand_charge + c.unmanaged_energy_cost for c in cycles),
+        savings=savings_of(outcome, site),
+        promises=promises_of(outcome),
         choices=Counter(session.choice for session in outcome.sessions),
         shortfall_kwh=sum(session.shortfall_kwh for session in outcome.sessions),
-        bills_plot=plots.svg(partial(_bills, site, outcome), 2.0 if len(cycles) == 1 else 3.4),
+        bills_plot=plots.svg(partial(_bills, site, outcome), 2.3 if len(cycles) == 1 else 3.4),
         day_plot=plots.svg(partial(_peak_day, site, outcome, peak_day)),
         peak_plot=plots.svg(partial(_running_peak, site, outcome)),
         price_plot=plots.svg(partial(_prices, site, outcome)),
@@ -38,24 +39,28 @@ def replay_report(outcome: Outcome, provenance: Provenance) -> str:
 
 
 def _bills(site: Site, outcome: Outcome, figure: Figure) -> None:
+    """Without the fixed charge, which no plan changes."""
     axes, cycles = figure.subplots(), outcome.cycles
-    energy = np.array([(c.unmanaged_energy_cost, c.energy_cost) for c in cycles], float)
-    demand = np.array([(c.unmanaged_demand_charge, c.demand_charge) for c in cycles], float)
+    kinds = {"Unmanaged": "unmanaged_", "wattfare": "", "Hindsight": "hindsight_"}
+    energy, demand = (
+        np.array([[getattr(c, kind + part) for kind in kinds.values()] for c in cycles], float)
+        for part in ("energy_cost", "demand_charge")
+    )
     if len(cycles) == 1:
-        names = ["Unmanaged", site.control.controller]
+        names = list(kinds)
         axes.barh(names, energy[0], 0.6, color=plots.BLUE, label="Energy")
         bars = axes.barh(
             names, demand[0], 0.6, energy[0], color=plots.ORANGE, label="Demand charge"
         )
         axes.bar_label(bars, [f"{total:,.0f}" for total in energy[0] + demand[0]], padding=4)
-        axes.set(xlabel=site.tariff.currency, ylim=(1.5, -0.5))
+        axes.set(xlabel=site.tariff.currency, ylim=(2.5, -0.5))
         axes.grid(False)
     else:
-        at = np.arange(len(cycles))
-        for side, (shift, alpha, name) in enumerate([(-0.2, 0.4, ", unmanaged"), (0.2, 1.0, "")]):
-            bar = partial(axes.bar, at + shift, width=0.38, alpha=alpha)
-            bar(energy[:, side], color=plots.BLUE, label=f"Energy{name}")
-            bar(demand[:, side], bottom=energy[:, side], color=plots.ORANGE, label=f"Demand{name}")
+        at, colours = np.arange(len(cycles)), (plots.GREY, plots.BLUE, "#b9d3ea")
+        for side, (name, colour) in enumerate(zip(kinds, colours, strict=True)):
+            axes.bar(
+                at + 0.27 * (side - 1), (energy + demand)[:, side], 0.25, color=colour, label=name
+            )
         every = len(cycles) // 13 + 1
         axes.set_xticks(at[::every], [f"{c.start:%b\n%Y}" for c in cycles[::every]])
         axes.set_ylabel(site.tariff.currency)
@@ -64,10 +69,12 @@ def _bills(site: Site, outcome: Outcome, figure: Figure) -> None:
 
 def _peak_day(site: Site, outcome: Outcome, day: date, figure: Figure) -> None:
     axes = figure.subplots()
-    edges_h = plots.cars_stacked(axes, site, outcome.sessions, day)
+    edges_h = plots.cars_stacked(axes, site, outcome.sessions, day, outcome.building_load)
     unmanaged_kw = outcome.unmanaged_load.power_kw(*plots.day_span_s(site, day))
     axes.stairs(unmanaged_kw, edges_h, color=plots.INK, linestyle="--", label="Unmanaged load")
-    axes.set_ylim(bottom=0)
+    if site.limit_kw is not None and site.limit_kw < 1.5 * unmanaged_kw.max():
+        axes.axhline(site.limit_kw, color="#b3261e", linewidth=1, label="Limit")
+    axes.set_ylim(bottom=min(outcome.building_load.power_kw(*plots.day_span_s(site, day)).min(), 0))
     plots.legend_above(axes)
 
 
@@ -81,6 +88,8 @@ def _running_peak(site: Site, outcome: Outcome, figure: Figure) -> None:
         start_s, end_s = max(cycle.start_s, first_s), min(cycle.end_s, last_s)
         # Matplotlib counts days from 1970.
         edges = np.arange(start_s, end_s + 1, STEP_S) / DAY_S
+        if start_s >= end_s:
+            continue
         load_kw = outcome.load.power_kw(start_s, end_s)
         unmanaged_kw = outcome.unmanaged_load.power_kw(start_s, end_s)
         for values_kw, label, draw in (

@@ -14,7 +14,9 @@ from wattfare_schemas.outbound import ForecastScore
 
 @dataclass(frozen=True, slots=True)
 class CycleResult:
-    """The `unmanaged_` figures are for the same energy, had every car charged at once."""
+    """The `unmanaged_` figures are for the same energy, had every car charged at once, and
+    the `hindsight_` ones had every stay been known. `profit` is before the fixed charge.
+    """
 
     start: datetime
     sessions: int
@@ -22,29 +24,49 @@ class CycleResult:
     energy_kwh: float
     demand_charge: Decimal
     energy_cost: Decimal
+    fixed_charge: Decimal
     revenue: Decimal
     profit: Decimal
     unmanaged_peak_kw: float
     unmanaged_demand_charge: Decimal
     unmanaged_energy_cost: Decimal
+    hindsight_peak_kw: float
+    hindsight_demand_charge: Decimal
+    hindsight_energy_cost: Decimal
+    bill_without_cars: Decimal
 
 
 @dataclass(frozen=True, slots=True)
 class SessionResult:
-    """`power_kw` is the mean power in each quarter hour in which the car drew any."""
+    """`power_kw` is the mean power in each quarter hour in which the car drew any, and
+    `limits_kw` each limit that it had. `requested_kwh` was promised, of the `asked_kwh`.
+    """
 
     session_id: str
     charger_id: str
     arrival: datetime
     departure: datetime
     choice: Option
+    asked_kwh: float
     requested_kwh: float
     delivered_kwh: float
     shortfall_kwh: float
+    counter_offer: bool
+    left_early: bool
     price_scheduled: Decimal
     price_regular: Decimal
     paid: Decimal
     power_kw: dict[datetime, float]
+    limits_kw: tuple[tuple[datetime, float], ...]
+
+
+class LimitResult(NamedTuple):
+    """`highest` is the most that was allowed on it at any instant."""
+
+    name: str
+    unit: str
+    limit: float
+    highest: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +75,8 @@ class Outcome:
     sessions: tuple[SessionResult, ...]
     load: Load
     unmanaged_load: Load
+    building_load: Load
+    limits: tuple[LimitResult, ...]
     alerts: Counter[str]
     forecast_score: ForecastScore | None
 

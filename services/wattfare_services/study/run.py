@@ -13,8 +13,8 @@ from wattfare.clock import to_datetime
 from wattfare.controllers import Controller
 from wattfare.trained import TrainedModel
 from wattfare_services.files.output import make_folder, write_csv, write_json, write_text
+from wattfare_services.files.reading import FilePath
 from wattfare_services.replay.scenario import Scenario
-from wattfare_services.replay.setting import FilePath
 from wattfare_services.report.results import (
     ControllerResult,
     Findings,

@@ -1,5 +1,6 @@
 """One cycle, played once under one controller."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -7,13 +8,10 @@ from itertools import groupby
 
 import numpy as np
 
-from wattfare.clock import STEP_S, to_datetime, to_seconds
+from wattfare.clock import STEP_S, ceil_step, to_datetime
 from wattfare.controllers import Controller
-from wattfare.features import Stay
 from wattfare.fields import Floats
-from wattfare.hindsight import hindsight_load
 from wattfare_schemas.outbound import ForecastScore
-from wattfare_services.replay.result import bill_of
 from wattfare_services.replay.run import run_scenario
 from wattfare_services.replay.scenario import Scenario
 from wattfare_services.replay.script import HISTORY_S
@@ -50,8 +48,13 @@ def cycles_of(scenario: Scenario) -> Iterator[Scenario]:
         history = tuple(
             visit for visit in earlier if visit.arrival_s >= visits[0].arrival_s - HISTORY_S
         )
+        if (premises := scenario.premises) is not None:
+            end_s = min(premises.end_s, site.calendar.cycle_at(cycle).end_s)
+            left_s = ceil_step(max(visit.departure_s for visit in visits))
+            premises = premises.between(max(premises.start_s, cycle), max(end_s, left_s))
         yield replace(
             scenario,
+            premises=premises,
             site=site.changed(tariff={"read_dates": reads}),
             visits=visits,
             history=history,
@@ -69,25 +72,20 @@ def run_trial(scenario: Scenario, name: str, controller: Controller, run: int) -
     behaviour = replace(scenario.behaviour, seed=scenario.behaviour.seed + run)
     outcome = _play(replace(scenario, behaviour=behaviour), name, controller)
     site, (cycle,) = scenario.site, outcome.cycles
-    stays: dict[str, list[Stay]] = {"scheduled": [], "regular": [], "leave": []}
+    choices = Counter(session.choice for session in outcome.sessions)
     offers = np.zeros((3, 24))
-    for visit, session in zip(scenario.visits, outcome.sessions, strict=True):
-        stay = Stay(visit.arrival_s, visit.departure_s, session.delivered_kwh, visit.power_kw)
-        stays[session.choice].append(stay)
+    for session in outcome.sessions:
         offers[:, session.arrival.hour] += (
             1,
             float(session.price_scheduled),
             float(session.price_regular),
         )
-    best = bill_of(
-        site, hindsight_load(site, stays["scheduled"], stays["regular"]), to_seconds(cycle.start)
-    )
     load, load_kw = outcome.load, np.zeros(96)
     for at, power_kw in enumerate(load.power_kw(load.start_s, load.end_s).tolist()):
         if power_kw:
             local = to_datetime(load.start_s + at * STEP_S, site.zone)
             load_kw[local.hour * 4 + local.minute // 15] += power_kw
-    stayed = len(stays["scheduled"]) + len(stays["regular"])
+    stayed = choices["scheduled"] + choices["regular"]
     result = RunResult(
         name,
         run,
@@ -97,13 +95,13 @@ def run_trial(scenario: Scenario, name: str, controller: Controller, run: int) -
         cycle.energy_cost,
         cycle.revenue,
         cycle.profit,
-        hindsight_cost=best.total,
-        scheduled_share=len(stays["scheduled"]) / max(stayed, 1),
+        hindsight_cost=cycle.hindsight_demand_charge + cycle.hindsight_energy_cost,
+        scheduled_share=choices["scheduled"] / max(stayed, 1),
         shortfall_kwh=sum(session.shortfall_kwh for session in outcome.sessions),
         sessions=len(outcome.sessions),
-        left_share=len(stays["leave"]) / len(outcome.sessions),
+        left_share=choices["leave"] / len(outcome.sessions),
         energy_kwh=cycle.energy_kwh,
-        hindsight_peak_kw=best.peak_kw,
+        hindsight_peak_kw=cycle.hindsight_peak_kw,
     )
     days = (outcome.sessions[-1].arrival.date() - outcome.sessions[0].arrival.date()).days + 1
     return Trial(result, outcome.forecast_score, offers, load_kw, days)

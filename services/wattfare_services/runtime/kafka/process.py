@@ -10,7 +10,7 @@ import threading
 from collections.abc import Mapping
 
 from wattfare.controllers import Controller
-from wattfare_services.runtime.garbage import collecting_rarely
+from wattfare_services.handling.garbage import collecting_rarely
 from wattfare_services.runtime.intake_worker import IntakeWorker
 from wattfare_services.runtime.journal_worker import JournalWorker
 from wattfare_services.runtime.kafka import clients, group

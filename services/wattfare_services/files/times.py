@@ -1,0 +1,210 @@
+"""Dates and times as people and programs write them."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from wattfare.clock import DAY_S, HOUR_S
+from wattfare.errors import InputError
+from wattfare_services.files.numbers import to_number
+from wattfare_services.files.table import plain
+from wattfare_services.files.zones import offset_named_s
+
+_EPOCH = date(1970, 1, 1).toordinal()
+# Spreadsheets count days from 30 December 1899.
+_SERIAL_OF_EPOCH = 25_569
+FIRST_YEAR, LAST_YEAR = 2002, 2198
+_ZONE = r"(?:\s*(?P<zone>Z|(?:UTC|GMT)?\s?[+-]\d\d?(?::?\d\d)?|[A-Z]{3,4})(?![\w/.-]))?"
+_HALF = r"(?:\s*(?P<half>[ap])\.?\s?m\b\.?)"
+_CLOCKS = [
+    re.compile(pattern + _ZONE, re.I)
+    for pattern in (
+        rf"(?<![\d:])(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,:]\d+)?)?{_HALF}?",
+        rf"(?:(?<=\d[\sT])|(?<=,\s)|^)(?P<h>\d\d?)\s?[.h]\s?(?P<m>\d\d)(?:\.(?P<s>\d\d))?(?![\d.]){_HALF}?",
+        rf"(?<![\d:])(?P<h>\d\d?)(?P<m>)(?P<s>){_HALF}",
+        r"(?<=^\d{8})[T _]?(?P<h>\d\d)(?P<m>\d\d)(?P<s>\d\d)?(?P<half>)",
+    )
+]
+_MONTH_WORDS = (
+    "jan ene gen",
+    "feb fev",
+    "mar mrz maa mrt",
+    "apr avr abr",
+    "may mai mei maj mag",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aou ago",
+    "sep set",
+    "oct okt ott out",
+    "nov",
+    "dec dez des dic",
+)
+_MONTHS = {word: at for at, words in enumerate(_MONTH_WORDS, 1) for word in words.split()}
+ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class Stamp(NamedTuple):
+    """A cell taken apart. `day` is days since 1970, or text that an order must be applied to."""
+
+    day: int | str | None
+    clock_s: int | None
+    offset_s: int | None
+
+
+def stamp_of(cell: Any) -> Stamp | None:
+    if type(cell) is str:
+        return _of_text(cell) if len(cell) < 100 else None
+    if isinstance(cell, datetime):
+        clock_s = (
+            cell.hour * HOUR_S + cell.minute * 60 + cell.second + round(cell.microsecond / 1e6)
+        )
+        return Stamp(cell.toordinal() - _EPOCH, clock_s, None)
+    if isinstance(cell, date):
+        return Stamp(cell.toordinal() - _EPOCH, None, None)
+    if isinstance(cell, time):
+        return Stamp(None, cell.hour * HOUR_S + cell.minute * 60 + cell.second, None)
+    if isinstance(cell, timedelta):
+        return Stamp(None, round(cell.total_seconds()), None)
+    number = to_number(cell, ".")
+    return None if number is None else _of_number(number)
+
+
+def _of_number(number: float) -> Stamp | None:
+    if 37_000 < number < 73_000:
+        day, clock_s = divmod(round((number - _SERIAL_OF_EPOCH) * DAY_S), DAY_S)
+        return Stamp(day, clock_s, None)
+    if 20_020_000 < number < 21_000_000 and number.is_integer():
+        return Stamp(f"{number:.0f}", None, None)
+    for per_s in (1, 1e3, 1e6, 1e9):
+        if 1e9 < number / per_s < 4.2e9:
+            return Stamp(*divmod(int(number // per_s), DAY_S), 0)
+    return None
+
+
+def _of_text(text: str) -> Stamp | None:
+    text = text.lstrip("'")
+    is_number = ":" not in text and re.fullmatch(r"\d{5,}([.,]\d+)?", text)
+    if is_number and (stamp := _of_number(float(text.replace(",", ".")))):
+        return stamp
+    for pattern in _CLOCKS:
+        if found := pattern.search(text):
+            hour, minute, second, half, zone = found.group("h", "m", "s", "half", "zone")
+            day = (text[: found.start()] + " " + text[found.end() :]).strip(" T,")
+            if pattern is _CLOCKS[1] and not day and second:
+                break
+            hours, minutes, seconds = int(hour), int(minute or 0), int(second or 0)
+            if hours > 24 or minutes > 59 or seconds > 60:
+                return None
+            if half and hours <= 12:
+                hours = hours % 12 + 12 * (half in "pP")
+            offset_s = None if zone is None else offset_named_s(zone)
+            if zone is not None and offset_s is None:
+                day = f"{day} {zone}".strip() if zone.lower() != "uhr" else day
+            return Stamp(day or None, hours * HOUR_S + minutes * 60 + seconds, offset_s)
+    return Stamp(text, None, None) if any(day_of(text, order) for order in ORDER_WORDS) else None
+
+
+@lru_cache(maxsize=65_536)
+def day_of(text: str, order: str) -> int | None:
+    """Days since 1970. The order matters only where the text leaves it open."""
+    words = re.findall(r"\d+|[a-z]+", plain(re.sub(r"\(.*?\)|\[.*?\]", "", text)))
+    digits = [word for word in words if word.isdecimal()]
+    months = [m for word in words if (m := _MONTHS.get(word[:4]) or _MONTHS.get(word[:3]))]
+    if len(digits) == 1 and len(digits[0]) == 8:
+        digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
+    if len(digits) == 2 and months:
+        year, day = digits if len(digits[0]) == 4 else digits[::-1]
+        month = str(months[-1])
+    elif len(digits) == 3:
+        fields = dict(zip("ymd" if len(digits[0]) == 4 else order, digits, strict=True))
+        year, month, day = fields["y"], fields["m"], fields["d"]
+    else:
+        return None
+    if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:
+        return None
+    try:
+        return date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal() - _EPOCH
+    except ValueError:
+        return None
+
+
+def date_order(
+    columns: Iterable[Sequence[Stamp | None]], given: str | None, oddities: Callable[[str], int]
+) -> tuple[str, str | None]:
+    """The order of day and month, and why, if that needs saying.
+
+    `oddities` counts what makes no sense under an order, such as stays of a month.
+    """
+    texts = {s.day for stamps in columns for s in stamps if s and type(s.day) is str}
+    texts = {t for t in texts if len({day_of(t, order) for order in ORDER_WORDS}) > 1}
+    if given is not None or not texts:
+        return given or "ymd", given and f"{ORDER_WORDS[given]}, as given"
+    fits = {order: {t for t in texts if day_of(t, order) is not None} for order in ORDER_WORDS}
+    # Two digits for a year come first only with dashes, and then name a year of electric cars.
+    if fits["dmy"] | fits["mdy"] == texts and not all(
+        re.match(r"(1\d|2\d|3[01])-", t) for t in texts
+    ):
+        del fits["ymd"]
+    orders = [order for order, fit in fits.items() if len(fit) == max(map(len, fits.values()))]
+    if fits["dmy"] - fits["mdy"] and fits["mdy"] - fits["dmy"] and "ymd" not in orders:
+        raise InputError(
+            f"the file has dates both day first ({min(fits['dmy'] - fits['mdy'])}) and month first "
+            f"({min(fits['mdy'] - fits['dmy'])}); make them alike, or give --date-order"
+        )
+    differing = [t for t in sorted(texts) if len({day_of(t, order) for order in orders}) > 1]
+    if not differing:
+        return orders[0], f"{ORDER_WORDS[orders[0]]}, the only order that fits"
+    if "dmy" in orders and all(re.search(r"\d\.\s?\d", t) for t in differing):
+        return "dmy", "day first, as dates with dots are; --date-order changes that"
+    counts = sorted((oddities(order), order) for order in orders)
+    if counts[0][0] < counts[1][0]:
+        order = counts[0][1]
+        return order, f"{ORDER_WORDS[order]}, or times would not follow on; see --date-order"
+    options = " or ".join(f"--date-order {order} ({ORDER_WORDS[order]})" for order in orders)
+    raise InputError(f"a date such as {differing[0]} can be read in two ways; give {options}")
+
+
+def wall_s(stamp: Stamp | None, order: str) -> int | None:
+    """Seconds since 1970 as the stamp's own clock shows them."""
+    if stamp is None or stamp.day is None:
+        return None
+    day = day_of(stamp.day, order) if isinstance(stamp.day, str) else stamp.day
+    if day is None or not (FIRST_YEAR - 1970) * 365.25 < day < (LAST_YEAR - 1970) * 365.25:
+        return None
+    return day * DAY_S + (stamp.clock_s or 0)
+
+
+def joined(day: Stamp | None, clock: Stamp | None) -> Stamp | None:
+    """From a column of dates and one of times."""
+    if day is None or clock is None or clock.clock_s is None:
+        return None
+    return Stamp(day.day, clock.clock_s, clock.offset_s)
+
+
+def _offset_s(shown_s: int, zone: tzinfo, fold: int) -> int:
+    local = datetime.fromtimestamp(shown_s, UTC).replace(tzinfo=zone, fold=fold)
+    return int((local.utcoffset() or timedelta()).total_seconds())
+
+
+@lru_cache(maxsize=65_536)
+def _steady_offset_s(day: int, zone: tzinfo) -> int | None:
+    offsets_s = {_offset_s((day + end) * DAY_S - end, zone, end) for end in (0, 1)}
+    return offsets_s.pop() if len(offsets_s) == 1 else None
+
+
+def instant_s(shown_s: int, offset_s: int | None, zone: tzinfo, *, second: bool = False) -> int:
+    """Where clocks go back, a local time comes twice: `second` takes the later."""
+    if offset_s is None and (offset_s := _steady_offset_s(shown_s // DAY_S, zone)) is None:
+        offset_s = _offset_s(shown_s, zone, int(second))
+    return shown_s - offset_s
+
+
+def kind_of(cells: Sequence[Any]) -> str | None:
+    """'moment', 'date' or 'clock', by most of some cells; None if they are no times."""
+    stamps = [stamp for stamp in map(stamp_of, cells[:60]) if stamp is not None]
+    dated = [s for s in stamps if any(wall_s(s, order) is not None for order in ORDER_WORDS)]
+    if 2 * len(dated) >= len(cells[:60]) > 0:
+        return "moment" if any(stamp.clock_s for stamp in dated) else "date"
+    return "clock" if 2 * sum(s.day is None for s in stamps) >= len(cells[:60]) > 0 else None
