@@ -1,5 +1,6 @@
 import json
 import re
+import tomllib
 from typing import get_args
 
 import jsonschema
@@ -41,7 +42,8 @@ def test_every_setting_and_site_metric_is_documented():
         for name, value in model:
             yield from names(value) if isinstance(value, Frozen) and "menu" not in name else [name]
 
-    assert [name for name in names(Site()) if f"`{name}" not in page("site-file.md")] == []
+    settings = page("site-file.md") + page("tariffs.md")
+    assert [name for name in names(Site()) if f"`{name}" not in settings] == []
     stack = page("stack.md").lower().replace("-", "_")
     assert [name for name in WorkerSettings.model_fields if name not in stack] == []
     assert [name for name in SITE_METRICS if f"`{name}" not in page("monitoring.md")] == []
@@ -61,3 +63,9 @@ def test_links_lead_somewhere(path):
 
 def test_every_dead_letter_code_is_documented():
     assert [code for code in get_args(Code) if f"`{code}`" not in page("events.md")] == []
+
+
+@pytest.mark.parametrize("name", ["site-file.md", "tariffs.md"])
+def test_the_site_files_in_the_docs_are_valid(name):
+    for text in re.findall(r"```toml\n(.*?)```", page(name), re.S):
+        assert Site.model_validate(tomllib.loads(text), extra="forbid") != Site()

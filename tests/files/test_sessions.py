@@ -88,7 +88,9 @@ KINDS = {
     ).encode("cp1252"),
     "old mac line ends": text().replace("\n", "\r"),
     "bars and spaces": text().replace(",", " | "),
-    "title and totals": f"sep=,\nSessions\nStart date,2024-03-01,End date,2024-03-31\n\n{text()}\n,,\nTotal,,46.625\n",
+    "title and totals": "sep=,\nSessions\nStart date,2024-03-01,End date,2024-03-31\n\n"
+    + text()
+    + "\n,,\nTotal,,46.625\n",
     "a row of units": text("Start,End,Energy\n,,kWh"),
     "quoted decimal commas": text(row='{a:%F %T},{b:%F %T},"{e} kWh"').replace(".", ","),
     "thousands in Wh": text("Start;End;Energy Wh", "{a:%F %T};{b:%F %T};{wh:,}").replace(",", "."),

@@ -2,11 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 
-@dataclass(frozen=True, slots=True)
-class RecordedSession:
+class RecordedSession(NamedTuple):
     id: str
     arrival_s: int
     departure_s: int

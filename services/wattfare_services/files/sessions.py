@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import UTC, tzinfo
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
@@ -27,7 +27,6 @@ _CHOICES: dict[str, Literal["scheduled", "regular"]] = {
     "scheduled": "scheduled",
     "regular": "regular",
 }
-_LABELS: tuple[Meaning, ...] = ("session", "charger", "connector", "choice")
 # So that a charger and its connector fit one id.
 _LABEL_BYTES = 60
 _ODD_STAY_S = 14 * DAY_S
@@ -171,7 +170,8 @@ class _Reader:
         sites, wanted = self._sites()
         rows = zip(arrivals, departures, stays_s, zones, strict=True)
         sessions, skipped, seen = [], [], set()
-        ids, chargers, connectors, choices = map(self._column, _LABELS)
+        ids, chargers = self._column("session"), self._chargers()
+        choices = [cell and _CHOICES.get(str(cell).lower()) for cell in self._column("choice")]
         for at, (arrival, departure, stay_s, row_zone) in enumerate(rows):
             span = _span_s(arrival, departure, stay_s, order, row_zone)
             energy_wh, asked_wh = delivered_wh[at], requested_wh[at]
@@ -189,8 +189,7 @@ class _Reader:
                 skipped.append((at, "repeats an earlier row"))
             else:
                 seen.add((ids[at], span, energy_wh))
-                stated_s = wall_s(promise := stated[at], order)
-                place = "-".join(filter(None, (_label(chargers[at]), _label(connectors[at]))))
+                stated_s = wall_s(promise, order) if (promise := stated[at]) else None
                 sessions.append(
                     RecordedSession(
                         # Named by its start, so that it draws the same luck in any part of the
@@ -201,8 +200,8 @@ class _Reader:
                         energy_wh,
                         asked_wh if asked_wh and 0 < asked_wh <= MAX_ENERGY_WH else None,
                         stated_s and promise and instant_s(stated_s, promise.offset_s, row_zone),
-                        _CHOICES.get(str(choices[at]).lower()),
-                        place if chargers[at] is not None else None,
+                        choices[at] or None,
+                        chargers[at],
                     )
                 )
         skipped_rows = tuple((f"{self._table.unit} {self._places[at]}", why) for at, why in skipped)
@@ -223,9 +222,17 @@ class _Reader:
             notes=tuple(self._notes),
         )
 
+    def _chargers(self) -> list[str | None]:
+        places = list(zip(self._column("charger"), self._column("connector"), strict=True))
+        ids = {p: "-".join(filter(None, map(_label, p))) for p in set(places) if p[0] is not None}
+        return [ids.get(place) for place in places]
+
     def _sites(self) -> tuple[list[str], str | None]:
         """Each row's site, and the one to keep."""
-        sites, wanted = list(map(_label, self._column("site"))), self._export.source_site
+        sites, wanted = (
+            ["" if cell is None else _label(cell) for cell in self._column("site")],
+            self._export.source_site,
+        )
         counts = Counter(site for at, site in enumerate(sites) if site and at not in self._faults)
         listed = (
             ", ".join(sorted(counts)[:30]) + (" and more" if len(counts) > 30 else "") or "none"
@@ -269,12 +276,12 @@ def _span_s(
 
 
 def _with_unique_ids(sessions: list[RecordedSession]) -> tuple[RecordedSession, ...]:
-    sessions.sort(key=lambda s: (s.arrival_s, s.departure_s, s.delivered_wh, s.id))
+    sessions.sort(key=attrgetter("arrival_s", "departure_s", "delivered_wh", "id"))
     seen, taken = Counter[str](), {session.id for session in sessions}
-    for at, session in enumerate(sessions):
+    for at, session in enumerate(sessions if len(taken) < len(sessions) else ()):
         seen[session.id] += 1
         if seen[session.id] > 1:
             while (key := f"{session.id}~{seen[session.id]}") in taken:
                 seen[session.id] += 1
-            sessions[at] = replace(session, id=key)
+            sessions[at] = session._replace(id=key)
     return tuple(sessions)

@@ -5,10 +5,11 @@ import hashlib
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -50,9 +51,10 @@ def cleaned(cell: Any) -> Any:
     if type(cell) is not str:
         return None if cell != cell else cell
     text = cell.strip()
-    if text[:2] == '="' and text[-1] == '"':
-        text = text[2:-1]
-    return None if len(text) < 5 and text.lower() in _MISSING else text
+    if len(text) > 4:
+        # This keeps a spreadsheet from changing a cell.
+        return text[2:-1] if text[-1] == '"' and text[:2] == '="' else text
+    return None if text.lower() in _MISSING else text
 
 
 @dataclass(slots=True)
@@ -87,7 +89,7 @@ class Table:
         """Every row's place, the cells of these columns, and why some rows cannot be trusted."""
         places: list[int] = []
         rows, faults = [], {}
-        width, first = len(self.header), columns[0]
+        width, first, picked = len(self.header), columns[0], itemgetter(*columns)
         for place, row in chain(self.sample, self._rest):
             if len(row) < width:
                 row = [*row, *[None] * (width - len(row))]
@@ -96,10 +98,10 @@ class Table:
             if row[first] == self.header[first]:
                 faults[len(places)] = "repeats the header"
             places.append(place)
-            rows.append([row[column] for column in columns])
+            rows.append(picked(row))
             if len(places) > MAX_ROWS:
                 raise InputError(f"{self.name} has over {MAX_ROWS:,} rows; split it")
-        return places, [[cleaned(row[at]) for row in rows] for at in range(len(columns))], faults
+        return places, [list(map(cleaned, cells)) for cells in zip(*rows, strict=True)], faults
 
 
 def read_table(path: Path, spelling: Spelling, score: Scorer) -> Table:
@@ -153,6 +155,14 @@ def _delimited(text: str, name: str, separator: str) -> Iterator[Row]:
         raise InputError(f"line {line} of {name} is not valid CSV: {error}") from None
 
 
+def _is_filled(row: Sequence[Any]) -> bool:
+    # A generator for each row would cost a tenth of the reading.
+    for cell in row:  # noqa: SIM110
+        if cell is not None and (type(cell) is not str or cell.strip()):
+            return True
+    return False
+
+
 def _names(row: Sequence[Any]) -> list[str]:
     return ["" if cell is None else str(cell).strip() for cell in row]
 
@@ -161,7 +171,7 @@ def _best(
     name: str,
     sha256: str,
     unit: str,
-    options: dict[str, Iterable[Row]] | dict[str, Iterator[Row]] | dict[str, "enumerate[Any]"],
+    options: Mapping[str, Iterable[Row]],
     score: Scorer,
     *,
     are_rivals: bool,
@@ -169,11 +179,7 @@ def _best(
     """Of several ways to read a file, the one whose first rows hold the likeliest header."""
     found, failure = [], None
     for form, all_rows in options.items():
-        rows = (
-            row
-            for row in all_rows
-            if any(cell not in ("", None) and str(cell).strip() for cell in row[1])
-        )
+        rows = (row for row in all_rows if _is_filled(row[1]))
         try:
             top = list(islice(rows, _MOST_TITLE_ROWS))
         except InputError as error:

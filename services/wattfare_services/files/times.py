@@ -27,6 +27,10 @@ _CLOCKS = [
         r"(?<=^\d{8})[T _]?(?P<h>\d\d)(?P<m>\d\d)(?P<s>\d\d)?(?P<half>)",
     )
 ]
+_PAST_THE_HOUR_S = {f":{m:02}": 60 * m for m in range(60)} | {
+    f":{m:02}:{s:02}": 60 * m + s for m in range(60) for s in range(60)
+}
+_FRACTION = re.compile(r"^\.\d+")
 _MONTH_WORDS = (
     "jan ene gen",
     "feb fev",
@@ -55,7 +59,22 @@ class Stamp(NamedTuple):
 
 def stamp_of(cell: Any) -> Stamp | None:
     if type(cell) is str:
-        return _of_text(cell) if len(cell) < 100 else None
+        # A file has far fewer different hours than rows, so each hour is taken apart only once.
+        at = cell.find(":")
+        if (past_s := _PAST_THE_HOUR_S.get(cell[at : at + 6])) is not None:
+            tail = cell[at + 6 :]
+            hour = _of_text(
+                cell[:at] + ":00:00" + (_FRACTION.sub("", tail) if tail[:1] == "." else tail)
+            )
+        elif (past_s := _PAST_THE_HOUR_S.get(cell[at : at + 3])) is not None and cell[
+            at + 3 : at + 4
+        ] != ":":
+            hour = _of_text(cell[:at] + ":00" + cell[at + 3 :])
+        else:
+            return _of_text(cell)
+        if hour is None or hour.clock_s is None:
+            return None
+        return Stamp(hour.day, hour.clock_s + past_s, hour.offset_s)
     if isinstance(cell, datetime):
         clock_s = (
             cell.hour * HOUR_S + cell.minute * 60 + cell.second + round(cell.microsecond / 1e6)
@@ -83,7 +102,10 @@ def _of_number(number: float) -> Stamp | None:
     return None
 
 
+@lru_cache(maxsize=131_072)
 def _of_text(text: str) -> Stamp | None:
+    if len(text) > 100:
+        return None
     text = text.lstrip("'")
     is_number = ":" not in text and re.fullmatch(r"\d{5,}([.,]\d+)?", text)
     if is_number and (stamp := _of_number(float(text.replace(",", ".")))):
@@ -168,12 +190,17 @@ def date_order(
 
 def wall_s(stamp: Stamp | None, order: str) -> int | None:
     """Seconds since 1970 as the stamp's own clock shows them."""
-    if stamp is None or stamp.day is None:
+    if stamp is None or (midnight_s := _midnight_s(stamp[0], order)) is None:
         return None
-    day = day_of(stamp.day, order) if isinstance(stamp.day, str) else stamp.day
+    return midnight_s + (stamp[1] or 0)
+
+
+@lru_cache(maxsize=65_536)
+def _midnight_s(written: int | str | None, order: str) -> int | None:
+    day = day_of(written, order) if isinstance(written, str) else written
     if day is None or not (FIRST_YEAR - 1970) * 365.25 < day < (LAST_YEAR - 1970) * 365.25:
         return None
-    return day * DAY_S + (stamp.clock_s or 0)
+    return day * DAY_S
 
 
 def joined(day: Stamp | None, clock: Stamp | None) -> Stamp | None:
