@@ -37,10 +37,11 @@ broker: ## Run Apache Kafka on 127.0.0.1:9092, or KAFKA_PORT, without Docker
 stack: $(RUNS) ## Run that broker and the four services
 	@exec $(BIN)/python deploy/stack.py --port $(KAFKA_PORT)
 
-bench: $(TESTS) ## Run every benchmark, which takes half an hour
+bench: $(TESTS) ## Run every benchmark, which takes an hour and a half
 	$(BIN)/python -m benchmarks.quote
 	$(BIN)/python -m benchmarks.replay
 	$(BIN)/python -m benchmarks.own_site
+	$(BIN)/python -m benchmarks.lookahead
 	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.drain
 	$(BIN)/python -m benchmarks.fleet

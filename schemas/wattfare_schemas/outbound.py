@@ -100,6 +100,38 @@ class Forecast(Event):
     score: ForecastScore | None
 
 
+class PeakQuantiles(Frozen):
+    """The peak that requests will need, even if every car is SCHEDULED, for each of the chances."""
+
+    name: str = Field(description="Of the demand charge.")
+    free_kw: float = Field(description="Plans take power up to here as paid for.")
+    cycle_kw: tuple[float, ...] = Field(description="On the cycle's later days.")
+    day_kw: tuple[float, ...] = Field(description="Today.")
+
+
+class Calibration(Frozen):
+    """For each of the chances, the share of past `cycle_kw` forecasts that the need
+    stayed under.
+    """
+
+    forecasts: int
+    under: tuple[float, ...]
+
+
+class PeakForecast(Event):
+    """What is coming anyway: the cycle's peak, and the load of the cars that have yet to arrive."""
+
+    type: Literal["peak-forecast"] = "peak-forecast"
+    start: AwareDatetime
+    step_s: int
+    arriving_kw: tuple[float, ...]
+    activity: float = Field(description="This cycle's arrivals, as a share of the usual.")
+    stay_share: float = Field(description="Of recent drivers, those who took their offer.")
+    chances: tuple[float, ...]
+    peaks: tuple[PeakQuantiles, ...]
+    calibration: Calibration | None
+
+
 class BuildingForecast(Event):
     """The building's usual load, its highest on like days, and its solar output, for a day."""
 
@@ -214,6 +246,7 @@ Outbound = (
     | SetpointRemoved
     | PowerPlan
     | Forecast
+    | PeakForecast
     | BuildingForecast
     | Peak
     | Statement

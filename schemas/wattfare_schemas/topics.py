@@ -23,7 +23,7 @@ OUTBOUND: Mapping[str, tuple[type[Event], ...]] = {
     "price-offers": (outbound.PriceOffer,),
     "setpoints": (outbound.Setpoint, outbound.SetpointRemoved),
     "plans": (outbound.PowerPlan,),
-    "forecasts": (outbound.Forecast, outbound.BuildingForecast),
+    "forecasts": (outbound.Forecast, outbound.PeakForecast, outbound.BuildingForecast),
     "peaks": (outbound.Peak,),
     "bills": (outbound.Receipt, outbound.Statement),
     "alerts": (outbound.Alert,),

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 
-from wattfare import terms
+from wattfare import lookahead, terms
 from wattfare.choice import ChoiceModel
-from wattfare.clock import STEP_S
+from wattfare.clock import HOUR_S, STEP_S
 from wattfare.errors import InputError
 from wattfare.features import Forecaster
 from wattfare.menu import BranchCosts, Quote, best_menu, candidates
@@ -22,12 +22,14 @@ class Controller(ABC):
     """To make one, override `plan`; prices then follow from what its plans cost.
 
     A controller keeps no state: its answers depend on the situation alone. `forecaster` is the
-    forecast that it wants in the situation: 'naive', 'online', 'linear', 'xgboost', or an object of
-    one's own. `choice_model` replaces the site's.
+    forecast that it wants in the situation: 'naive', 'online', 'linear', 'xgboost', 'peak', or an
+    object of one's own. `choice_model` replaces the site's. With `replan_every_s`, it is also asked
+    for a plan at that interval.
     """
 
     forecaster: str | Forecaster | None = None
     choice_model: ChoiceModel | None = None
+    replan_every_s: int | None = None
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan: ...
@@ -96,6 +98,33 @@ class Optimising(Controller):
         return problem
 
 
+@dataclass(frozen=True, kw_only=True)
+class Lookahead(Controller):
+    """Plans and prices against the peak that the cycle will reach anyway. With nothing learnt, it
+    is the benchmark. `crowd` and `flexibility` switch its two other parts.
+    """
+
+    forecaster: str | Forecaster | None = "peak"
+    replan_every_s: int | None = HOUR_S
+    crowd: bool = True
+    flexibility: bool = True
+
+    def plan(self, situation: Situation) -> Plan:
+        problem = self._shaped(situation, lookahead.PLAN_RISK)
+        return problem.plan(cheapest_energy(problem))
+
+    def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
+        problem = self._shaped(situation.with_car(newcomer, scheduled=False), lookahead.PRICE_RISK)
+        scheduled, regular, leave = least_costs(problem.branches(newcomer.id))
+        if self.flexibility:
+            regular += lookahead.flexibility_worth(problem, situation, newcomer.id)
+        return BranchCosts(scheduled, regular, leave)
+
+    def _shaped(self, situation: Situation, least_risk: float) -> Problem:
+        problem = lookahead.coming_peak(within_limits(lay_out(situation)), situation)
+        return lookahead.coming_crowd(problem, situation, least_risk) if self.crowd else problem
+
+
 _MPC = Optimising(terms=(terms.expected_load,))
 CONTROLLERS: Mapping[str, Controller] = MappingProxyType(
     {
@@ -108,6 +137,7 @@ CONTROLLERS: Mapping[str, Controller] = MappingProxyType(
         "mpc-linear": replace(_MPC, forecaster="linear"),
         "mpc-xgboost": replace(_MPC, forecaster="xgboost"),
         "mpc-online": replace(_MPC, forecaster="online"),
+        "lookahead": Lookahead(),
     }
 )
 

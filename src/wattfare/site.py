@@ -1,5 +1,6 @@
 """A charging site's settings. The defaults are the paper's site."""
 
+from datetime import date, datetime, time
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -7,7 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, model_validator
 
 from wattfare.choice import LogitChoice
-from wattfare.clock import DAY_S, HOUR_S, to_datetime
+from wattfare.clock import DAY_S, HOUR_S, floor_step, to_datetime, to_seconds
 from wattfare.cycle import Calendar, calendar_of
 from wattfare.equipment import (
     MAX_CHARGERS,
@@ -68,7 +69,7 @@ class Pricing(Frozen):
 
 
 class Control(Frozen):
-    controller: Id = "mpc-online"
+    controller: Id = "lookahead"
     efficiency: float = Field(
         1.0, ge=0.5, le=1, description="A request is divided by it, to give energy at the meter."
     )
@@ -204,7 +205,12 @@ class Site(Frozen):
         return sum(charger.power_kw for charger in self.chargers)
 
     def is_workday(self, time_s: int) -> bool:
-        day = to_datetime(time_s, self.zone).date()
+        return self.works_on(to_datetime(time_s, self.zone).date())
+
+    def midnight_s(self, day: date) -> int:
+        return floor_step(to_seconds(datetime.combine(day, time(), self.zone)))
+
+    def works_on(self, day: date) -> bool:
         is_holiday = bool(self.holidays) and day in public_holidays(self.holidays, day.year)
         return day.weekday() < 5 and not is_holiday
 

@@ -43,6 +43,30 @@ class LoadForecast(NamedTuple):
     planned_kw: Floats
 
 
+CHANCES = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
+
+
+class PeakOutlook(NamedTuple):
+    """The peak under which the need of the cycle's later days, and of today, stays with each of
+    `CHANCES`. Power up to `free_kw` is taken as paid for.
+    """
+
+    free_kw: float
+    cycle_kw: tuple[float, ...]
+    day_kw: tuple[float, ...]
+
+
+class Outlook(NamedTuple):
+    """The mean load of the cars yet to come, by quarter hour; the peaks by demand charge; and the
+    share of drivers who take an offer.
+    """
+
+    start_s: int
+    arriving_kw: Floats
+    peaks: Mapping[str, PeakOutlook]
+    stay_share: float = 1.0
+
+
 @dataclass(frozen=True, slots=True)
 class Situation:
     """A site at one moment.
@@ -50,6 +74,7 @@ class Situation:
     `peaks_kw` is the peak that each demand charge will bill anyway in the present cycle, and
     `next_peaks_kw` in the next. `used_kwh` is the energy already drawn in the open demand window.
     `other_kw` is the load to expect besides these cars, in each quarter hour from this one on.
+    `outlook` is there for a controller whose forecaster is 'peak'.
     """
 
     site: Site
@@ -61,6 +86,7 @@ class Situation:
     next_peaks_kw: Mapping[str, float] = field(default_factory=dict)
     other_kw: Floats | None = None
     reserved: tuple[Reservation, ...] = ()
+    outlook: Outlook | None = None
 
     def with_car(self, car: Car, *, scheduled: bool) -> "Situation":
         if any(present.id == car.id for present in self.cars):

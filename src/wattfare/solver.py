@@ -19,6 +19,7 @@ _OPTIONS: dict[str, bool | int | str] = {
     "simplex_dual_edge_weight_strategy": 2,
     "simplex_price_strategy": 1,
 }
+_CAREFUL: dict[str, int | str] = {"presolve": "on", "simplex_scale_strategy": 2}
 _local = threading.local()
 
 
@@ -83,6 +84,14 @@ class Solver:
 
     def least_cost(self) -> float:
         self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            # One program in some ten thousand stalls unless it is prepared and scaled.
+            self._highs.clearSolver()
+            for name, value in _CAREFUL.items():
+                self._highs.setOptionValue(name, value)
+            self._highs.run()
+            for name in _CAREFUL:
+                self._highs.setOptionValue(name, _OPTIONS[name])
         status = self._highs.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
             cause = self._highs.modelStatusToString(status)

@@ -25,7 +25,7 @@ def on_kafka(stack, sessions, out, *options):
 async def test_two_runs_at_once_each_give_the_embedded_bill_and_leave_no_keys(
     stack, rawdata, tmp_path
 ):
-    names = ("benchmark", "mpc-online")
+    names = ("benchmark", "lookahead")
     with ThreadPoolExecutor() as pool:
         runs = [
             pool.submit(on_kafka, stack, rawdata, tmp_path / n, "--controller", n) for n in names
@@ -43,7 +43,7 @@ def test_every_controller_gives_the_embedded_result_on_kafka(stack, monkeypatch)
     monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
     site = Site().changed(forecast={"training": {"most_days": 40, "tree_rounds": 10}})
     day = {"site": site, "first_day": DAYS[1], "last_day": DAYS[1]}
-    for name in CONTROLLERS.keys() - {"benchmark", "mpc-online"}:
+    for name in CONTROLLERS.keys() - {"benchmark", "lookahead"}:
         on_broker = replay("sample", controller=name, broker=stack.address, **day)
         embedded = replay("sample", controller=name, **day)
         assert (on_broker.summary(), on_broker.sessions) == (embedded.summary(), embedded.sessions)

@@ -45,7 +45,7 @@ class Release(Optimising):
 
 def release(number):
     mpc = CONTROLLERS["mpc-online"]
-    return {"mpc-online": Release(terms=mpc.terms, forecaster="online", markup=number)}
+    return {"lookahead": Release(terms=mpc.terms, forecaster="online", markup=number)}
 
 
 @dataclass

@@ -10,14 +10,30 @@ from wattfare.controllers import Controller
 from wattfare.features import Forecaster, Moment, Stay, past_moments
 from wattfare.fields import Floats, PackedFloats
 from wattfare_schemas.inbound import History, ModelPart
-from wattfare_schemas.outbound import Alert, BuildingForecast, Forecast, Outbound, PowerPlan
+from wattfare_schemas.outbound import (
+    Alert,
+    BuildingForecast,
+    Forecast,
+    Outbound,
+    PeakForecast,
+    PowerPlan,
+)
 from wattfare_services.forecaster.building import building_forecast
 from wattfare_services.forecaster.delivery import Delivery
 from wattfare_services.forecaster.online import OnlineModel, StoredOnlineModel
+from wattfare_services.forecaster.peak import PeakModel
 from wattfare_services.forecaster.score import Errors, score_of
 from wattfare_services.handling.gauges import W_PER_KW, Figure
 from wattfare_services.handling.roster import Roster
-from wattfare_services.handling.session import Configured, Fact, Recalled, Reported, Ticked
+from wattfare_services.handling.session import (
+    Chosen,
+    Configured,
+    Fact,
+    Recalled,
+    Reported,
+    Requested,
+    Ticked,
+)
 
 # Neighbouring quarter hours teach nearly the same, so the model learns once an hour. Going by
 # the clock also keeps a replay honest: it ticks an empty site only when a car is about to come.
@@ -47,6 +63,8 @@ class ForecasterState:
     errors: Errors = field(default_factory=Errors)
     naive_errors: Errors = field(default_factory=Errors)
     online: StoredOnlineModel | None = None
+    peak: PeakModel | None = None
+    latest_peak: PeakForecast | None = None
     trained: Delivery = field(default_factory=Delivery)
 
 
@@ -78,6 +96,8 @@ class Forecasting:
                 if fact.status.status != "online":
                     broken.add(fact.status.charger_id)
                 state.broken_chargers = sorted(broken)
+            if state.peak is not None:
+                _teach(state.peak, roster, fact)
         if roster.live and state.online is not None:
             state.online.rest()
 
@@ -86,6 +106,8 @@ class Forecasting:
         state.latest = None
         state.open = [each for each in state.open if len(each.planned_kw) == horizon]
         state.broken_chargers = [key for key in state.broken_chargers if key in roster.outlets]
+        state.latest_peak = None
+        state.peak = state.peak or PeakModel() if self._wanted(roster) == "peak" else None
         if self._wanted(roster) != "online":
             state.online = None
         elif state.online is None or not state.online.suits(roster.site):
@@ -99,7 +121,8 @@ class Forecasting:
             return [Alert(**header, kind="model-refused", message=state.trained.problem)]
         if not any(isinstance(fact, Ticked | Configured | Recalled) for fact in facts):
             return []
-        outputs = self._load_forecast(state, roster)
+        peak = None if state.peak is None else state.peak.forecast(roster)
+        outputs = [*self._load_forecast(state, roster, peak), *([peak] if peak else [])]
         is_due = roster.now_s >= state.building_s + HOUR_S
         if (building := roster.site.building) is not None and (
             is_due or any(isinstance(fact, Configured | Recalled) for fact in facts)
@@ -107,14 +130,16 @@ class Forecasting:
             outputs.append(building_forecast(roster, building.most_kw))
         return outputs
 
-    def _load_forecast(self, state: ForecasterState, roster: Roster) -> list[Outbound]:
+    def _load_forecast(
+        self, state: ForecasterState, roster: Roster, peak: PeakForecast | None
+    ) -> list[Outbound]:
         site, wanted = roster.site, self._wanted(roster)
         model = (
             wanted
             if not isinstance(wanted, str)
             else state.online or state.trained.of(wanted, site)
         )
-        if model is None and wanted != "naive":
+        if model is None and wanted not in ("naive", "peak"):
             return []
         start_s = floor_step(roster.now_s)
         load_kw = planned_kw = _planned_kw(state.plan, start_s, site.forecast.horizon_steps)
@@ -124,6 +149,8 @@ class Forecasting:
             )
             # Equation A.12, and no more than all the chargers can give. A NaN becomes the plan.
             load_kw = np.fmax(np.minimum(predicted_kw, site.capacity_kw), planned_kw)
+        elif peak is not None:
+            load_kw = planned_kw + np.pad(peak.arriving_kw, (0, len(planned_kw)))[: len(planned_kw)]
         forecast = Forecast(
             **roster.header(f"forecast:{roster.inputs}"),
             model=wanted if isinstance(wanted, str) else type(wanted).__name__,
@@ -140,6 +167,8 @@ class Forecasting:
             state.plan = output
         elif isinstance(output, Alert) and output.kind == "model-refused":
             state.trained.problem = None
+        elif isinstance(output, PeakForecast):
+            state.latest_peak = output
         elif isinstance(output, BuildingForecast):
             state.building_s = to_seconds(output.start)
         elif isinstance(output, Forecast):
@@ -154,6 +183,16 @@ class Forecasting:
         return False
 
     def figures(self, state: ForecasterState, roster: Roster) -> Iterator[Figure]:
+        if (outlook := state.latest_peak) is not None:
+            for peak in outlook.peaks:
+                yield Figure(
+                    "coming_peak_watts",
+                    peak.cycle_kw[len(peak.cycle_kw) // 2] * W_PER_KW,
+                    peak.name,
+                )
+            if (calibration := outlook.calibration) is not None:
+                for chance, share in zip(outlook.chances, calibration.under, strict=True):
+                    yield Figure("coming_peak_under_ratio", share, f"{chance:g}")
         if (forecast := state.latest) is not None:
             yield Figure("forecast_load_watts", forecast.load_kw[0] * W_PER_KW)
             yield Figure("forecast_peak_watts", max(forecast.load_kw) * W_PER_KW)
@@ -205,11 +244,26 @@ def _close_past(state: ForecasterState, roster: Roster) -> None:
             state.online.learn(roster.site, _moment(roster, past), actual_kw)
 
 
-def _learn_history(model: OnlineModel, roster: Roster, history: History) -> None:
-    stays = [
+def _teach(model: PeakModel, roster: Roster, fact: Fact) -> None:
+    if isinstance(fact, Ticked | Configured):
+        model.advance(roster)
+    elif isinstance(fact, Requested):
+        model.request(roster, fact.session)
+    elif isinstance(fact, Chosen):
+        model.answer(fact.session)
+    elif isinstance(fact, Recalled) and isinstance(fact.history, History):
+        model.recall(roster, _stays_of(fact.history), to_seconds(fact.history.end))
+
+
+def _stays_of(history: History) -> list[Stay]:
+    return [
         Stay(to_seconds(s.arrival_at), to_seconds(s.departure_at), s.energy_wh / 1000, s.power_kw)
         for s in history.sessions
     ]
+
+
+def _learn_history(model: OnlineModel, roster: Roster, history: History) -> None:
+    stays = _stays_of(history)
     start_s, end_s = to_seconds(history.start), to_seconds(history.end)
     for moment, actual_kw in past_moments(roster.site, stays, start_s, end_s, _LEARN_EVERY_S):
         model.learn(roster.site, moment, actual_kw)

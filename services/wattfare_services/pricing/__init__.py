@@ -10,6 +10,7 @@ from wattfare_schemas.outbound import (
     BuildingForecast,
     Forecast,
     Outbound,
+    PeakForecast,
     PowerPlan,
     PriceOffer,
     Setpoint,
@@ -74,7 +75,8 @@ class Pricing:
         return Turn(self._controllers, state, roster).take(facts)
 
     def apply(self, state: PricingState, roster: Roster, output: Outbound) -> None:
-        if isinstance(output, Forecast):
+        if isinstance(output, Forecast | PeakForecast):
+            # Under `lookahead` both come, and the one that it plans by comes last.
             state.forecast = output
             _clear(state.alerted, "forecast-missing")
         elif isinstance(output, Setpoint):

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from wattfare.clock import HOUR_S, STEP_S, floor_step, to_seconds
+from wattfare.fields import Floats
 from wattfare.load import MWH_PER_KWH
 from wattfare.schedule import Schedule, allowed_wh, until_served
-from wattfare.situation import LoadForecast, Reservation, Situation
+from wattfare.situation import CHANCES, LoadForecast, Outlook, PeakOutlook, Reservation, Situation
+from wattfare_schemas.outbound import Forecast, PeakForecast
 from wattfare_services.handling.roster import Roster
 from wattfare_services.pricing.building import AHEAD_STEPS, outlook
 from wattfare_services.pricing.state import HORIZON_S, PricingState, Standing, fresh_forecast
@@ -54,7 +56,25 @@ def scene_of(
     if cycle.end_s < now_s + HORIZON_S and any(charge.ratchet for charge in site.tariff.demand):
         following = site.calendar.cycle_at(cycle.end_s)
         scene = replace(scene, next_peaks_kw=books.paid_kw(following, now_s))
-    if (forecast := fresh_forecast(state, roster)) is not None:
+    forecast = fresh_forecast(state, roster)
+    if isinstance(forecast, PeakForecast) and forecast.chances == CHANCES:
+        # What was forecast in the cycle before says nothing of this one.
+        is_current = to_seconds(forecast.start) >= cycle.start_s
+        peaks = {
+            p.name: PeakOutlook(p.free_kw, p.cycle_kw, p.day_kw)
+            for p in forecast.peaks
+            if is_current
+        }
+        scene = replace(
+            scene,
+            outlook=Outlook(
+                to_seconds(forecast.start),
+                np.array(forecast.arriving_kw),
+                peaks,
+                forecast.stay_share,
+            ),
+        )
+    elif isinstance(forecast, Forecast):
         load_kw, planned_kw = np.array(forecast.load_kw), np.array(forecast.planned_kw)
         scene = replace(
             scene, forecast=LoadForecast(to_seconds(forecast.start), load_kw, planned_kw)
@@ -62,7 +82,7 @@ def scene_of(
     return scene
 
 
-def _mean_kw(schedule: Schedule, now_s: int) -> np.ndarray:
+def _mean_kw(schedule: Schedule, now_s: int) -> Floats:
     mean_kw = np.zeros(AHEAD_STEPS)
     for at in range(min((schedule[-1][0] - now_s) // STEP_S + 2, AHEAD_STEPS)):
         end_s = floor_step(now_s) + (at + 1) * STEP_S

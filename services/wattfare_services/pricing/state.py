@@ -9,7 +9,13 @@ from wattfare.load import MWH_PER_WH
 from wattfare.schedule import Schedule, allowed_wh
 from wattfare.site import MAX_STAY_S
 from wattfare.situation import Car
-from wattfare_schemas.outbound import BuildingForecast, Forecast, PowerPlan, PriceOffer
+from wattfare_schemas.outbound import (
+    BuildingForecast,
+    Forecast,
+    PeakForecast,
+    PowerPlan,
+    PriceOffer,
+)
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import Session
 from wattfare_services.pricing.draw import Draw
@@ -64,7 +70,7 @@ class PricingState:
     charges: dict[str, Charge] = field(default_factory=dict)
     links: dict[str, Link] = field(default_factory=dict)
     is_stale: bool = False
-    forecast: Forecast | None = None
+    forecast: Forecast | PeakForecast | None = None
     building_forecast: BuildingForecast | None = None
     alerted: list[str] = field(default_factory=list)
     plan: PowerPlan | None = None
@@ -164,7 +170,7 @@ def standing_of(
     )
 
 
-def fresh_forecast(state: PricingState, roster: Roster) -> Forecast | None:
+def fresh_forecast(state: PricingState, roster: Roster) -> Forecast | PeakForecast | None:
     forecast = state.forecast
     if forecast is None or roster.now_s - to_seconds(forecast.start) > _FORECAST_LIFE_S:
         return None

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from wattfare import dispatch
-from wattfare.clock import HOUR_S
+from wattfare.clock import HOUR_S, STEP_S
 from wattfare.controllers import CONTROLLERS, Controller
 from wattfare.errors import SolverError
 from wattfare.load import MWH_PER_WH
@@ -113,8 +113,10 @@ class Turn:
         energy is no reason for a new one.
         """
         state, roster = self._state, self._roster
-        # Where the building's load moves or limits bind, the plan is made anew each quarter hour.
-        is_due = Ticked in kinds and roster.site.building is not None
+        # A building's load moves, so with one the plan is made anew each quarter hour.
+        controller = self._controllers.get(roster.site.control.controller)
+        every_s = STEP_S if roster.site.building else controller and controller.replan_every_s
+        is_due = Ticked in kinds and bool(every_s) and roster.tick_s % (every_s or 1) < STEP_S
         is_limited = bool(roster.site.wiring.names)
         for key, standing in self._cars.items():
             charge, car = state.charges[key], standing.car

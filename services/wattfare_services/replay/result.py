@@ -51,6 +51,7 @@ def outcome_of(scenario: Scenario, transcript: Transcript) -> Outcome:
         limit_results(scenario, played),
         Counter(alert.kind for alert in transcript.alerts),
         transcript.forecast_score,
+        transcript.calibration,
     )
 
 

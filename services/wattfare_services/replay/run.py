@@ -57,7 +57,7 @@ def run_scenario(
 ) -> Outcome:
     controller = find_controller(scenario.site.control.controller, controllers)
     scenario = replace(scenario, site=scenario.site.changed(id=unique_site_id(scenario)))
-    replay = Replay(scenario, with_history=controller.forecaster == "online")
+    replay = Replay(scenario, with_history=controller.forecaster in ("online", "peak"))
     if kafka is None:
         play_embedded(replay, controllers, speed, watch)
     else:
@@ -82,6 +82,7 @@ class ReplayResult:
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""
         provenance, score = self._provenance, self._outcome.forecast_score
+        calibration = self._outcome.calibration
         return {
             "version": 1,
             "controller": provenance.site.control.controller,
@@ -97,6 +98,7 @@ class ReplayResult:
             "data": provenance.data(),
             "dropped": provenance.dropped,
             "alerts": dict(self._outcome.alerts),
+            "calibration": None if calibration is None else calibration.model_dump(),
             "forecast": None if score is None else score.model_dump(),
         }
 

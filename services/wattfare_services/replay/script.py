@@ -14,10 +14,12 @@ from wattfare_schemas import inbound
 from wattfare_schemas.base import Step
 from wattfare_schemas.outbound import (
     Alert,
+    Calibration,
     DeadLetter,
     Forecast,
     ForecastScore,
     Outbound,
+    PeakForecast,
     PriceOffer,
     Receipt,
     Setpoint,
@@ -70,6 +72,7 @@ class Transcript:
     statements: dict[int, Statement] = field(default_factory=dict)
     alerts: list[Alert] = field(default_factory=list)
     forecast_score: ForecastScore | None = None
+    calibration: Calibration | None = None
 
 
 Script = Generator[Cue, list[Outbound], None]
@@ -95,12 +98,12 @@ class Replay:
     def play(self) -> Script:
         site = self.scenario.site
         yield from self._say([partial(inbound.SiteConfigured, site=site, clock="replay")])
+        for draft in self._building_history():
+            yield from self._say([draft])
         for draft in self._history() if self._with_history else ():
             yield from self._say([draft])
         for part in inbound.model_parts(self.scenario.model) if self.scenario.model else ():
             yield from self._say([partial(inbound.ModelPart, **part)])
-        for draft in self._building_history():
-            yield from self._say([draft])
         if self.scenario.premises is not None:
             yield from self._tick(self._now_s, [])
         while self._coming or self._present or self._now_s < self._until_s:
@@ -263,6 +266,8 @@ class Replay:
                 self._offer = output
             case Forecast():
                 transcript.forecast_score = output.score
+            case PeakForecast():
+                transcript.calibration = output.calibration
             case Receipt():
                 transcript.receipts[output.session_id] = output
             case Statement():

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from wattfare.clock import DAY_S, STEP_S, to_datetime, to_seconds
 from wattfare.site import Site
+from wattfare.situation import CHANCES
 from wattfare_services.report import plots
 from wattfare_services.report.page import render
 from wattfare_services.report.results import Outcome, Provenance
@@ -27,6 +28,7 @@ def replay_report(outcome: Outcome, provenance: Provenance) -> str:
         provenance,
         outcome=outcome,
         peak_day=peak_day,
+        chances=CHANCES,
         savings=savings_of(outcome, site),
         promises=promises_of(outcome),
         choices=Counter(session.choice for session in outcome.sessions),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from wattfare.fields import Floats, Option
 from wattfare.load import Load
 from wattfare.site import Site
-from wattfare_schemas.outbound import ForecastScore
+from wattfare_schemas.outbound import Calibration, ForecastScore
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +79,7 @@ class Outcome:
     limits: tuple[LimitResult, ...]
     alerts: Counter[str]
     forecast_score: ForecastScore | None
+    calibration: Calibration | None
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,6 +26,8 @@ SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
     "offer_price": ("choice", "The newest offer's price per kWh."),
     "forecast_load_watts": (None, "The newest forecast's load for its first quarter hour."),
     "forecast_peak_watts": (None, "The newest forecast's highest load."),
+    "coming_peak_watts": ("component", "The median peak that the cycle's later days will need."),
+    "coming_peak_under_ratio": ("chance", "How often the need stayed under that quantile."),
     "forecast_error_watts": ("model", "Root mean square error of all forecasts scored so far."),
 }
 _COUNTERS = {"choices"}

@@ -1,0 +1,194 @@
+"""Learns from each day's requests what peak the rest of a cycle will need, and who is to come."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+
+import numpy as np
+
+from wattfare.clock import HOUR_S, STEP_S, floor_step, to_datetime
+from wattfare.days import Need, day_needs
+from wattfare.features import Stay
+from wattfare.fields import Floats, Option, PackedFloats
+from wattfare.site import Site
+from wattfare.situation import CHANCES, PeakOutlook
+from wattfare.tariff import DemandCharge
+from wattfare_services.forecaster.distribution import FADING, Distribution
+
+_AHEAD_STEPS = 64
+_LAGS_H = 16
+# Finer toward the top, since the highest of twenty days lies there.
+_GRID = 1 - np.linspace(1, 0, 41) ** 2
+_CHANCES = np.array(CHANCES)
+_ANSWER_FADING, _ARRIVAL_FADING = 0.99, 0.85
+# Made-up observations that a few real ones outweigh: drivers who chose SCHEDULED; and arrivals
+# that came, and that did not.
+_PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 6, 3
+# Power up to the peak that is reached with all but this chance is used freely. REGULAR cars raise
+# the real peak above the need, so with more of them it may be more.
+_FREE_CHANCE, _FREE_CHANCE_PER_REGULAR = 0.22, 0.3
+# Cars share a peak, so half as many need more than half the power.
+_PEAK_EXPONENT = 0.7
+# The first kW above a day's least peak saves about twice the mean one.
+_FIRST_KW_SAVING = 2.0
+
+
+@dataclass(slots=True)
+class Learnt:
+    """The needs of one demand charge, on one kind of day."""
+
+    least: Distribution = field(default_factory=Distribution)
+    useful: Distribution = field(default_factory=Distribution)
+    saving_per_kw: float = 0.0
+
+    def learn(self, need: Need) -> None:
+        self.least.learn(need.least_kw)
+        self.useful.learn(need.useful_kw)
+        if need.saving_per_kw:
+            before = self.saving_per_kw or need.saving_per_kw
+            self.saving_per_kw = before + 0.1 * (need.saving_per_kw - before)
+
+
+@dataclass(slots=True)
+class DayKind:
+    """Workdays, or the others. Sums fade, and `days` is their weight.
+
+    `arrivals` is by hour. `load_kw` is by way of charging (evenly, at once), hour of arrival, and
+    hours since. `building_kw` is the building's usual daily peak.
+    """
+
+    days: float = 0.0
+    arrivals: PackedFloats = field(default_factory=lambda: np.zeros(24))
+    load_kw: PackedFloats = field(default_factory=lambda: np.zeros(2 * 24 * _LAGS_H))
+    building_kw: float = 0.0
+    charges: dict[str, Learnt] = field(default_factory=dict)
+
+    def learn_arrivals(self, site: Site, stays: Sequence[Stay]) -> None:
+        self.days, self.arrivals = self.days * FADING + 1, self.arrivals * FADING
+        load_kw, lags_h = self.load_kw.reshape(2, 24, _LAGS_H) * FADING, np.arange(_LAGS_H)
+        for stay in stays:
+            hour = to_datetime(stay.arrival_s, site.zone).hour
+            stay_h = (stay.departure_s - stay.arrival_s) / HOUR_S
+            mean_kw = min(stay.energy_kwh / stay_h, stay.power_kw)
+            self.arrivals[hour] += 1
+            load_kw[0, hour] += mean_kw * (stay_h - lags_h).clip(0, 1)
+            load_kw[1, hour] += (mean_kw * stay_h - stay.power_kw * lags_h).clip(0, stay.power_kw)
+        self.load_kw = load_kw.ravel()
+
+    def scaled_kw(self, usual_kw: Floats, scale: float) -> Floats:
+        """Fewer cars lower only the cars' part of a peak."""
+        return usual_kw - (1 - scale) * np.maximum(usual_kw - self.building_kw, 0.0)
+
+
+@dataclass(slots=True)
+class Demand:
+    """`came` and `expected` count arrivals in the cycle that began on `cycle_day`."""
+
+    kinds: list[DayKind] = field(default_factory=lambda: [DayKind(), DayKind()])
+    answers: dict[str, float] = field(default_factory=dict)
+    cycle_day: date | None = None
+    came: float = 0.0
+    expected: float = 0.0
+
+    def learn_answer(self, answer: Option) -> None:
+        self.answers = {key: count * _ANSWER_FADING for key, count in self.answers.items()}
+        self.answers[answer] = self.answers.get(answer, 0.0) + 1
+
+    def shares(self) -> tuple[float, float]:
+        """Of drivers, those who stay; and of them, those on REGULAR."""
+        regular, left = self.answers.get("regular", 0.0), self.answers.get("leave", 0.0)
+        stayed = self.answers.get("scheduled", 0.0) + regular + _PRIOR_ANSWERS
+        return stayed / (stayed + left), regular / stayed
+
+    def _kind(self, site: Site, day: date) -> DayKind:
+        return self.kinds[0 if site.works_on(day) else 1]
+
+    def learn_day(
+        self, site: Site, day: date, stays: Sequence[Stay], building_kw: Floats | None
+    ) -> dict[str, float]:
+        """Returns the peaks that the day needed. `building_kw` is None if it is not known."""
+        kind, first_day = self._kind(site, day), site.calendar.days_around(day)[0]
+        fading = _ARRIVAL_FADING * (first_day == self.cycle_day)
+        usual = float(kind.arrivals.sum()) / kind.days if kind.days else len(stays)
+        self.cycle_day, self.came = first_day, self.came * fading + len(stays)
+        self.expected = self.expected * fading + usual
+        kind.learn_arrivals(site, stays)
+        if building_kw is None:
+            return {}
+        weight = kind.days if kind.building_kw else 1
+        kind.building_kw += (max(float(building_kw.max()), 0.0) - kind.building_kw) / weight
+        needs = day_needs(site, site.midnight_s(day), stays, building_kw)
+        for name, need in needs.items():
+            kind.charges.setdefault(name, Learnt()).learn(need)
+        return {name: need.least_kw for name, need in needs.items()}
+
+    def activity(self, site: Site, now_s: int, today: int) -> float:
+        """This cycle's arrivals as a share of the usual, given `today`'s so far.
+
+        It starts low, and rises as cars confirm it: a peak that was raised for a crowd which never
+        comes cannot be taken back.
+        """
+        local = to_datetime(now_s, site.zone)
+        kind, hour = self._kind(site, local.date()), local.hour + local.minute / 60
+        due = float((hour - np.arange(24)).clip(0, 1) @ kind.arrivals) / max(kind.days, 1)
+        is_same = site.calendar.days_around(local.date())[0] == self.cycle_day
+        came, expected = today + self.came * is_same, due + self.expected * is_same
+        return (came + _PRIOR_CAME) / (expected + _PRIOR_CAME + _PRIOR_ABSENT)
+
+    def peaks(self, site: Site, today: date, activity: float) -> dict[str, PeakOutlook]:
+        """For each demand charge of which anything is known."""
+        later = (site.calendar.days_around(today)[1] - today).days - 1
+        workdays = sum(site.works_on(today + timedelta(n + 1)) for n in range(later))
+        days = (workdays, later - workdays)
+        return {
+            charge.name: self._peak(site, charge, today, days, min(activity, 1.0))
+            for charge in site.tariff.demand
+            if any(charge.name in kind.charges for kind in self.kinds)
+        }
+
+    def _peak(
+        self, site: Site, charge: DemandCharge, today: date, days: tuple[int, int], activity: float
+    ) -> PeakOutlook:
+        learnt = [kind.charges.get(charge.name) or Learnt() for kind in self.kinds]
+        by_kind_kw = [each.least.quantiles(_GRID) for each in learnt]
+        levels_kw = np.unique([0.0, *np.concatenate(by_kind_kw)])
+        # The cycle stays under a level only if every day that is left does.
+        under = np.ones(len(levels_kw))
+        for each_kw, count in zip(by_kind_kw, days, strict=True):
+            under *= np.interp(levels_kw, each_kw + 1e-9 * (_GRID - 1), _GRID) ** count
+        stay_share, regular_share = self.shares()
+        chances = [*CHANCES, _FREE_CHANCE + _FREE_CHANCE_PER_REGULAR * regular_share]
+        usual_kw = np.interp(chances, under + 1e-12 * np.arange(len(under)), levels_kw)
+        for each, count in zip(learnt, days, strict=True):
+            # A higher peak pays if it moves enough energy into cheap hours on the days that are
+            # left.
+            saving = _FIRST_KW_SAVING * count * each.saving_per_kw
+            if saving > charge.price_per_kw:
+                chance = np.array([1 - float(charge.price_per_kw) / saving])
+                usual_kw[-1] = max(usual_kw[-1], each.useful.quantiles(chance)[0])
+        # Where prices turn drivers away they thin out the crowds most, so less is taken as free.
+        scale, caution = activity**_PEAK_EXPONENT, activity**0.5 * stay_share
+        kind, workday = self._kind(site, today), self.kinds[0]
+        day_kw = np.interp(_CHANCES, _GRID, by_kind_kw[kind is not workday])
+        free_kw, cycle_kw, day_kw = (
+            np.minimum(each_kw, site.limit_kw or np.inf).round(3)
+            for each_kw in (
+                workday.scaled_kw(usual_kw[-1:], scale * caution),
+                workday.scaled_kw(usual_kw[:-1], scale),
+                kind.scaled_kw(day_kw, scale),
+            )
+        )
+        return PeakOutlook(float(free_kw[0]), tuple(cycle_kw.tolist()), tuple(day_kw.tolist()))
+
+    def arriving_kw(self, site: Site, now_s: int) -> Floats:
+        """The usual load of the cars that have yet to come, in each quarter hour."""
+        local, (_, share) = to_datetime(floor_step(now_s), site.zone), self.shares()
+        tables = [
+            np.array([1 - share, share]) @ kind.load_kw.reshape(2, -1) / max(kind.days, 1)
+            for kind in (self._kind(site, local.date() + timedelta(n)) for n in (0, 1))
+        ]
+        by_hour_kw, steps = np.concatenate(tables).reshape(48, _LAGS_H), np.arange(_AHEAD_STEPS)
+        hours = (local.hour * HOUR_S + local.minute * 60 + steps * STEP_S) // HOUR_S
+        lags = steps - steps[:, None] - 1
+        load_kw: Floats = (by_hour_kw[hours[:, None], lags.clip(0) // 4] * (lags >= 0)).sum(axis=0)
+        return load_kw / 4

@@ -1,0 +1,104 @@
+"""The three parts of `lookahead`. Its constants were tuned on SlrpEV's 2021 and 2022, and on JPL
+from May to August 2019.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from wattfare.clock import STEP_H, STEP_S, floor_step
+from wattfare.fields import Floats
+from wattfare.problem import PeakTerm, Problem
+from wattfare.situation import CHANCES, PeakOutlook, Situation
+
+# A plan that cannot see ahead ends about this far above the least that a day needs.
+_ABOVE_NEED = 1.4
+_CROWD_WEIGHT = 1.5
+# The least chance that today sets the peak. A price takes a workday's fair share of it. A plan
+# takes less, since it pays in dearer energy for all that it moves.
+PLAN_RISK, PRICE_RISK = 0.005, 0.05
+# Flexibility also serves the cars after the next, so it counts several times. But where drivers
+# leave over a price, a discount brings more load as well, and it soon counts for nothing.
+_FLEXIBILITY_WEIGHT, _STAY_EXPONENT = 3.0, 4
+
+
+def _outlook_for(term: PeakTerm, situation: Situation) -> PeakOutlook | None:
+    """Nothing is known yet of a cycle that has not begun."""
+    if situation.outlook is None or term.cycle_start_s > situation.now_s:
+        return None
+    return situation.outlook.peaks.get(term.name)
+
+
+def _arriving_kw(problem: Problem, situation: Situation) -> Floats:
+    """From this quarter hour on, for at least the problem's steps."""
+    assert situation.outlook is not None
+    start_s, load_kw = situation.outlook[:2]
+    load_kw = load_kw[max((floor_step(situation.now_s) - start_s) // STEP_S, 0) :]
+    return np.concatenate([load_kw, np.zeros(max(len(problem.other_kwh) - len(load_kw), 0))])
+
+
+def coming_peak(problem: Problem, situation: Situation) -> Problem:
+    """A kW costs the demand rate times the chance that the cycle would otherwise stay under it."""
+    peaks = []
+    for term in problem.peaks:
+        if (outlook := _outlook_for(term, situation)) is not None:
+            free_kw = max(term.free_kw, outlook.free_kw)
+            edges_kw = [free_kw, *(max(level_kw, free_kw) for level_kw in outlook.cycle_kw[2:])]
+            chances = [(low + high) / 2 for low, high in pairwise(CHANCES[1:])]
+            widths_kw = [high - low for low, high in pairwise(edges_kw)]
+            pieces = [(c, w) for c, w in zip(chances, widths_kw, strict=True) if w > 1e-3]
+            term = term._replace(
+                free_kw=free_kw,
+                slopes_per_kw=(*(c * term.price_per_kw for c, _ in pieces), term.price_per_kw),
+                widths_kw=(*(width_kw for _, width_kw in pieces), math.inf),
+            )
+        peaks.append(term)
+    return problem._replace(peaks=tuple(peaks))
+
+
+def coming_crowd(problem: Problem, situation: Situation, least_risk: float) -> Problem:
+    """Energy costs more where cars that have yet to come will want the room.
+
+    The demand rate, times the chance that today passes what is paid for, is spread over the steps
+    as those cars' load is.
+    """
+    price_per_kwh = problem.price_per_kwh
+    for term in problem.peaks:
+        if (outlook := _outlook_for(term, situation)) is not None:
+            arriving_kw = _arriving_kw(problem, situation)
+            under = np.interp(term.free_kw / _ABOVE_NEED, outlook.day_kw, CHANCES, right=1.0)
+            cost = _CROWD_WEIGHT * term.price_per_kw * max(1 - float(under), least_risk)
+            # Late in the day the last few cars do not carry the whole risk.
+            day_kwh = max(float(arriving_kw.sum()) * STEP_H, 4 * outlook.day_kw[3], 1e-6)
+            shares_per_kwh = arriving_kw[: len(term.covers)] * term.covers / day_kwh
+            price_per_kwh = price_per_kwh + cost * shares_per_kwh
+    return problem._replace(price_per_kwh=price_per_kwh)
+
+
+def flexibility_worth(problem: Problem, situation: Situation, newcomer_id: str) -> float:
+    """How much higher the demand charge is expected to be with the newcomer on REGULAR.
+
+    The cars to come are a random load on top of those present, which count as spread evenly if
+    they are SCHEDULED. What passes each level that the cycle may reach is smoothed by softplus.
+    """
+    if situation.outlook is None:
+        return 0.0
+    car = problem.car_ids.index(newcomer_id)
+    arriving_kw = _arriving_kw(problem, situation)[: len(problem.other_kwh)]
+    shares = problem.need_kwh / np.maximum(problem.room_kwh.sum(axis=1), 1e-9)
+    load_kwh = (
+        shares * problem.scheduled
+    ) @ problem.room_kwh + ~problem.scheduled @ problem.at_once_kwh
+    regular_kw = (load_kwh + problem.other_kwh) / STEP_H + arriving_kw
+    moved_kw = (shares[car] * problem.room_kwh[car] - problem.at_once_kwh[car]) / STEP_H
+    # Arrivals are a Poisson count of cars, each with about this one's power.
+    spread_kw = np.sqrt(arriving_kw * problem.rating_kw[car]) + 1e-3
+    loads_kw, worth = np.array([regular_kw, regular_kw + moved_kw])[:, None], 0.0
+    for term in problem.peaks:
+        if (outlook := _outlook_for(term, situation)) is not None:
+            levels_kw = np.maximum(np.array(outlook.cycle_kw) * _ABOVE_NEED, term.free_kw)[:, None]
+            over_kw = spread_kw * np.logaddexp(0, (loads_kw - levels_kw) / spread_kw)
+            as_regular_kw, as_scheduled_kw = (over_kw * term.covers).max(axis=2).mean(axis=1)
+            worth += term.price_per_kw * max(float(as_regular_kw - as_scheduled_kw), 0.0)
+    return _FLEXIBILITY_WEIGHT * situation.outlook.stay_share**_STAY_EXPONENT * worth
