@@ -101,6 +101,27 @@ services:
       <<: *checked
       test: [CMD, python, -c, *probe, "http://127.0.0.1:9404/healthz"]
 
+  web:
+    <<: *worker
+    # Within its container it must listen on every address, and so needs credentials. To see them:
+    # docker compose exec web cat /var/lib/wattfare/credentials.toml
+    command: [run, web, --host, 0.0.0.0, --data, /var/lib/wattfare, --credentials, /var/lib/wattfare/credentials.toml]
+    env_file: [{ path: deploy/web.env, required: false }]
+    ports: ["127.0.0.1:${WEB_PORT:-8000}:8000"]
+    volumes: ["web:/var/lib/wattfare"]
+    healthcheck:
+      <<: *checked
+      test: [CMD, python, -c, *probe, "http://127.0.0.1:8000/healthz"]
+
+  gateway:
+    <<: *worker
+    command: [run, gateway, --host, 0.0.0.0, --data, /var/lib/wattfare, --access, /etc/wattfare/access.toml]
+    ports: ["127.0.0.1:${OCPP_PORT:-9000}:9000"]
+    volumes: ["gateway:/var/lib/wattfare", "./deploy/gateway:/etc/wattfare:ro,z"]
+    healthcheck:
+      <<: *checked
+      test: [CMD, python, -c, *probe, "http://127.0.0.1:9000/healthz"]
+
   replay:
     <<: *wattfare
     profiles: [replay]
@@ -176,3 +197,5 @@ volumes:
   prometheus:
   grafana:
   downloads:
+  web:
+  gateway:

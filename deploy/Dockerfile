@@ -12,7 +12,7 @@ RUN /opt/wattfare/bin/pip uninstall --yes scs pip \
 
 FROM python:3.12.12-slim-bookworm
 RUN useradd --uid 10001 --create-home wattfare \
-    && install -d -o wattfare -g wattfare /home/wattfare/.cache
+    && install -d -o wattfare -g wattfare /home/wattfare/.cache /var/lib/wattfare
 COPY --from=build /opt/wattfare /opt/wattfare
 ENV PATH=/opt/wattfare/bin:$PATH PYTHONUNBUFFERED=1
 USER 10001

@@ -12,8 +12,10 @@ from wattfare import Site
 from wattfare.fields import Frozen
 from wattfare_schemas import topics
 from wattfare_schemas.codec import Code
+from wattfare_services.files.access_file import Card, Station, read_access
 from wattfare_services.runtime.settings import WorkerSettings
 from wattfare_services.runtime.site_metrics import SITE_METRICS
+from wattfare_services.serving.settings import ServerSettings
 
 
 def page(name):
@@ -46,6 +48,10 @@ def test_every_setting_and_site_metric_is_documented():
     assert [name for name in names(Site()) if f"`{name}" not in settings] == []
     stack = page("stack.md").lower().replace("-", "_")
     assert [name for name in WorkerSettings.model_fields if name not in stack] == []
+    serving = (page("serve.md") + stack).lower().replace("-", "_")
+    assert [name for name in ServerSettings.model_fields if name not in serving] == []
+    keys = [*Station.model_fields, *Card.model_fields]
+    assert [name for name in keys if f"`{name}`" not in page("ocpp.md")] == []
     assert [name for name in SITE_METRICS if f"`{name}" not in page("monitoring.md")] == []
 
 
@@ -69,3 +75,13 @@ def test_every_dead_letter_code_is_documented():
 def test_the_site_files_in_the_docs_are_valid(name):
     for text in re.findall(r"```toml\n(.*?)```", page(name), re.S):
         assert Site.model_validate(tomllib.loads(text), extra="forbid") != Site()
+
+
+def test_the_access_file_in_the_docs_is_valid(tmp_path):
+    (tmp_path / "a.toml").write_text(re.findall(r"```toml\n(.*?)```", page("ocpp.md"), re.S)[0])
+    access = read_access(tmp_path / "a.toml")
+    assert [access.verdict(tag) for tag in ("04a1b2c3", "04FFEE11", "x")] == [
+        "Accepted",
+        "Blocked",
+        "Invalid",
+    ]

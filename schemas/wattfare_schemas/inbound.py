@@ -95,11 +95,31 @@ class Departure(InboundEvent):
     register_wh: RegisterWh | None = None
 
 
+class ChargerInfo(Frozen):
+    """What a charger has said of itself, and what it has taken. Null is not known."""
+
+    vendor: str = Field("", max_length=100)
+    model: str = Field("", max_length=100)
+    firmware: str = Field("", max_length=100)
+    smart_charging: bool | None = None
+    profiles: str = Field("", max_length=200, description="The kind that it accepts, in words.")
+    fallback_installed: bool | None = None
+
+
 class ChargerStatus(InboundEvent):
     type: Literal["charger-status"] = "charger-status"
     charger_id: Id
-    status: Literal["online", "offline", "faulted", "schedule-accepted", "schedule-rejected"]
+    status: Literal[
+        "online",
+        "offline",
+        "faulted",
+        "schedule-accepted",
+        "schedule-rejected",
+        "out-of-service",
+        "in-service",
+    ]
     revision: int | None = Field(None, ge=0, lt=2**53, description="Of the setpoint answered.")
+    about: ChargerInfo | None = None
 
 
 class Tick(InboundEvent):

@@ -18,6 +18,8 @@ class PriceOffer(Event):
     currency: str
     price_scheduled_per_kwh: Decimal
     price_regular_per_kwh: Decimal
+    total_scheduled: Decimal = Field(description="For the promised energy.")
+    total_regular: Decimal
     requested_wh: int
     energy_wh: int = Field(description="Promised by departure: less than asked in a counter-offer.")
     departure_at: AwareDatetime
@@ -43,6 +45,8 @@ class Setpoint(Event):
     periods: tuple[Period, ...]
     expires_at: AwareDatetime
     fallback_kw: float = Field(description="The limit from the expiry on.")
+    in_service: bool = True
+    watch_only: bool = Field(False, description="If true, the charger is not to be commanded.")
 
 
 class SetpointRemoved(Event):
@@ -66,6 +70,7 @@ class Promise(Frozen):
     delivered_wh: int
     departure_at: AwareDatetime
     at_risk: bool
+    by_default: bool = Field(False, description="The choice is the site's, as the offer expired.")
 
 
 class PowerPlan(Event):
@@ -170,6 +175,9 @@ class Peak(CycleTotals):
     type: Literal["peak"] = "peak"
     revision: int
     load_kw: float = Field(description="Mean load in the last whole quarter hour.")
+    recent_kw: tuple[float, ...] = Field(
+        (), description="The same for a live site's last 12 hours."
+    )
 
 
 class Statement(CycleTotals):

@@ -84,6 +84,7 @@ class Control(Frozen):
     fallback_site_kw: float | None = Field(
         None, ge=0, description="A ceiling on those limits together."
     )
+    watch_only: bool = Field(False, description="Plan and report, but command no charger.")
     never_pause: bool = Field(
         False, description="A car that is owed energy always gets its minimum current."
     )
@@ -199,6 +200,14 @@ class Site(Frozen):
     @property
     def calendar(self) -> Calendar:
         return calendar_of(self.tariff, self.timezone)
+
+    @cached_property
+    def _ratings_kw(self) -> dict[str, float]:
+        return {charger.id: charger.power_kw for charger in self.chargers}
+
+    @property
+    def ratings_kw(self) -> dict[str, float]:
+        return self._ratings_kw
 
     @property
     def capacity_kw(self) -> float:

@@ -26,9 +26,12 @@ def test_promtool_passes(arguments):
 
 
 def test_every_lasting_service_is_pinned_checked_restarted_and_local(compose):
-    for name in (*SERVICES, "kafka", "prometheus", "grafana"):
+    for name in (*SERVICES, "web", "gateway", "kafka", "prometheus", "grafana"):
         service = compose[name]
-        assert re.search(r":v?\d+\.\d+\.\d+$", service["image"]) or name in SERVICES
+        assert (
+            re.search(r":v?\d+\.\d+\.\d+$", service["image"])
+            or service["image"] == "wattfare:local"
+        )
         assert service["healthcheck"]["test"]
         assert service["restart"] == "unless-stopped"
         assert all(port["host_ip"] == "127.0.0.1" for port in service.get("ports", []))

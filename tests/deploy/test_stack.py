@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlencode
@@ -15,8 +16,10 @@ import pytest
 import yaml
 
 from deploy.kafka import broker as jvm
-from tests.support import ROOT, WATTFARE, audit, environment, get, tool, until
+from tests.support import ROOT, WATTFARE, audit, environment, get, tool, until, wattfare
+from tests.support.journeys import a_card_and_an_ocpp_charger, a_phone_and_a_back_end
 from tests.support.kafka import SERVICES, Broker, WorkerProcess, end
+from tests.support.server import Server
 
 pytestmark = pytest.mark.kafka
 
@@ -24,12 +27,14 @@ pytestmark = pytest.mark.kafka
 class Native:
     def __init__(self, compose, folder, stack):
         self.compose, self.folder, self._stack = compose, folder, stack
-        self.ports = {port: jvm.free_port() for port in ("9092", "19092", "19093", "9090")}
+        self.ports = {
+            port: jvm.free_port() for port in ("9092", "19092", "19093", "9090", "8000", "9000")
+        }
         self.targets = {service: [] for service in SERVICES}
 
     def local(self, text):
         """The only changes: addresses and paths."""
-        text = re.sub(r"\b(1?909[023])\b", lambda found: str(self.ports[found[1]]), text)
+        text = re.sub(r"\b(1?909[023]|[89]000)\b", lambda found: str(self.ports[found[1]]), text)
         text = re.sub(
             r"(kafka|localhost|0\.0\.0\.0|(?<=//))(?=:\d)|^0\.0\.0\.0$", "127.0.0.1", text
         )
@@ -77,6 +82,11 @@ class Native:
         self._stack.callback(end, worker.process)
         self.targets[name].append(f"127.0.0.1:{port}")
         return name, port, worker
+
+    def start_client(self, name, port):
+        command = self.command(["wattfare", *self.compose[name]["command"]])
+        env = self.env(name) | {"WATTFARE_PORT": str(self.ports[port])}
+        return self._stack.enter_context(Server(self.folder, command=command, env=env, waits=False))
 
     def start_prometheus(self):
         folder = self.folder / "etc/prometheus"
@@ -164,3 +174,36 @@ def test_metrics_follow_prometheus_s_conventions_and_logs_are_json(native):
         )
         assert done.returncode == 0, done.stderr
         assert len(worker.lines()) == len(worker.log.read_text().splitlines())
+
+
+@pytest.fixture(scope="module")
+def clients(native):
+    """The web service and the gateway, started before their site is."""
+    shutil.copytree(ROOT / "deploy/gateway", native.folder / "etc/wattfare")
+    with (native.folder / "etc/wattfare/access.toml").open("a") as file:
+        file.write('stations = [{ id = "2", password = "charger-two" }]\n')
+        file.write(
+            '[[cards]]\nid = "ADA"\ndriver = "Ada"\n'
+            'choice = "scheduled"\nenergy_kwh = 9\nstay_hours = 5\n'
+        )
+    web, gateway = native.start_client("web", "8000"), native.start_client("gateway", "9000")
+    for name, server in (("web", web), ("gateway", gateway)):
+        server.wait()
+        native.wait_until_healthy(name)
+    (native.folder / "site.toml").write_text('version = 1\nid = "hq"\nvolts = 208')
+    wattfare(
+        "site", "apply", native.folder / "site.toml", "--broker", native.broker.address, check=True
+    )
+    secrets = tomllib.loads((native.folder / "var/lib/wattfare/credentials.toml").read_text())
+    web.password = secrets["operator_password"]
+    web.api.headers["Authorization"] = f"Bearer {secrets['api_token']}"
+    until(lambda: web.api.get("/setpoints/1").status_code == 200, "the site")
+    return web, gateway
+
+
+def test_a_phone_and_a_back_end_on_kafka(clients, page):
+    a_phone_and_a_back_end(clients[0], page)
+
+
+def test_a_card_and_an_ocpp_charger_on_kafka(clients):
+    a_card_and_an_ocpp_charger(*clients, "2", "charger-two")

@@ -59,7 +59,7 @@ def export(path, seed, count=30):
 
 
 @pytest.mark.parametrize(
-    ("seed", "controller"), enumerate(["benchmark", "unmanaged", "softplus", "mpc-naive"])
+    ("seed", "controller"), list(enumerate(["benchmark", "unmanaged", "softplus", "mpc-naive"]))
 )
 def test_overlapping_circuits_and_minimum_currents_hold_at_every_instant(
     seed, controller, tmp_path

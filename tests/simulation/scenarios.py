@@ -215,7 +215,7 @@ def undisturbed():
         )
         for at, (h, stay_h, wh) in enumerate(stays)
     ]
-    recording = Recording("invented", "", tuple(sessions), is_slrpev=False)
+    recording = Recording("invented", "", tuple(sessions), False, SITE.timezone)
     scenario = build_scenario(SITE, recording, date(2023, 9, 1), None, Behaviour())
     replay = Replay(scenario, with_history=False)
     play_embedded(replay, CONTROLLERS, None, lambda _cue: None)

@@ -30,7 +30,7 @@ from wattfare_services.handling.session import (
 
 # A decision must fit one record. The rest follow with the next input.
 _MOST_RECEIPTS = 10_000
-_GOOD_STATUSES = ("online", "schedule-accepted")
+_GOOD_STATUSES = ("online", "schedule-accepted", "in-service")
 
 
 @dataclass(slots=True)
@@ -86,7 +86,7 @@ class Billing:
         ]
         outputs: list[Outbound] = [*_irregularities(roster, facts), *receipts]
         kinds = {type(fact) for fact in facts}
-        if kinds & {Ticked, Configured, Closed}:
+        if kinds & {Ticked, Configured, Closed} or (receipts and roster.live):
             outputs += _totals(state, roster, receipts, closing=Closed in kinds)
         return outputs
 

@@ -8,6 +8,7 @@ from wattfare.load import MWH_PER_KWH
 from wattfare_schemas.outbound import CycleTotals, DemandLine, Peak, Statement
 from wattfare_services.handling.roster import Roster
 
+_RECENT_S = 48 * STEP_S
 _TOTALS = tuple(CycleTotals.model_fields.keys() - {"type", "version", "id", "site_id", "timestamp"})
 
 
@@ -39,6 +40,7 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
         cycle_end=to_datetime(bill.end_s),
         currency=tariff.currency,
         load_kw=round(roster.load.step_mwh(step_s - STEP_S) / MWH_PER_KWH / STEP_H, 6),
+        recent_kw=roster.load.power_kw(step_s - _RECENT_S * roster.live, step_s).round(3).tolist(),
         peak_kw=bill.peak_kw,
         energy_kwh=bill.energy_kwh,
         demands=tuple(

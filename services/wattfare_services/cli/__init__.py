@@ -14,6 +14,7 @@ from wattfare_services.cli import (
     replay,
     run,
     schemas,
+    serve,
     site,
     study,
     train,
@@ -27,6 +28,7 @@ app.command()(bill.bill)
 app.command()(bill.tariff)
 app.command()(study.study)
 app.command()(train.train)
+app.command()(serve.serve)
 app.command()(run.run)
 app.command()(dead_letters.dead_letters)
 app.command()(schemas.schemas)

@@ -1,8 +1,5 @@
 """`wattfare run`."""
 
-import asyncio
-import logging
-import os
 from typing import Annotated
 
 import typer
@@ -10,15 +7,17 @@ import typer
 from wattfare.controllers import CONTROLLERS
 from wattfare.errors import InputError
 from wattfare_services.cli import options
-from wattfare_services.runtime.logs import log_as_json
+from wattfare_services.cli.serve import listening, run_to_the_end
 from wattfare_services.runtime.services import SERVICES
 from wattfare_services.runtime.settings import WorkerSettings, read_settings
 
-logger = logging.getLogger(__name__)
+_CLIENTS = ("web", "gateway")
+_ALL = ", ".join((*SERVICES, *_CLIENTS))
 
 
+@options.including(listening)
 def run(
-    service: Annotated[str, typer.Argument(envvar="WATTFARE_SERVICE", help=", ".join(SERVICES))],
+    service: Annotated[str, typer.Argument(envvar="WATTFARE_SERVICE", help=_ALL)],
     broker: options.Broker = None,
     topic_prefix: options.TopicPrefix = None,
     partitions: Annotated[
@@ -44,35 +43,44 @@ def run(
     metrics_linger_s: Annotated[
         float | None, typer.Option(help="How long a closed site's series stay. Left out: 120.")
     ] = None,
-    log_level: Annotated[str | None, typer.Option(help="debug, info, warning or error.")] = None,
+    site_id: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="For web and gateway. Left out: the first live site."),
+    ] = None,
+    *,
+    given: options.Given,
 ) -> None:
     """Run one worker of a service on Kafka. Each option is also a WATTFARE_* variable."""
-    if service not in SERVICES:
-        raise InputError(f"unknown service {service!r}; choose one of {', '.join(SERVICES)}")
+    if service not in (*SERVICES, *_CLIENTS):
+        raise InputError(f"unknown service {service!r}; choose one of {_ALL}")
+    kafka = {
+        "broker": broker,
+        "topic_prefix": topic_prefix,
+        "partitions": partitions,
+        "replication": replication,
+        "broker_wait_s": broker_wait_s,
+    }
+    if service in _CLIENTS:
+        from wattfare_services.serving.processes import run_client
+        from wattfare_services.serving.settings import ServerSettings
+
+        server = read_settings(ServerSettings, **kafka, **given, site_id=site_id)
+        return run_to_the_end(service, server, run_client(service, server))
+    if others := given.keys() - {"log_level"}:
+        raise InputError(
+            f"--{min(others).replace('_', '-')} is for web and gateway, not for {service}"
+        )
     settings = read_settings(
         WorkerSettings,
-        broker=broker,
-        topic_prefix=topic_prefix,
-        partitions=partitions,
-        replication=replication,
-        broker_wait_s=broker_wait_s,
+        **kafka,
+        **given,
         checkpoint_every_s=checkpoint_every_s,
         stuck_after_s=stuck_after_s,
         metrics_host=metrics_host,
         metrics_port=metrics_port,
         metrics_linger_s=metrics_linger_s,
-        log_level=log_level,
     )
-    secrets = (settings.sasl_password, settings.ssl_key_password)
-    log_as_json(service, settings.log_level, [s.get_secret_value() for s in secrets if s])
 
     from wattfare_services.runtime.kafka.process import run_service
 
-    try:
-        asyncio.run(run_service(service, settings, CONTROLLERS))
-    except InputError:
-        raise
-    except Exception as error:
-        logger.critical("the worker ends: %s", error, exc_info=True)
-        # A plain exit would wait for a handler's thread that may never return.
-        os._exit(1)
+    return run_to_the_end(service, settings, run_service(service, settings, CONTROLLERS))

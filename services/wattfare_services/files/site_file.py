@@ -35,16 +35,20 @@ def _check_version(path: Path, settings: Any) -> None:
         )
 
 
+def read_versioned(path: Path) -> dict[str, Any]:
+    settings = _document(path)
+    if urdb.rates_in(settings):
+        raise InputError(f"{path} is a URDB tariff; give it with --tariff")
+    _check_version(path, settings)
+    return {**settings, "version": 1}
+
+
 def read_site(path: Path, notes: list[str] | None = None) -> Site:
     """Unlike in an event, an unknown key is refused here: in a file it is most likely a typo.
 
     `notes` gets the warnings of a tariff that the site names by its file.
     """
-    settings = _document(path)
-    if urdb.rates_in(settings):
-        raise InputError(f"{path} is a URDB tariff, not a site; give it with --tariff")
-    _check_version(path, settings)
-    settings["version"] = 1
+    settings = read_versioned(path)
     if isinstance(settings.get("tariff"), str):
         settings["tariff"] = read_tariff(path.parent / settings["tariff"], notes)
     try:

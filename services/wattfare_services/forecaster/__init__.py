@@ -93,7 +93,7 @@ class Forecasting:
                     _learn_history(state.online, roster, fact.history)
             elif isinstance(fact, Reported) and not fact.status.status.startswith("schedule"):
                 broken = set(state.broken_chargers) - {fact.status.charger_id}
-                if fact.status.status != "online":
+                if fact.status.status not in ("online", "in-service"):
                     broken.add(fact.status.charger_id)
                 state.broken_chargers = sorted(broken)
             if state.peak is not None:

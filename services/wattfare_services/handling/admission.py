@@ -64,7 +64,7 @@ def admit(roster: Roster, event: inbound.Inbound, received_at: datetime) -> list
         case inbound.Arrival():
             facts += _arrive(roster, event)
         case inbound.ChargerStatus():
-            facts += _check_charger(roster, event, event.charger_id) or [Reported(event)]
+            facts += _check_charger(roster, event, event.charger_id) or _report(roster, event)
         case inbound.History() | inbound.ModelPart():
             facts.append(Recalled(event))
         case inbound.BuildingHistory():
@@ -100,6 +100,12 @@ def _check_same_charger(session: Session, event: inbound.Inbound, charger_id: st
         return []
     reason = f"session {session.id!r} is on charger {session.charger_id!r}"
     return [Refused(event, "wrong-charger", reason)]
+
+
+def _report(roster: Roster, event: inbound.ChargerStatus) -> list[Fact]:
+    if event.status in ("in-service", "out-of-service"):
+        roster.outlets[event.charger_id].in_service = event.status == "in-service"
+    return [Reported(event)]
 
 
 def _arrive(roster: Roster, event: inbound.Arrival) -> list[Fact]:
@@ -186,9 +192,10 @@ def _read(roster: Roster, session: Session, event: inbound.MeterReading) -> list
 
 
 def _depart(roster: Roster, session: Session, event: inbound.Departure) -> list[Fact]:
-    if session.departed:
+    if session.departed or (session.ended_s is not None and event.register_wh is None):
         return []
-    session.departed = True
+    # After one with no register, as when the operator closes a session, the charger's may follow.
+    session.departed = event.register_wh is not None
     time_s, since_s = _stamp_s(roster, event), session.register.read_s
     facts: list[Fact] = []
     if event.register_wh is not None:
@@ -238,6 +245,9 @@ def _give_up_waiting(roster: Roster, session_id: str) -> list[Fact]:
     if outlet.register_mwh is not None and outlet.free_since_s <= time_s:
         # The register may have been rising ever since the charger's last session.
         time_s = max(outlet.free_since_s, time_s - DAY_S)
+    if outlet.session_id is not None and not early.readings:
+        # A lone stop that nobody knows must not end the car that is charging there.
+        time_s = min(time_s, outlet.last_start_s - 1)
     session, facts = stays.start(roster, session_id, first.charger_id, time_s, None)
     message = f"no arrival came for session {session_id}; it is billed on default terms"
     return [*facts, Noticed("no-arrival", message, session), *_catch_up(roster, session)]
@@ -308,7 +318,7 @@ def _configure(roster: Roster, event: inbound.SiteConfigured) -> list[Fact]:
         if changed:
             reason = f"a running site cannot change its {name}; close it first, or use a new id"
             return [Refused(event, "site-change", reason)]
-    ratings_kw = {charger.id: charger.power_kw for charger in site.chargers}
+    ratings_kw = site.ratings_kw
     facts: list[Fact] = []
     for session in list(roster.present.values()):
         if session.charger_id in ratings_kw:

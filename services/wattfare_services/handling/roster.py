@@ -38,6 +38,7 @@ class Outlet:
     last_start_s: int = 0
     free_since_s: int = 0
     register_mwh: int | None = None
+    in_service: bool = True
 
 
 @dataclass(slots=True)

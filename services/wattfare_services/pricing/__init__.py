@@ -65,7 +65,7 @@ class Pricing:
             elif isinstance(fact, Reported) and (link := state.links.get(fact.status.charger_id)):
                 before, rating_kw = link.trouble, roster.outlets[fact.status.charger_id].rating_kw
                 link.hear(fact.status, roster.now_s, rating_kw)
-                state.is_stale |= link.trouble != before
+                state.is_stale |= link.trouble != before or "service" in fact.status.status
         if roster.site.building is not None:
             _watch_building(state, roster)
 

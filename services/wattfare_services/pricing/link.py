@@ -21,6 +21,8 @@ class Link:
     periods: Schedule
     expires_s: int
     fallback_kw: float
+    in_service: bool = True
+    watch_only: bool = False
     answers: bool = False
     older: Schedule | None = None
     trouble: str | None = None
@@ -29,7 +31,15 @@ class Link:
     def after(cls, before: "Link | None", sent: Setpoint) -> "Link":
         periods = [(to_seconds(period.start), period.limit_kw) for period in sent.periods]
         expires_s = to_seconds(sent.expires_at)
-        link = cls(sent.revision, sent.session_id, periods, expires_s, sent.fallback_kw)
+        link = cls(
+            sent.revision,
+            sent.session_id,
+            periods,
+            expires_s,
+            sent.fallback_kw,
+            sent.in_service,
+            sent.watch_only,
+        )
         if before is not None:
             link.answers, link.trouble = before.answers, before.trouble
             if before.answers or before.trouble:
@@ -39,7 +49,11 @@ class Link:
     def possible(self, now_s: int) -> Schedule:
         """The most that the charger may allow at each moment from now on."""
         own = replaced(self.periods, [(self.expires_s, self.fallback_kw)])
-        return envelope([own, self.older or []], now_s)
+        # A car that comes while its charger is cut off gets the fallback.
+        unseen = (
+            [(now_s, self.fallback_kw)] if self.trouble == "offline" and not self.session_id else []
+        )
+        return envelope([own, self.older or [], unseen], now_s)
 
     def hear(self, status: ChargerStatus, now_s: int, rating_kw: float) -> None:
         is_latest = status.revision in (None, self.revision)
@@ -50,9 +64,9 @@ class Link:
                 self.trouble = None if self.trouble == "schedule-rejected" else self.trouble
         elif status.status == "online":
             self.trouble = self.trouble if self.trouble == "schedule-rejected" else None
-        elif status.status != "schedule-rejected":
+        elif status.status in ("offline", "faulted"):
             self.trouble = status.status
-        elif is_latest:
+        elif is_latest and status.status == "schedule-rejected":
             self.trouble = status.status
             if not self.answers:
                 self.older = [(now_s, rating_kw)]

@@ -16,13 +16,16 @@ from wattfare_services.pricing.state import Standing
 def offer(
     roster: Roster, session: Session, menu: Menu, energy_wh: int, regular_kw: float
 ) -> PriceOffer:
+    tariff = roster.site.tariff
     return PriceOffer(
         **roster.header(f"offer:{session.id}"),
         session_id=session.id,
         charger_id=session.charger_id,
-        currency=roster.site.tariff.currency,
+        currency=tariff.currency,
         price_scheduled_per_kwh=menu.scheduled_per_kwh,
         price_regular_per_kwh=menu.regular_per_kwh,
+        total_scheduled=tariff.round_money((menu.scheduled_per_kwh * energy_wh).scaleb(-3)),
+        total_regular=tariff.round_money((menu.regular_per_kwh * energy_wh).scaleb(-3)),
         requested_wh=session.energy_wh,
         energy_wh=energy_wh,
         departure_at=to_datetime(session.departure_s),
@@ -72,6 +75,7 @@ def power_plan(
                 energy_wh=standing.promised_wh,
                 delivered_wh=round(standing.delivered_wh),
                 departure_at=to_datetime(standing.session.departure_s),
+                by_default=standing.session.defaulted and standing.session.switched_s is None,
                 at_risk=key in at_risk,
             )
             for key, standing in sorted(cars.items())

@@ -19,6 +19,9 @@ from wattfare_services.pricing.state import HORIZON_S, PricingState, Standing, f
 def held_schedules(state: PricingState, roster: Roster) -> dict[str, Schedule]:
     """What each charger that cannot be steered may draw."""
     held = {key: link.possible(roster.now_s) for key, link in state.links.items() if link.trouble}
+    for key, outlet in roster.outlets.items():
+        if not outlet.in_service:
+            held.setdefault(key, [(roster.now_s, 0.0)])
     for key, charge in state.charges.items():
         if charge.draw.disobeys:
             session = roster.present[key]

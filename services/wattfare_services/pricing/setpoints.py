@@ -21,7 +21,8 @@ def due(state: PricingState, roster: Roster, planned: Mapping[str, Schedule]) ->
     An idle charger is then held at zero, as the budget has nothing for a car that it may get.
     """
     now_s, site, revision = roster.now_s, roster.site, state.revision + 1
-    is_limited, renew_s = bool(site.wiring.names), now_s + _RENEW_WITHIN_S
+    is_watching = site.control.watch_only
+    is_limited, renew_s = bool(site.wiring.names) and not is_watching, now_s + _RENEW_WITHIN_S
     expires_s = now_s + site.control.setpoint_life_s
     if is_limited:
         shared_s = max((link.expires_s for link in state.links.values()), default=0)
@@ -30,9 +31,15 @@ def due(state: PricingState, roster: Roster, planned: Mapping[str, Schedule]) ->
     raised: list[Outbound] = []
     for charger_id, outlet in roster.outlets.items():
         session_id, sent = outlet.session_id, state.links.get(charger_id)
-        fallback_kw = site.fallbacks_kw[charger_id]
-        holds = sent is not None and sent.session_id == session_id
-        holds = holds and sent is not None and sent.fallback_kw == fallback_kw
+        most_kw = outlet.rating_kw * outlet.in_service
+        fallback_kw = most_kw if is_watching else min(site.fallbacks_kw[charger_id], most_kw)
+        terms = (session_id, fallback_kw, outlet.in_service, is_watching)
+        holds = sent is not None and terms == (
+            sent.session_id,
+            sent.fallback_kw,
+            sent.in_service,
+            sent.watch_only,
+        )
         is_current = sent is not None and sent.expires_s > renew_s
         if is_limited:
             is_current = sent is not None and sent.expires_s == expires_s
@@ -47,6 +54,8 @@ def due(state: PricingState, roster: Roster, planned: Mapping[str, Schedule]) ->
                 continue
             standing = onward(state.charges[session_id].schedule, now_s)
             schedule = planned.get(session_id, standing)
+            if is_watching or not outlet.in_service:
+                schedule = [(now_s, most_kw)]
             if len(schedule) > _MOST_PERIODS:
                 schedule = [*schedule[:_MOST_PERIODS], (schedule[_MOST_PERIODS][0], 0.0)]
             if holds and is_current and may_stand(standing, schedule):
@@ -64,6 +73,8 @@ def due(state: PricingState, roster: Roster, planned: Mapping[str, Schedule]) ->
                 ),
                 expires_at=to_datetime(expires_s if schedule else now_s),
                 fallback_kw=fallback_kw,
+                in_service=outlet.in_service,
+                watch_only=is_watching,
             )
         )
     # Power is taken away before it is given.

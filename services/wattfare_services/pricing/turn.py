@@ -159,7 +159,8 @@ class Turn:
         possible_wh = int(drawn_wh + session.rating_kw * 1000 * stay_h + 1e-6)
         energy_wh = min(round(session.energy_wh / roster.site.control.efficiency), possible_wh)
         rest_wh, regular_kw = max(energy_wh - drawn_wh, 0.0), session.rating_kw
-        if roster.site.wiring.names and session.id in self._cars and rest_wh:
+        is_shared = roster.site.wiring.names or session.charger_id in self._held
+        if is_shared and session.id in self._cars and rest_wh:
             own = self._admit(car_of(roster, session, rest_wh, regular_kw, scheduled=False))
             granted_wh = min(allowed_wh(own, now_s, session.departure_s), rest_wh)
             if granted_wh < rest_wh - 0.1:

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 _LOOK_EVERY_S = 0.5
 
 
-def _in_thread() -> Callable[[Callable[[], Any]], Awaitable[Any]]:
+def in_thread() -> Callable[[Callable[[], Any]], Awaitable[Any]]:
     """One thread: handlers then never run side by side, and the loop stays free for heartbeats."""
     pool = ThreadPoolExecutor(1, "handlers")
     return lambda work: asyncio.get_running_loop().run_in_executor(pool, work)
@@ -35,7 +35,7 @@ class World:
     settings: WorkerSettings
     metrics: Metrics
     time_s: Callable[[], float] = time.time
-    compute: Callable[[Callable[[], Any]], Awaitable[Any]] = field(default_factory=_in_thread)
+    compute: Callable[[Callable[[], Any]], Awaitable[Any]] = field(default_factory=in_thread)
 
 
 class Worker(ABC):

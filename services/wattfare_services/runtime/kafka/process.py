@@ -11,14 +11,12 @@ from collections.abc import Mapping
 
 from wattfare.controllers import Controller
 from wattfare_services.handling.garbage import collecting_rarely
-from wattfare_services.runtime.intake_worker import IntakeWorker
-from wattfare_services.runtime.journal_worker import JournalWorker
 from wattfare_services.runtime.kafka import clients, group
 from wattfare_services.runtime.kafka.log import KafkaLog
+from wattfare_services.runtime.local import worker_of
 from wattfare_services.runtime.monitor import Monitor
-from wattfare_services.runtime.services import handlers
 from wattfare_services.runtime.settings import WorkerSettings
-from wattfare_services.runtime.worker import Worker, World
+from wattfare_services.runtime.worker import World
 
 logger = logging.getLogger(__name__)
 
@@ -26,12 +24,6 @@ logger = logging.getLogger(__name__)
 _DRAIN_S = 6
 _LEAVE_S = 3
 _EXIT_WITHIN_S = 9.5
-
-
-def _worker(service: str, world: World, controllers: Mapping[str, Controller]) -> Worker:
-    if service == "intake":
-        return IntakeWorker(world, controllers)
-    return JournalWorker(world, handlers(controllers)[service])
 
 
 def _on_signal(told_to_stop: asyncio.Event) -> None:
@@ -70,7 +62,7 @@ async def _run(
 
     async with KafkaLog.open(settings) as log:
         world = World(log, f"{socket.gethostname()}:{os.getpid()}", settings, monitor.metrics)
-        worker = monitor.worker = _worker(service, world, controllers)
+        worker = monitor.worker = worker_of(service, world, controllers)
         app = group.build_app(settings, service, worker)
         working = asyncio.create_task(worker.run())
         member = asyncio.create_task(group.take_part(app))

@@ -1,0 +1,246 @@
+"""`wattfare serve` with 200 busy chargers: time to a quote over HTTP, and to a profile
+over OCPP.
+"""
+
+import argparse
+import asyncio
+import itertools
+import json
+import random
+import tempfile
+import time
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import httpx
+import numpy as np
+from websockets.asyncio.client import ClientConnection, connect
+
+from benchmarks.measure import machine, peak_memory_mb, processor_s
+from tests.support.server import Server
+from wattfare import Site
+from wattfare.clock import DAY_S, HOUR_S, to_datetime
+from wattfare.schedule import Schedule, allowed_wh
+from wattfare_schemas.inbound import History, Inbound, PastSession, SiteConfigured
+from wattfare_services.runtime.bus import SqliteBus
+from wattfare_services.runtime.sqlite import Store
+
+RATING_KW, VOLTS = 6.6, 208
+REPORT_EVERY_S, CHOOSE_AFTER_S = 30, 0.5
+_luck, _ids = random.Random(0), itertools.count()
+
+
+def stay() -> tuple[float, int]:
+    """Its length, and the energy that is asked for."""
+    stay_s = _luck.uniform(3, 9) * HOUR_S
+    return stay_s, round(_luck.uniform(0.3, 0.7) * RATING_KW * 1000 * stay_s / HOUR_S)
+
+
+def opening(chargers: int) -> Iterator[Inbound]:
+    """With two weeks of history, so that `lookahead` does all of its work."""
+    listed = [{"id": str(number), "power_kw": RATING_KW} for number in range(chargers)]
+    site, now_s = Site().changed(chargers=listed, volts=VOLTS), int(time.time())
+    header: dict[str, Any] = {"site_id": site.id, "timestamp": to_datetime(now_s)}
+    yield SiteConfigured(id="site", **header, site=site)
+    for start_s in range(now_s - 14 * DAY_S, now_s, DAY_S):
+        sessions = []
+        for arrival_s in sorted(start_s + _luck.randrange(4 * HOUR_S) for _ in range(chargers)):
+            stay_s, energy_wh = stay()
+            times = {"arrival_at": arrival_s, "departure_at": int(arrival_s + stay_s)}
+            stamps: dict[str, Any] = {key: to_datetime(value) for key, value in times.items()}
+            sessions.append(PastSession(**stamps, energy_wh=energy_wh, power_kw=RATING_KW))
+        start, end = to_datetime(start_s), to_datetime(start_s + DAY_S)
+        yield History(id=str(start_s), **header, start=start, end=end, sessions=tuple(sessions))
+
+
+class Charger:
+    """On the HTTP API. Its register follows its schedule."""
+
+    def __init__(self, name: str, api: httpx.AsyncClient) -> None:
+        self.name, self.session_id, self._api = name, "", api
+        self._schedule: Schedule = [(0, 0.0)]
+        self._register_wh, self._read_s = 0.0, int(time.time())
+        self.told = asyncio.Event()
+
+    def register_wh(self) -> int:
+        since_s, self._read_s = self._read_s, int(time.time())
+        self._register_wh += allowed_wh(self._schedule, since_s, self._read_s)
+        return round(self._register_wh)
+
+    def follow(self, schedule: Schedule) -> None:
+        self.register_wh()
+        self._schedule = [(0, schedule[0][1]), *schedule[1:]]
+        self.told.set()
+
+    async def post(self, path: str, **body: object) -> Any:
+        response = await self._api.post(path, json={"session_id": self.session_id} | body)
+        return response.raise_for_status().json()
+
+    async def _metered(self, path: str) -> None:
+        await self.post(path, charger_id=self.name, register_wh=self.register_wh())
+
+    async def plug_in(self) -> None:
+        self.session_id = f"car-{next(_ids)}"
+        await self._metered("/arrivals")
+
+    async def report(self) -> None:
+        await self._metered("/readings")
+
+    async def unplug(self) -> None:
+        await self._metered("/departures")
+
+
+class OcppCharger(Charger):
+    def __init__(self, name: str, api: httpx.AsyncClient, socket: ClientConnection) -> None:
+        super().__init__(name, api)
+        self._socket, self._transaction, self.profiles = socket, 0, 0
+        self._answers, self._turn = asyncio.Queue[Any](), asyncio.Lock()
+
+    async def listen(self) -> None:
+        async for frame in self._socket:
+            kind, key, *rest = json.loads(frame)
+            if kind != 2:
+                self._answers.put_nowait(rest[0])
+                continue
+            if "transactionId" in (profile := rest[1].get("csChargingProfiles", {})):
+                plan, self.profiles = profile["chargingSchedule"], self.profiles + 1
+                start_s = int(datetime.fromisoformat(plan["startSchedule"]).timestamp())
+                periods = plan["chargingSchedulePeriod"]
+                self.follow(
+                    [(start_s + p["startPeriod"], p["limit"] * VOLTS / 1e3) for p in periods]
+                )
+            await self._socket.send(json.dumps([3, key, {"status": "Accepted"}]))
+
+    async def call(self, action: str, **payload: object) -> Any:
+        async with self._turn:
+            await self._socket.send(json.dumps([2, str(next(_ids)), action, payload]))
+            return await self._answers.get()
+
+    async def plug_in(self) -> None:
+        self.told.clear()
+        start = {"connectorId": 1, "idTag": "card", "meterStart": self.register_wh()}
+        answer = await self.call("StartTransaction", **start, timestamp=str(datetime.now(UTC)))
+        self._transaction = answer["transactionId"]
+        self.session_id = f"ocpp-{self._transaction}"
+        await self.told.wait()
+
+    async def report(self) -> None:
+        sampled = [{"value": str(self.register_wh())}]
+        value = [{"timestamp": str(datetime.now(UTC)), "sampledValue": sampled}]
+        await self.call(
+            "MeterValues", connectorId=1, transactionId=self._transaction, meterValue=value
+        )
+
+    async def unplug(self) -> None:
+        stop = {"transactionId": self._transaction, "meterStop": self.register_wh()}
+        await self.call("StopTransaction", **stop, timestamp=str(datetime.now(UTC)))
+
+
+class Run:
+    def __init__(self, chargers: list[Charger]) -> None:
+        self.chargers, self._changing = chargers, set[str]()
+        self.quotes_s: list[float] = []
+        self.orders_s: list[float] = []
+
+    async def new_car(self, charger: Charger, choose_after_s: float) -> None:
+        """Seven drivers in ten choose SCHEDULED. The others' power does not change."""
+        self._changing.add(charger.name)
+        if charger.session_id:
+            await charger.unplug()
+        await charger.plug_in()
+        self._changing.remove(charger.name)
+        stay_s, energy_wh = stay()
+        leaves, began_s = to_datetime(int(time.time() + stay_s)).isoformat(), time.perf_counter()
+        answer = await charger.post(
+            "/arrivals", charger_id=charger.name, energy_wh=energy_wh, departure_at=leaves
+        )
+        self.quotes_s.append(time.perf_counter() - began_s if answer["offer"] else np.inf)
+        await asyncio.sleep(choose_after_s)
+        choice, began_s = "scheduled" if _luck.random() < 0.7 else "regular", time.perf_counter()
+        charger.told.clear()
+        choosing = asyncio.create_task(charger.post("/choices", choice=choice))
+        if choice == "scheduled":
+            await asyncio.wait_for(charger.told.wait(), 60)
+            self.orders_s.append(time.perf_counter() - began_s)
+        await choosing
+
+    async def report(self, charger: Charger) -> None:
+        await asyncio.sleep(_luck.uniform(0, REPORT_EVERY_S))
+        while True:
+            if charger.session_id and charger.name not in self._changing:
+                await charger.report()
+            await asyncio.sleep(REPORT_EVERY_S)
+
+    async def poll(self, api: httpx.AsyncClient) -> None:
+        revision = -1
+        while True:
+            query = {"after_revision": revision, "wait_s": 20}
+            for state in (await api.get("/setpoints", params=query)).json():
+                setpoint, charger = state["setpoint"], self.chargers[int(state["charger_id"])]
+                revision = max(revision, setpoint["revision"])
+                periods = [(p["start"], p["limit_kw"]) for p in setpoint["periods"]]
+                own = [(int(datetime.fromisoformat(at).timestamp()), kw) for at, kw in periods]
+                charger.follow(own or [(0, 0.0)])
+
+
+def spread(waits_s: list[float]) -> str:
+    half, most, worst = np.percentile(waits_s, [50, 99, 100], method="higher") * 1000
+    return f"of {len(waits_s)}, half in {half:.0f} ms, 99% in {most:.0f}, all in {worst:.0f}"
+
+
+async def measure(server: Server, kind: str, count: int, cars: int, every_s: float) -> None:
+    """The site is filled first. Then cars are swapped by the clock, whatever the server's pace."""
+    api = httpx.AsyncClient(base_url=f"{server.url}/api/v1", timeout=60)
+    async with api, asyncio.TaskGroup() as group:
+        run, lasting = Run([]), []
+        for name in map(str, range(count)):
+            if kind == "http":
+                run.chargers.append(Charger(name, api))
+                continue
+            socket = await connect(f"ws{server.url[4:]}/ocpp/{name}", proxy=None)
+            run.chargers.append(station := OcppCharger(name, api, socket))
+            lasting.append(group.create_task(station.listen()))
+            await station.call("BootNotification", chargePointVendor="A", chargePointModel="B")
+        lasting += [group.create_task(run.report(charger)) for charger in run.chargers]
+        lasting += [group.create_task(run.poll(api))] if kind == "http" else []
+        for charger in run.chargers:
+            await run.new_car(charger, 0)
+        run.quotes_s, run.orders_s, swaps = [], [], []
+        began_s, before_s = time.time(), processor_s(server.process.pid)
+        for number in range(cars):
+            await asyncio.sleep(began_s + (number + 1) * every_s - time.time())
+            swaps.append(
+                group.create_task(run.new_car(run.chargers[number % count], CHOOSE_AFTER_S))
+            )
+        await asyncio.gather(*swaps)
+        cores = (processor_s(server.process.pid) - before_s) / (time.time() - began_s)
+        for task in lasting:
+            task.cancel()
+    print(f"{count} chargers on {kind}, a new car each {every_s:g} s")
+    print(f"  quotes: {spread(run.quotes_s)}")
+    if kind == "ocpp":
+        print(f"  profiles after a choice: {spread(run.orders_s)}")
+    print(f"  server: {cores:.2f} cores, {peak_memory_mb(server.process.pid):.0f} MB", flush=True)
+
+
+async def fill_folder(folder: Path, chargers: int) -> None:
+    store = Store(folder / "topics.db")
+    await SqliteBus(store).publish(opening(chargers))
+    store.close()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["http", "ocpp"])
+    parser.add_argument("--chargers", type=int, default=200)
+    parser.add_argument("--cars", type=int, default=300)
+    parser.add_argument("--every-s", type=float, default=2.0)
+    given = parser.parse_args()
+    print(machine())
+    for protocol in [given.only] if given.only else ["http", "ocpp"]:
+        with tempfile.TemporaryDirectory() as temporary:
+            asyncio.run(fill_folder(Path(temporary), given.chargers))
+            with Server(Path(temporary), "--data", temporary) as running:
+                asyncio.run(measure(running, protocol, given.chargers, given.cars, given.every_s))

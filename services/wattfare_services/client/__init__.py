@@ -1,0 +1,1 @@
+"""What the web service and the gateway share as clients of the public topics."""

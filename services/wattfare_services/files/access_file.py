@@ -1,0 +1,90 @@
+"""Who may connect and who may charge: stations with their passwords, and cards.
+
+It is apart from the site file, whose content goes onto a topic.
+"""
+
+import re
+from datetime import time
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+
+from wattfare.equipment import MAX_CHARGERS, Name
+from wattfare.errors import InputError, explain
+from wattfare.fields import Frozen, Id
+from wattfare.site import MAX_ENERGY_WH, check_timezone
+from wattfare_services.files.site_file import read_versioned
+
+LEAST_SECRET_CHARS = 8
+
+
+def _padded(value: object) -> object:
+    return value.zfill(5) if isinstance(value, str) and re.fullmatch(r"\d:\d\d", value) else value
+
+
+class Station(Frozen):
+    """One OCPP connection, with one or more sockets."""
+
+    id: Name
+    password: Annotated[SecretStr, Field(min_length=LEAST_SECRET_CHARS)] | None = None
+    connectors: tuple[Name, ...] = Field(
+        (), max_length=32, description="The site's chargers on its connectors 1, 2 and so on."
+    )
+    unit: Literal["A", "W"] | None = None
+    relative: bool = False
+    most_periods: int | None = Field(None, ge=1, le=1_000)
+    timezone: Annotated[str, AfterValidator(check_timezone)] | None = None
+    auto_start: bool = False
+
+
+class Card(Frozen):
+    id: Annotated[Name, AfterValidator(str.strip), Field(max_length=64)]
+    driver: Id | None = None
+    blocked: bool = False
+    choice: Literal["scheduled", "regular"] | None = None
+    energy_kwh: float | None = Field(None, ge=0.001, le=MAX_ENERGY_WH / 1000)
+    departure: Annotated[time, BeforeValidator(_padded)] | None = None
+    stay_hours: float | None = Field(None, ge=0.05, le=24 * 30)
+
+
+class Access(Frozen):
+    version: Literal[1] = 1
+    open: bool | None = Field(None, description="Left out, a site is open unless it lists cards.")
+    stations: tuple[Station, ...] = Field((), max_length=MAX_CHARGERS)
+    cards: tuple[Card, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for kind, names in (
+            ("station", [station.id for station in self.stations]),
+            ("connector", [name for station in self.stations for name in station.connectors]),
+            ("card", [card.id.upper() for card in self.cards]),
+        ):
+            if len(set(names)) < len(names):
+                twice = next(name for name in names if names.count(name) > 1)
+                raise ValueError(f"the {kind} {twice!r} is listed twice")
+        return self
+
+    def card(self, tag: str) -> Card | None:
+        """OCPP compares tags whatever their case."""
+        return next((card for card in self.cards if card.id.upper() == tag.strip().upper()), None)
+
+    def verdict(self, tag: str) -> Literal["Accepted", "Blocked", "Invalid"]:
+        if (card := self.card(tag)) is not None:
+            return "Blocked" if card.blocked else "Accepted"
+        return "Accepted" if (not self.cards if self.open is None else self.open) else "Invalid"
+
+
+def read_access(path: Path) -> Access:
+    try:
+        return Access.model_validate(read_versioned(path), extra="forbid")
+    except ValidationError as error:
+        raise InputError(f"{path} is not a valid access file: {explain(error, Access)}") from None

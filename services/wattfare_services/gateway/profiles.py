@@ -1,0 +1,148 @@
+"""A setpoint as an OCPP charging profile, in each form that some charger needs."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wattfare.clock import to_datetime, to_seconds
+from wattfare.schedule import Schedule, onward, power_at, replaced
+from wattfare_schemas.outbound import Setpoint
+
+# So that a charger whose clock is a little behind starts at once.
+_BACKDATE_S = 60
+# A cut schedule outlasts its renewal by this much.
+_GRACE_S = 90
+_DEFAULT_ID, _TRANSACTION_ID = 100, 200
+_MOST_FORMS = 12
+
+
+class Form(NamedTuple):
+    """`as_default` puts the schedule into the connector's TxDefaultProfile."""
+
+    unit: str
+    relative: bool
+    most_periods: int
+    stack_level: int = 0
+    as_default: bool = False
+
+    def words(self) -> str:
+        kind = "Relative" if self.relative else "Absolute"
+        purpose = "TxDefaultProfile" if self.as_default else "TxProfile"
+        unit = "amps" if self.unit == "A" else "watts"
+        return (
+            f"{kind} {purpose} in {unit}, up to {self.most_periods} "
+            f"period{'s' * (self.most_periods > 1)}"
+        )
+
+    def and_others(self, *, knows_unit: bool) -> list["Form"]:
+        """Itself first, and then those that differ least."""
+        units = [self.unit] if knows_unit else [self.unit, "W" if self.unit == "A" else "A"]
+        every = itertools.product(
+            units,
+            (self.relative, not self.relative),
+            dict.fromkeys((self.most_periods, 1)),
+            (self.stack_level, 1 - self.stack_level),
+            (self.as_default, not self.as_default),
+        )
+        forms = sorted(every, key=lambda form: sum(a != b for a, b in zip(form, self, strict=True)))
+        return [Form(*form) for form in forms[:_MOST_FORMS]]
+
+
+class Socket(NamedTuple):
+    connector: int
+    kw_per_a: float
+    phases: int
+
+    def rounded_kw(self, limit_kw: float, unit: str) -> float:
+        """Down to the one decimal that a limit may have."""
+        per_unit_kw = self.kw_per_a if unit == "A" else 0.001
+        return math.floor(limit_kw / per_unit_kw * 10 + 1e-3) / 10 * per_unit_kw
+
+
+class Profile(NamedTuple):
+    """`schedule` is what the charger will then do, and `renew_s` when it needs the next part."""
+
+    content: dict[str, Any]
+    schedule: Schedule
+    renew_s: int | None
+
+
+def wanted(setpoint: Setpoint, socket: Socket, unit: str, now_s: int) -> Schedule:
+    """From now on, with the fallback last, rounded and merged."""
+    periods = [(to_seconds(period.start), period.limit_kw) for period in setpoint.periods]
+    if periods and periods[0][0] > now_s:
+        periods[0] = (now_s, periods[0][1])
+    whole = replaced(periods, [(to_seconds(setpoint.expires_at), setpoint.fallback_kw)])
+    rounded = ((start_s, socket.rounded_kw(kw, unit)) for start_s, kw in onward(whole, now_s))
+    return [next(run) for _, run in itertools.groupby(rounded, lambda period: period[1])]
+
+
+def difference_kw(installed: Schedule, schedule: Schedule) -> tuple[float, float]:
+    """The most by which what is installed lies above a schedule, and below it."""
+    now_s = schedule[0][0]
+    times_s = np.array([max(start_s, now_s) for start_s, _ in (*installed, *schedule)])
+    above_kw = power_at(installed, times_s) - power_at(schedule, times_s)
+    return float(above_kw.max()), float(-above_kw.min())
+
+
+def _content(socket: Socket, form: Form, periods: Schedule, origin_s: int | None) -> dict[str, Any]:
+    per_unit_kw = socket.kw_per_a if form.unit == "A" else 0.001
+    schedule: dict[str, Any] = {
+        "charging_rate_unit": form.unit,
+        "charging_schedule_period": [
+            {
+                "start_period": offset_s,
+                "limit": round(limit_kw / per_unit_kw, 1),
+                "number_phases": socket.phases,
+            }
+            for offset_s, limit_kw in periods
+        ],
+    }
+    if origin_s is not None:
+        schedule["start_schedule"] = f"{to_datetime(origin_s):%Y-%m-%dT%H:%M:%SZ}"
+    return {
+        "charging_profile_id": _DEFAULT_ID + socket.connector,
+        "stack_level": form.stack_level,
+        "charging_profile_purpose": "TxDefaultProfile",
+        "charging_profile_kind": "Relative" if origin_s is None else "Absolute",
+        "charging_schedule": schedule,
+    }
+
+
+def fallback_profile(socket: Socket, form: Form, fallback_kw: float, now_s: int) -> dict[str, Any]:
+    """It has no end, and so holds whenever nothing else does."""
+    periods = [(0, socket.rounded_kw(fallback_kw, form.unit))]
+    return _content(socket, form, periods, None if form.relative else now_s - 60 * _BACKDATE_S)
+
+
+def profile_ids(connector: int) -> tuple[int, int]:
+    return _DEFAULT_ID + connector, _TRANSACTION_ID + connector
+
+
+def transaction_profile(
+    socket: Socket, form: Form, schedule: Schedule, transaction_id: int, started_s: int
+) -> Profile:
+    """A Relative one counts from the transaction's start. Some chargers count from its receipt
+    instead, so it is sent again at each change.
+    """
+    kept, now_s = schedule[: form.most_periods], schedule[0][0]
+    origin_s = min(started_s, now_s) if form.relative else now_s - _BACKDATE_S
+    periods = [(0, kept[0][1]), *((start_s - origin_s, limit_kw) for start_s, limit_kw in kept[1:])]
+    content, renew_s = _content(socket, form, periods, None if form.relative else origin_s), None
+    if len(kept) < len(schedule):
+        renew_s = schedule[len(kept)][0]
+        # A default profile that ended would leave the charger with no limit at all.
+        if not form.as_default:
+            content["charging_schedule"]["duration"] = renew_s + _GRACE_S - origin_s
+        renew_s -= min(_GRACE_S, (renew_s - kept[-1][0]) // 2) * (len(kept) > 1)
+    if form.relative and len(schedule) > 1:
+        renew_s = schedule[1][0]
+    if not form.as_default:
+        content |= {
+            "charging_profile_id": _TRANSACTION_ID + socket.connector,
+            "charging_profile_purpose": "TxProfile",
+            "transaction_id": transaction_id,
+        }
+    return Profile(content, kept if len(kept) == len(schedule) else schedule, renew_s)

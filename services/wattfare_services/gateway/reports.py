@@ -1,0 +1,244 @@
+"""What a charger reports, as events. Each call is answered only once its events are stored."""
+
+import hashlib
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import Any, TypeVar
+
+from ocpp.routing import on
+from ocpp.v16 import call_result
+
+from wattfare_schemas.inbound import Arrival, Choice, Departure, Inbound, MeterReading
+from wattfare_services.client.times import next_at
+from wattfare_services.client.view import now
+from wattfare_services.gateway import values
+from wattfare_services.gateway.link import OWN_TAG, Link
+from wattfare_services.gateway.transactions import Transaction
+
+Handler = TypeVar("Handler")
+
+_HEARTBEAT_S = 300
+_MOST_READINGS = 500
+# A usual departure that is further off than this has just passed, and is not tomorrow's.
+_LONGEST_USUAL_STAY = timedelta(hours=18)
+
+
+def handles(action: str) -> Callable[[Handler], Handler]:
+    """Real chargers fail the schemas in harmless ways, so each field is read with care instead."""
+    route: Callable[[Handler], Handler] = on(action, skip_schema_validation=True)
+    return route
+
+
+def _time_text() -> str:
+    return f"{now():%Y-%m-%dT%H:%M:%SZ}"
+
+
+class Reports:
+    link: Link
+
+    @handles("BootNotification")
+    async def on_boot(self, **fields: Any) -> call_result.BootNotification:
+        names = {
+            "vendor": "charge_point_vendor",
+            "model": "charge_point_model",
+            "firmware": "firmware_version",
+        }
+        self.link.learn(**{name: values.text(fields.get(key)) for name, key in names.items()})
+        self.link.boots += 1
+        return call_result.BootNotification(_time_text(), _HEARTBEAT_S, "Accepted")
+
+    @handles("Heartbeat")
+    async def on_heartbeat(self, **_: Any) -> call_result.Heartbeat:
+        return call_result.Heartbeat(_time_text())
+
+    @handles("DataTransfer")
+    async def on_data_transfer(self, **_: Any) -> call_result.DataTransfer:
+        return call_result.DataTransfer("UnknownVendorId")
+
+    @handles("DiagnosticsStatusNotification")
+    async def on_diagnostics(self, **_: Any) -> call_result.DiagnosticsStatusNotification:
+        return call_result.DiagnosticsStatusNotification()
+
+    @handles("FirmwareStatusNotification")
+    async def on_firmware(self, **_: Any) -> call_result.FirmwareStatusNotification:
+        return call_result.FirmwareStatusNotification()
+
+    def _verdict(self, tag: str, connectors: list[int]) -> Any:
+        link, shared = self.link, self.link.shared
+        if shared.view.site.control.watch_only:
+            return {"status": "Accepted"}
+        if not any(shared.view.charger(link.charger_id(each)).in_service for each in connectors):
+            return {"status": "Blocked"}
+        is_own = tag == OWN_TAG and link.station.auto_start
+        return {"status": "Accepted" if is_own else shared.access.verdict(tag)}
+
+    @handles("Authorize")
+    async def on_authorize(self, **fields: Any) -> call_result.Authorize:
+        return call_result.Authorize(
+            self._verdict(values.text(fields.get("id_tag")), self.link.connectors)
+        )
+
+    @handles("StatusNotification")
+    async def on_status(self, **fields: Any) -> call_result.StatusNotification:
+        link, status = self.link, values.text(fields.get("status")).lower()
+        connector = values.whole(fields.get("connector_id")) or 0
+        if connector in (0, *link.connectors):
+            if (connector in link.faulted) != (status == "faulted"):
+                link.faulted ^= {connector}
+                await link.shared.bus.publish(
+                    [link.status(c) for c in link.connectors if connector in (0, c)]
+                )
+            if status == "preparing" and link.station.auto_start and connector:
+                link.to_start.add(connector)
+        return call_result.StatusNotification()
+
+    def _connector(self, fields: dict[str, Any]) -> int:
+        """A charger with one socket may call it 0, or not say."""
+        connector, known = values.whole(fields.get("connector_id")) or 0, self.link.connectors
+        return known[0] if connector <= 0 and len(known) == 1 else connector
+
+    @handles("StartTransaction")
+    async def on_start(self, **fields: Any) -> call_result.StartTransaction:
+        """A card that is refused has drawn energy all the same if the charger was offline."""
+        link, shared, connector = self.link, self.link.shared, self._connector(fields)
+        at, tag = (
+            values.moment(fields.get("timestamp"), link.zone),
+            values.text(fields.get("id_tag")),
+        )
+        start_wh = values.register_wh(fields.get("meter_start"))
+        key = f"{connector}/{values.text(fields.get('timestamp'))}/{start_wh}/{tag}"
+        key = hashlib.sha256(key.encode()).hexdigest()[:32]
+        transaction = shared.transactions.start(
+            link.station.id, connector, at.timestamp(), start_wh, key
+        )
+        card, usual = shared.access.card(tag), dict[str, Any]()
+        if card is not None and not card.blocked:
+            usual["energy_wh"] = card.energy_kwh and card.energy_kwh * 1000
+            leaves = (
+                None
+                if card.departure is None
+                else next_at(card.departure, at, shared.view.site.zone)
+            )
+            if leaves is not None and leaves - at <= _LONGEST_USUAL_STAY:
+                usual["departure_at"] = leaves
+            elif card.stay_hours is not None:
+                usual["departure_at"] = at + timedelta(hours=card.stay_hours)
+        events: list[Inbound] = [
+            Arrival(
+                **self._place(transaction, at),
+                **usual,
+                register_wh=start_wh,
+                driver_id=(card and card.driver) or (tag if tag != OWN_TAG else "") or None,
+                reference=str(transaction.id),
+            )
+        ]
+        if card is not None and card.choice is not None and not card.blocked:
+            events.append(
+                Choice(
+                    **shared.view.header(at), session_id=transaction.session_id, choice=card.choice
+                )
+            )
+        await shared.bus.publish(events)
+        return call_result.StartTransaction(transaction.id, self._verdict(tag, [connector]))
+
+    def _place(self, transaction: Transaction, at: datetime) -> dict[str, Any]:
+        place = {
+            "session_id": transaction.session_id,
+            "charger_id": self.link.charger_id(transaction.connector),
+        }
+        return self.link.shared.view.header(at) | place
+
+    def _readings(
+        self, transaction: Transaction, found: list[tuple[datetime, float]]
+    ) -> list[Inbound]:
+        """A register loses no energy by being thinned out."""
+        thinned = sorted(found)[:: -(len(found) // _MOST_READINGS + 1)][::-1]
+        return [MeterReading(**self._place(transaction, at), register_wh=wh) for at, wh in thinned]
+
+    def _foreign_session(self, *marks: object) -> str:
+        return (
+            "ocpp-" + hashlib.sha256(repr((self.link.station.id, *marks)).encode()).hexdigest()[:16]
+        )
+
+    @handles("MeterValues")
+    async def on_meter_values(self, **fields: Any) -> call_result.MeterValues:
+        link, transactions, station_id = (
+            self.link,
+            self.link.shared.transactions,
+            self.link.station.id,
+        )
+        connector, number = self._connector(fields), values.whole(fields.get("transaction_id")) or 0
+        found = values.readings(fields.get("meter_value"), link.zone)
+        transaction = transactions.find(station_id, number) if number > 0 else None
+        if not found or (transaction is None and connector not in link.connectors):
+            return call_result.MeterValues()
+        # Connector 0 is the station's main meter, which may count from elsewhere.
+        if transaction is None and (number > 0 or values.whole(fields.get("connector_id")) != 0):
+            transaction = transactions.open_on(station_id, connector)
+        if transaction is None and number > 0:
+            # It began before the charger was pointed here, and is billed from this reading on.
+            at, start_wh = min(found)
+            adopted = Transaction(
+                number, connector, self._foreign_session(number), at.timestamp(), start_wh
+            )
+            await link.shared.bus.publish(
+                [Arrival(**self._place(adopted, at), register_wh=start_wh)]
+            )
+            transaction = transactions.add(station_id, adopted)
+        if transaction is not None:
+            await link.shared.bus.publish(self._readings(transaction, found))
+        return call_result.MeterValues()
+
+    @handles("StopTransaction")
+    async def on_stop(self, **fields: Any) -> call_result.StopTransaction:
+        link, transactions = self.link, self.link.shared.transactions
+        number, at = (
+            values.whole(fields.get("transaction_id")) or 0,
+            values.moment(fields.get("timestamp"), link.zone),
+        )
+        stop_wh, found = (
+            values.register_wh(fields.get("meter_stop")),
+            values.readings(fields.get("transaction_data"), link.zone),
+        )
+        transaction = transactions.find(link.station.id, number) if number > 0 else None
+        transaction = transaction or self._meant(number, at, stop_wh)
+        if transaction is None:
+            session_id = self._foreign_session(
+                number, values.text(fields.get("timestamp")), stop_wh
+            )
+            idle = [c for c in link.connectors if transactions.open_on(link.station.id, c) is None]
+            transaction = Transaction(
+                number, (idle or link.connectors or [1])[0], session_id, 0, None
+            )
+            # With readings it would be taken for the socket's newest, and end the one that runs.
+            found = found if idle else []
+        if stop_wh is None and found:
+            stop_wh = max(found)[1]
+        await link.shared.bus.publish(
+            [
+                *self._readings(transaction, found),
+                Departure(**self._place(transaction, at), register_wh=stop_wh),
+            ]
+        )
+        transactions.stop(link.station.id, transaction.id, stop_wh or 0.0)
+        tag = values.text(fields.get("id_tag"))
+        return call_result.StopTransaction({"status": "Accepted"} if tag else None)
+
+    def _meant(self, number: int, at: datetime, stop_wh: float | None) -> Transaction | None:
+        """A charger that never got its transaction's id stops it as 0 or -1. That is the newest
+        one whose start fits, on whichever socket its register is nearest.
+        """
+        newest = (
+            self.link.shared.transactions.newest_on(self.link.station.id, c)
+            for c in self.link.connectors
+        )
+        fitting = [
+            each
+            for each in newest
+            if number <= 0
+            and each
+            and each.started_s <= at.timestamp()
+            and (each.start_wh or 0) <= (stop_wh or 0)
+            and each.stop_wh in (None, stop_wh)
+        ]
+        return max(fitting, key=lambda each: each.start_wh or 0, default=None)

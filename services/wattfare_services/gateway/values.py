@@ -1,0 +1,92 @@
+"""Numbers, times and meter values, from chargers that bend the specification."""
+
+import math
+import re
+from datetime import datetime, tzinfo
+from typing import Any
+
+from wattfare_services.client.view import now
+
+_REGISTER = "energy.active.import.register"
+_WH_PER = {"wh": 1, "kwh": 1_000}
+_MOST_WH = 1e12
+
+
+def number(value: Any) -> float | None:
+    """None for anything but a finite number, which may come as text."""
+    try:
+        found = float(value.replace(",", ".") if isinstance(value, str) else value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return found if math.isfinite(found) and not isinstance(value, bool) else None
+
+
+def whole(value: Any) -> int | None:
+    found = number(value)
+    return None if found is None or abs(found) >= 2**53 else int(found)
+
+
+def register_wh(value: Any, per_unit_wh: float = 1) -> float | None:
+    found = number(value)
+    return (
+        found * per_unit_wh if found is not None and 0 <= found * per_unit_wh <= _MOST_WH else None
+    )
+
+
+def text(value: Any, most_bytes: int = 100) -> str:
+    printable = (
+        "".join(c for c in str(value)[:most_bytes] if c.isprintable()) if value is not None else ""
+    )
+    return printable.encode()[:most_bytes].decode(errors="ignore").strip()
+
+
+def moment(value: Any, zone: tzinfo) -> datetime:
+    """A time with no offset is the charger's local one. An unset or garbled clock gives now."""
+    try:
+        found = datetime.fromisoformat(str(value).strip().upper())
+    except ValueError:
+        return now()
+    if not 2001 < found.year < 2199:
+        return now()
+    return min(found if found.tzinfo else found.replace(tzinfo=zone), now())
+
+
+def _objects(value: Any) -> list[dict[str, Any]]:
+    return [
+        each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)
+    ]
+
+
+def readings(meter_values: Any, zone: tzinfo) -> list[tuple[datetime, float]]:
+    """Each sample's energy register, in Wh: its total, or else the sum of its phases.
+
+    A value with no measurand or unit is that register in Wh. A sample without one gives nothing.
+    """
+    found = []
+    for sample in _objects(meter_values):
+        by_place: dict[str, dict[str, float]] = {}
+        for each in _objects(sample.get("sampled_value")):
+            measurand, unit, form, place, phase, context = (
+                text(each.get(key)).lower()
+                for key in ("measurand", "unit", "format", "location", "phase", "context")
+            )
+            value_wh = register_wh(each.get("value"), _WH_PER.get(unit or "wh", math.nan))
+            is_line = re.fullmatch(r"(l[123](-n)?)?", phase)
+            if (
+                measurand in ("", _REGISTER)
+                and form != "signeddata"
+                and value_wh is not None
+                and is_line
+            ):
+                # Some repeat the start's register beside the present one.
+                values = by_place.setdefault(place or "outlet", {})
+                if context != "transaction.begin" or phase[:2] not in values:
+                    values[phase[:2]] = value_wh
+        if values := by_place.get("outlet") or next(iter(by_place.values()), {}):
+            found.append(
+                (
+                    moment(sample.get("timestamp"), zone),
+                    min(values.get("", sum(values.values())), _MOST_WH),
+                )
+            )
+    return found

@@ -1,0 +1,67 @@
+"""Fills the pages' templates. Everything is escaped."""
+
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+from fastapi import Request
+from fastapi.responses import HTMLResponse, RedirectResponse, Response
+
+from wattfare_services.client.view import now
+
+
+@jinja2.pass_context
+def _clock(context: jinja2.runtime.Context, moment: datetime) -> str:
+    """In the site's zone, with the day unless that is today."""
+    zone = context["site"].zone
+    local = moment.astimezone(zone)
+    is_today = local.date() == now().astimezone(zone).date()
+    return f"{local:%H:%M}" if is_today else f"{local:%a} {local.day} {local:%b %H:%M}"
+
+
+@jinja2.pass_context
+def _money(context: jinja2.runtime.Context, amount: Decimal) -> str:
+    tariff = context["site"].tariff
+    digits = max(tariff.currency_digits, -int(amount.normalize().as_tuple().exponent))
+    return f"{amount:,.{digits}f}\N{NO-BREAK SPACE}{tariff.currency}"
+
+
+def charger_path(charger_id: str) -> str:
+    return f"/c/{quote(charger_id, safe='')}"
+
+
+def session_path(session_id: str) -> str:
+    return f"/session?id={quote(session_id, safe='')}"
+
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("wattfare_services.web"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_templates.filters |= {
+    "clock": _clock,
+    "money": _money,
+    "kwh": lambda energy_wh, digits=1: f"{energy_wh / 1000:,.{digits}f}\N{NO-BREAK SPACE}kWh",
+    "kw": lambda power_kw: f"{power_kw:,.1f}\N{NO-BREAK SPACE}kW",
+    "charger_path": charger_path,
+    "session_path": session_path,
+}
+
+
+def page(template: str, status: int = 200, **context: Any) -> HTMLResponse:
+    return HTMLResponse(_templates.get_template(template).render(context), status)
+
+
+def see(path: str) -> RedirectResponse:
+    return RedirectResponse(path, 303)
+
+
+def set_cookie(request: Request, response: Response, name: str, value: str, life_s: int) -> None:
+    is_secure = request.url.scheme == "https"
+    response.set_cookie(name, value, life_s, httponly=True, samesite="lax", secure=is_secure)

@@ -1,0 +1,39 @@
+// Keeps a page up to date. Every form works without this.
+const main = document.querySelector("main");
+
+async function refresh() {
+  try {
+    if (document.hidden) return;
+    const response = await fetch(location.href, { signal: AbortSignal.timeout(8000) });
+    if (response.status === 429 || response.status >= 500) throw new Error(response.statusText);
+    const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
+    document.getElementById("offline").hidden = true;
+    if (fresh.querySelector("main").dataset.state !== main.dataset.state) return location.replace(response.url);
+    for (const part of main.querySelectorAll("[data-live]")) {
+      const newer = fresh.getElementById(part.id);
+      // Replacing what has the focus would throw a keyboard user back to the top.
+      const isInUse = part.contains(document.activeElement);
+      if (newer && !isInUse && newer.innerHTML !== part.innerHTML) part.replaceChildren(...newer.childNodes);
+    }
+  } catch {
+    document.getElementById("offline").hidden = false;
+  } finally {
+    setTimeout(refresh, 3000);
+  }
+}
+if (main.dataset.state) setTimeout(refresh, 1500);
+
+for (const timer of document.querySelectorAll("[data-left-s]")) {
+  const end = performance.now() + 1000 * timer.dataset.leftS;
+  const show = () => {
+    const left = Math.max(Math.round((end - performance.now()) / 1000), 0);
+    timer.textContent = ` (${Math.floor(left / 60)}:${String(left % 60).padStart(2, "0")} left)`;
+  };
+  show();
+  setInterval(show, 1000);
+}
+
+document.addEventListener("submit", (event) => {
+  const question = event.target.dataset.confirm;
+  if (question && !confirm(question)) event.preventDefault();
+});

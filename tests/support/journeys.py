@@ -1,0 +1,83 @@
+"""Whole sessions, which run alike embedded and on Kafka."""
+
+import re
+import time
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from tests.support import until
+from tests.support.audit import cents
+from tests.support.live import ZONE
+from tests.support.station import Station
+
+
+def a_phone_and_a_back_end(web, page):
+    """The car has had 3 kWh in the half hour before its driver scans the code."""
+    place, seen, errors = web.plug_in("1", minutes_ago=30), [], []
+    web.post("/readings", **place, register_wh=4000)
+    page.on("request", lambda request: seen.append(request.url))
+    page.on("console", lambda message: errors.append(message.text))
+    page.set_viewport_size({"width": 360, "height": 720})
+    page.goto(f"{web.url}/c/1")
+    page.get_by_label("Energy").fill("12,5")
+    page.get_by_label("Departure").fill(f"{datetime.now(ZONE) + timedelta(hours=6):%H:%M}")
+    page.get_by_label("Energy").press("Enter")
+    offer = web.session(place["session_id"], "offer")
+    price = Decimal(offer["price_scheduled_per_kwh"])
+    assert (
+        str(cents(price * Decimal("12.5")))
+        in page.get_by_role("button", name="SCHEDULED").inner_text()
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    page.get_by_role("heading", name="Charging as SCHEDULED").wait_for()
+
+    register_wh = 4000
+    for _ in range(2):
+        limit_kw = web.api.get("/setpoints/1").json()["limit_kw"]
+        time.sleep(1)
+        register_wh += round(limit_kw / 3.6)
+        web.post("/readings", **place, register_wh=register_wh)
+    web.post("/departures", **place, register_wh=register_wh)
+    page.get_by_role("heading", name="Your receipt").wait_for()
+    kwh = Decimal(register_wh - 1000) / 1000
+    assert f"{kwh:.3f}" in page.inner_text("dl")
+    assert page.inner_text(".big").split()[0] == str(cents(price * kwh))
+    web.plug_in("1")
+    page.goto(f"{web.url}/c/1")
+    assert page.get_by_label("Energy").input_value() == "12.5"
+
+    page.goto(web.url)
+    page.get_by_label("Password").fill(web.password)
+    page.keyboard.press("Enter")
+    # Whichever way the half hour lies, one whole quarter hour of it has 1.5 kWh.
+    assert 5.9 <= float(re.search(r"[\d.]+", page.inner_text("#peak b"))[0]) <= 6.2
+    foreign = [url for url in seen if not url.startswith((web.url, "data:"))]
+    assert not errors + foreign, errors + foreign
+
+
+def a_card_and_an_ocpp_charger(web, gateway, name, password):
+    with Station(gateway, name, password) as station:
+        assert station.boot()["status"] == "Accepted"
+        assert station.call("Authorize", idTag="stranger")["idTagInfo"]["status"] == "Invalid"
+        assert station.call("Authorize", idTag="ada")["idTagInfo"]["status"] == "Accepted"
+        number = station.start("ada", minutes_ago=20)
+        station.read(number, {"value": "3000"})
+        until(
+            lambda: web.session(f"ocpp-{number}", "promise")["choice"] == "scheduled",
+            "the card's choice",
+        )
+        limit_kw = station.follows(web, name)
+        assert any(p.get("transactionId") == number for p in station.profiles.values())
+        time.sleep(1)
+        station.stop(number, stop_wh := 3000 + round(limit_kw / 3.6))
+    receipt, offer = (web.session(f"ocpp-{number}", part) for part in ("receipt", "offer"))
+    assert (receipt["energy_wh"], receipt["driver_id"], offer["energy_wh"]) == (
+        stop_wh - 1000,
+        "Ada",
+        9000,
+    )
+    assert Decimal(receipt["amount"]) == cents(
+        Decimal(offer["price_scheduled_per_kwh"]) * (stop_wh - 1000) / 1000
+    )

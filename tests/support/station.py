@@ -1,0 +1,163 @@
+"""A simulated OCPP 1.6J charger on a real WebSocket. It checks all it hears against the schemas."""
+
+import base64
+import json
+import queue
+import threading
+import time
+import uuid
+from contextlib import suppress
+from datetime import datetime
+from decimal import Decimal
+
+from ocpp.messages import get_validator
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import connect
+
+from tests.support import until
+from tests.support.server import ago
+
+
+class Station:
+    """`takes` says which profiles it accepts, and `keys` is its configuration."""
+
+    def __init__(self, server, name, password=None, takes=lambda _profile: True, **keys):
+        self.server, self.name, self.password, self.takes, self.keys = (
+            server,
+            name,
+            password,
+            takes,
+            keys,
+        )
+        self.profiles, self.heard, self.faults, self.started_s = {}, [], [], {}
+
+    def __enter__(self):
+        return self.connect()
+
+    def __exit__(self, kind, *_):
+        self.socket.close()
+        assert kind or self.faults == []
+
+    def connect(self, trust=None, **headers):
+        if self.password is not None:
+            secret = base64.b64encode(f"{self.name}:{self.password}".encode()).decode()
+            headers["Authorization"] = f"Basic {secret}"
+        url = f"{self.server.url.replace('http', 'ws')}/ocpp/{self.name}"
+        self.socket = connect(
+            url, subprotocols=["ocpp1.6"], additional_headers=headers, proxy=None, ssl=trust
+        ).__enter__()
+        self._answers = queue.Queue()
+        threading.Thread(target=self._listen, args=[self.socket], daemon=True).start()
+        return self
+
+    def _check(self, kind, action, payload):
+        exact = json.loads(json.dumps(payload), parse_float=Decimal)
+        self.faults += [
+            error.message
+            for error in get_validator(kind, action, "1.6", Decimal).iter_errors(exact)
+        ]
+
+    def _listen(self, socket):
+        with suppress(ConnectionClosed):
+            for text in socket:
+                kind, key, *rest = json.loads(text)
+                if kind == 2:
+                    self._check(2, *rest)
+                    answer = self._obey(*rest)
+                    self.heard.append(tuple(rest))
+                    socket.send(json.dumps([3, key, answer]))
+                else:
+                    self.heard.append(("answer", rest[0]))
+                    self._answers.put((kind, rest[0]))
+
+    def _obey(self, action, payload):
+        if action == "GetConfiguration":
+            return {
+                "configurationKey": [
+                    {"key": k, "value": v, "readonly": False} for k, v in self.keys.items()
+                ]
+            }
+        if action == "ChangeConfiguration":
+            self.keys[payload["key"]] = payload["value"]
+        elif action == "ClearChargingProfile":
+            self.profiles = {k: p for k, p in self.profiles.items() if payload.get("id", k) != k}
+        elif action == "SetChargingProfile":
+            profile = payload["csChargingProfiles"] | {"connector": payload["connectorId"]}
+            if not self.takes(profile):
+                return {"status": "Rejected"}
+            self.profiles = self.profiles | {profile["chargingProfileId"]: profile}
+        return {"status": "Accepted", "vendorNote": "not in the specification"}
+
+    def call(self, action, /, **payload):
+        self.socket.send(json.dumps([2, uuid.uuid4().hex, action, payload]))
+        kind, answer = self._answers.get(timeout=20)
+        if kind == 3:
+            self._check(3, action, answer)
+        return answer
+
+    def boot(self):
+        return self.call(
+            "BootNotification", chargePointVendor="<b>Acme</b>", chargePointModel="Box"
+        )
+
+    def start(self, tag="ADA", connector=1, wh=1000, minutes_ago=0, at=None):
+        stamp = at or ago(minutes_ago)
+        answer = self.call(
+            "StartTransaction", connectorId=connector, idTag=tag, meterStart=wh, timestamp=stamp
+        )
+        self.started_s[connector] = time.time() - 60 * minutes_ago
+        return answer["transactionId"]
+
+    def read(self, number, *samples, connector=1, minutes_ago=0):
+        value = {"timestamp": ago(minutes_ago), "sampledValue": list(samples)}
+        return self.call(
+            "MeterValues", connectorId=connector, transactionId=number, meterValue=[value]
+        )
+
+    def stop(self, number, wh, minutes_ago=0, at=None, **fields):
+        self.profiles = {k: p for k, p in self.profiles.items() if p.get("transactionId") != number}
+        return self.call(
+            "StopTransaction",
+            transactionId=number,
+            meterStop=wh,
+            timestamp=at or ago(minutes_ago),
+            **fields,
+        )
+
+    def limit_kw(self, connector=1, after_s=0):
+        """As the specification composes profiles, for a single phase at 208 V."""
+        time_s = time.time() + after_s
+        own = [p for p in self.profiles.values() if p["connector"] == connector]
+        for profile in sorted(
+            own, key=lambda p: (p["chargingProfilePurpose"] != "TxProfile", -p["stackLevel"])
+        ):
+            schedule, origin_s = profile["chargingSchedule"], self.started_s.get(connector, 0)
+            if profile["chargingProfileKind"] == "Absolute":
+                origin_s = datetime.fromisoformat(schedule["startSchedule"]).timestamp()
+            if 0 <= time_s - origin_s < schedule.get("duration", 1e12):
+                begun = [
+                    p
+                    for p in schedule["chargingSchedulePeriod"]
+                    if p["startPeriod"] <= time_s - origin_s
+                ]
+                return begun[-1]["limit"] * (
+                    0.208 if schedule["chargingRateUnit"] == "A" else 0.001
+                )
+        return None
+
+    def follows(self, web, charger_id, connector=1):
+        """Waits until it has the setpoint's limit, less at most a tenth of an amp."""
+
+        def has_it():
+            state, limit_kw = (
+                web.api.get(f"/setpoints/{charger_id}").json(),
+                self.limit_kw(connector),
+            )
+            is_sent = state["setpoint"]["session_id"] and limit_kw is not None
+            return is_sent and -1e-6 <= state["limit_kw"] - limit_kw < 0.021
+
+        until(has_it, "the profile", 20)
+        return self.limit_kw(connector)
+
+    def calls(self, action):
+        return [payload for name, payload in self.heard if name == action]
