@@ -110,19 +110,21 @@ class Lookahead(Controller):
     flexibility: bool = True
 
     def plan(self, situation: Situation) -> Plan:
-        problem = self._shaped(situation, lookahead.PLAN_RISK)
+        problem = self._shaped(situation, is_for_price=False)
         return problem.plan(cheapest_energy(problem))
 
     def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
-        problem = self._shaped(situation.with_car(newcomer, scheduled=False), lookahead.PRICE_RISK)
+        problem = self._shaped(situation.with_car(newcomer, scheduled=False), is_for_price=True)
         scheduled, regular, leave = least_costs(problem.branches(newcomer.id))
         if self.flexibility:
             regular += lookahead.flexibility_worth(problem, situation, newcomer.id)
         return BranchCosts(scheduled, regular, leave)
 
-    def _shaped(self, situation: Situation, least_risk: float) -> Problem:
+    def _shaped(self, situation: Situation, *, is_for_price: bool) -> Problem:
         problem = lookahead.coming_peak(within_limits(lay_out(situation)), situation)
-        return lookahead.coming_crowd(problem, situation, least_risk) if self.crowd else problem
+        if self.crowd:
+            problem = lookahead.coming_crowd(problem, situation, is_for_price=is_for_price)
+        return problem
 
 
 _MPC = Optimising(terms=(terms.expected_load,))

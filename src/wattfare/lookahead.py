@@ -16,8 +16,8 @@ from wattfare.situation import CHANCES, PeakOutlook, Situation
 _ABOVE_NEED = 1.4
 _CROWD_WEIGHT = 1.5
 # The least chance that today sets the peak. A price takes a workday's fair share of it. A plan
-# takes less, since it pays in dearer energy for all that it moves.
-PLAN_RISK, PRICE_RISK = 0.005, 0.05
+# pays in dearer energy for all that it moves, and so takes it only as far as one more car matters.
+_PRICE_RISK, _PLAN_RISK = 0.05, 0.08
 # Flexibility also serves the cars after the next, so it counts several times. But where drivers
 # leave over a price, a discount brings more load as well, and it soon counts for nothing.
 _FLEXIBILITY_WEIGHT, _STAY_EXPONENT = 3.0, 4
@@ -57,7 +57,7 @@ def coming_peak(problem: Problem, situation: Situation) -> Problem:
     return problem._replace(peaks=tuple(peaks))
 
 
-def coming_crowd(problem: Problem, situation: Situation, least_risk: float) -> Problem:
+def coming_crowd(problem: Problem, situation: Situation, *, is_for_price: bool) -> Problem:
     """Energy costs more where cars that have yet to come will want the room.
 
     The demand rate, times the chance that today passes what is paid for, is spread over the steps
@@ -68,6 +68,9 @@ def coming_crowd(problem: Problem, situation: Situation, least_risk: float) -> P
         if (outlook := _outlook_for(term, situation)) is not None:
             arriving_kw = _arriving_kw(problem, situation)
             under = np.interp(term.free_kw / _ABOVE_NEED, outlook.day_kw, CHANCES, right=1.0)
+            car_kw = float(problem.rating_kw.max(initial=1e-3))
+            car_share = car_kw / max(term.free_kw, car_kw)
+            least_risk = _PRICE_RISK if is_for_price else _PLAN_RISK * car_share
             cost = _CROWD_WEIGHT * term.price_per_kw * max(1 - float(under), least_risk)
             # Late in the day the last few cars do not carry the whole risk.
             day_kwh = max(float(arriving_kw.sum()) * STEP_H, 4 * outlook.day_kw[3], 1e-6)

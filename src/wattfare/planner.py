@@ -14,6 +14,7 @@ from wattfare.solver import Solver
 # on purpose, toward the earliest. Across the whole horizon, delay costs this share of the dearest
 # energy price: too little to outweigh any real difference between prices.
 _DELAY_SHARE = 1e-4
+_USUAL_REST_H = 3
 # Scales the objective so that one step's delay stands well above the solver's tolerance of 1e-7.
 _DEAREST_COST = 1e3
 # What a kWh is worth by its car's rank, where the limits cannot serve all. Delay costs up to 2.
@@ -114,8 +115,8 @@ def cheapest_energy(problem: Problem) -> Floats:
     shape, columns = _shape(problem, free, side)
     horizon = len(problem.price_per_kwh)
     scale = _DEAREST_COST / (float(np.abs(problem.price_per_kwh).max()) or 1.0)
-    # Among cars, early power goes to those with the least slack, which leaves most room to move.
-    urgency = 1 + side.need_kwh / problem.room_kwh[free].sum(axis=1)
+    # Among cars, early power goes to those that leave first, which leaves most room to move.
+    urgency = 1 + 1 / (1 + problem.hours[free].sum(axis=1) / _USUAL_REST_H)
     delay = _DEAREST_COST * _DELAY_SHARE / (2 * horizon) * columns.blocks * urgency[columns.cars]
     program = shape.program(side, problem.price_per_kwh[columns.blocks] * scale + delay, scale)
     return _with_solved(energy_kwh, free, columns, Solver(program))

@@ -104,7 +104,7 @@ def test_it_learns_from_what_was_asked_and_not_from_what_was_drawn():
         site = Garage("08:45", "lookahead", name=name, checkpoint_records=20)
         site.run = lambda when, _minutes, own=site: own.tick(when)
         forecast = busy_days(site)
-        assert forecast.peaks[0].day_kw[-1] == pytest.approx(6 * forecast.activity**0.7, abs=0.01)
+        assert forecast.peaks[0].day_kw[-1] == pytest.approx(6 * forecast.activity**0.5, abs=0.01)
         site.runtime.restart("forecaster")
         site.tick("2023-09-08 08:15")
         assert site.last(events.PeakForecast).peaks == forecast.peaks

@@ -23,12 +23,12 @@ _CHANCES = np.array(CHANCES)
 _ANSWER_FADING, _ARRIVAL_FADING = 0.99, 0.85
 # Made-up observations that a few real ones outweigh: drivers who chose SCHEDULED; and arrivals
 # that came, and that did not.
-_PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 6, 3
+_PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 15, 1
 # Power up to the peak that is reached with all but this chance is used freely. REGULAR cars raise
 # the real peak above the need, so with more of them it may be more.
-_FREE_CHANCE, _FREE_CHANCE_PER_REGULAR = 0.22, 0.3
+_FREE_CHANCE, _FREE_CHANCE_PER_REGULAR = 0.1, 0.6
 # Cars share a peak, so half as many need more than half the power.
-_PEAK_EXPONENT = 0.7
+_PEAK_EXPONENT = 0.5
 # The first kW above a day's least peak saves about twice the mean one.
 _FIRST_KW_SAVING = 2.0
 
@@ -167,7 +167,7 @@ class Demand:
                 chance = np.array([1 - float(charge.price_per_kw) / saving])
                 usual_kw[-1] = max(usual_kw[-1], each.useful.quantiles(chance)[0])
         # Where prices turn drivers away they thin out the crowds most, so less is taken as free.
-        scale, caution = activity**_PEAK_EXPONENT, activity**0.5 * stay_share
+        scale, caution = activity**_PEAK_EXPONENT, activity**0.5 * stay_share**4
         kind, workday = self._kind(site, today), self.kinds[0]
         day_kw = np.interp(_CHANCES, _GRID, by_kind_kw[kind is not workday])
         free_kw, cycle_kw, day_kw = (

@@ -43,6 +43,10 @@ class Draw:
     def is_trickling(self) -> bool:
         return self.is_asleep and self.cap_kw is not None
 
+    @property
+    def falls_behind(self) -> bool:
+        return self.share < _FALLS_BEHIND
+
     def check_obedience(self, drawn_wh: float, allowed_wh: float) -> bool:
         """Whether this reading shows, for the first time, that the charger ignores its limit."""
         added_wh = drawn_wh - _OVER * allowed_wh

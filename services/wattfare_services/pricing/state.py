@@ -29,8 +29,8 @@ HORIZON_S = 48 * HOUR_S
 # A REGULAR car that has its promise is expected to go on for this long after it last drew.
 TOP_UP_S = 2 * STEP_S
 _TOP_UP_WH = 50
-# A car may be tapering, and takes a while to resume.
-_LAST_CALL_FACTOR, _LAST_CALL_S = 3, 90
+# A tapering car may need this many times the estimate, and any car takes a while to resume.
+_TAPERING, _RESUME_S = 3, 90
 _FORECAST_LIFE_S = 2 * STEP_S + 300
 
 
@@ -163,8 +163,9 @@ def standing_of(
     scheduled = option == "scheduled" and not (at_risk or draw.is_trickling)
     if scheduled and owed_wh and draw.share < 1 and session.departure_s - now_s <= STEP_S:
         # No time is left to correct an estimate, so a slow car is allowed more than it should need.
-        ample_s = max(_LAST_CALL_FACTOR * energy_wh / 1000 / power_kw * HOUR_S, _LAST_CALL_S)
-        energy_wh = max(energy_wh, power_kw * min(ample_s, session.departure_s - now_s) / 3.6)
+        wh_per_s = power_kw * 1000 / HOUR_S
+        ample_wh = max(energy_wh * (_TAPERING if draw.falls_behind else 1), wh_per_s * _RESUME_S)
+        energy_wh = max(energy_wh, min(ample_wh, wh_per_s * (session.departure_s - now_s)))
     return Standing(
         session,
         option,
