@@ -28,7 +28,7 @@ from wattfare_services.runtime.bus import SqliteBus
 from wattfare_services.runtime.sqlite import Store
 
 RATING_KW, VOLTS = 6.6, 208
-REPORT_EVERY_S, CHOOSE_AFTER_S = 30, 0.5
+REPORT_EVERY_S, CHOOSE_AFTER_S = 30, 1.3
 _luck, _ids = random.Random(0), itertools.count()
 
 
@@ -41,7 +41,10 @@ def stay() -> tuple[float, int]:
 def opening(chargers: int) -> Iterator[Inbound]:
     """With two weeks of history, so that `lookahead` does all of its work."""
     listed = [{"id": str(number), "power_kw": RATING_KW} for number in range(chargers)]
-    site, now_s = Site().changed(chargers=listed, volts=VOLTS), int(time.time())
+    site, now_s = (
+        Site().changed(chargers=listed, volts=VOLTS, control={"fallback_kw": 2}),
+        int(time.time()),
+    )
     header: dict[str, Any] = {"site_id": site.id, "timestamp": to_datetime(now_s)}
     yield SiteConfigured(id="site", **header, site=site)
     for start_s in range(now_s - 14 * DAY_S, now_s, DAY_S):
@@ -161,7 +164,7 @@ class Run:
         choice, began_s = "scheduled" if _luck.random() < 0.7 else "regular", time.perf_counter()
         charger.told.clear()
         choosing = asyncio.create_task(charger.post("/choices", choice=choice))
-        if choice == "scheduled":
+        if choice == "scheduled" and choose_after_s:
             await asyncio.wait_for(charger.told.wait(), 60)
             self.orders_s.append(time.perf_counter() - began_s)
         await choosing
@@ -174,12 +177,12 @@ class Run:
             await asyncio.sleep(REPORT_EVERY_S)
 
     async def poll(self, api: httpx.AsyncClient) -> None:
-        revision = -1
+        cursor = 0
         while True:
-            query = {"after_revision": revision, "wait_s": 20}
+            query = {"after": cursor, "wait_s": 20}
             for state in (await api.get("/setpoints", params=query)).json():
                 setpoint, charger = state["setpoint"], self.chargers[int(state["charger_id"])]
-                revision = max(revision, setpoint["revision"])
+                cursor = max(cursor, state["cursor"])
                 periods = [(p["start"], p["limit_kw"]) for p in setpoint["periods"]]
                 own = [(int(datetime.fromisoformat(at).timestamp()), kw) for at, kw in periods]
                 charger.follow(own or [(0, 0.0)])

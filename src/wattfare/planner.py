@@ -102,6 +102,13 @@ def within_limits(problem: Problem) -> Problem:
     return problem._replace(at_once_kwh=energy_kwh, need_kwh=energy_kwh.sum(axis=1))
 
 
+def _rebate_per_kwh(problem: Problem) -> float:
+    """Each car's energy is fixed, so a rebate on all of it changes no plan. With every column then
+    worth filling, the dual simplex starts from full power, and ends a sixth sooner at 200 cars.
+    """
+    return 1.25 * float(np.abs(problem.price_per_kwh).max())
+
+
 def cheapest_energy(problem: Problem) -> Floats:
     """Each car's energy in each step, in kWh. The problem must be within its limits."""
     free = problem.scheduled & (problem.need_kwh > 0)
@@ -118,8 +125,9 @@ def cheapest_energy(problem: Problem) -> Floats:
     # Among cars, early power goes to those that leave first, which leaves most room to move.
     urgency = 1 + 1 / (1 + problem.hours[free].sum(axis=1) / _USUAL_REST_H)
     delay = _DEAREST_COST * _DELAY_SHARE / (2 * horizon) * columns.blocks * urgency[columns.cars]
-    program = shape.program(side, problem.price_per_kwh[columns.blocks] * scale + delay, scale)
-    return _with_solved(energy_kwh, free, columns, Solver(program))
+    cost_per_kwh = (problem.price_per_kwh - _rebate_per_kwh(problem))[columns.blocks] * scale
+    solver = Solver(shape.program(side, cost_per_kwh + delay, scale), has_fine_costs=True)
+    return _with_solved(energy_kwh, free, columns, solver)
 
 
 def _block_edges(problem: Problem, free: Flags, sides: Sequence[Side]) -> Ints:
@@ -165,10 +173,7 @@ def least_costs(branches: Sequence[Problem]) -> list[float]:
     if not np.count_nonzero(free):
         return [branch.cost(branch.at_once_kwh.sum(axis=0)) for branch in branches]
 
-    # Each car's energy is fixed, so a rebate on all of it changes no plan. With every column then
-    # worth filling, the dual simplex starts from full power, and ends a sixth sooner at 200 cars.
-    rebate_per_kwh = 1.25 * float(np.abs(first.price_per_kwh).max())
-    solver, peaks = None, None
+    solver, peaks, rebate_per_kwh = None, None, _rebate_per_kwh(first)
     for number, side in sides.items():
         if solver is None:
             shape, columns = _shape(first, free, side, _block_edges(first, free, [*sides.values()]))

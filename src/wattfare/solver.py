@@ -41,15 +41,20 @@ class Program(NamedTuple):
 class Solver:
     """One program, in this thread's HiGHS. Loading it drops all that was there before, so no
     answer depends on an earlier program.
+
+    `has_fine_costs` says that tiny differences in cost break ties. HiGHS's usual perturbation would
+    swamp them, and undoing that takes longer than the solve.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, *, has_fine_costs: bool = False) -> None:
         if not hasattr(_local, "highs"):
             # Making one costs as much as a small solve.
             _local.highs = highspy.Highs()  # type: ignore[no-untyped-call]
             for name, value in _OPTIONS.items():
                 _local.highs.setOptionValue(name, value)
         self._highs: Any = _local.highs
+        perturbation = 0.01 if has_fine_costs else 1.0
+        self._highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", perturbation)
         columns = len(program.cost)
         starts = np.zeros(columns + 1, np.int32)
         program.counts.cumsum(out=starts[1:])

@@ -169,16 +169,13 @@ def test_the_operator_closes_a_stuck_session_and_its_last_register_still_counts(
 
 
 def test_a_charger_out_of_service_gets_no_power(server, charger):
-    operator, revision = (
-        server.operator(),
-        max(s["setpoint"]["revision"] for s in server.api.get("/setpoints").json()),
-    )
+    operator = server.operator()
     server.plug_in(charger)
     for action, limit_kw in (("out-of-service", 0), ("in-service", 6.6)):
+        cursor = max(s["cursor"] for s in server.api.get("/setpoints").json())
+        assert server.api.get("/setpoints", params={"after": cursor}).json() == []
         operator.post("/operator/chargers", data={"charger": charger, "action": action})
-        newer = server.api.get(
-            "/setpoints", params={"after_revision": revision, "wait_s": 5}
-        ).json()
+        newer = server.api.get("/setpoints", params={"after": cursor, "wait_s": 5}).json()
         assert [s["limit_kw"] for s in newer if s["charger_id"] == charger] == [limit_kw]
         assert ("Out of service" in server.browser().get(f"/c/{charger}").text) == (not limit_kw)
 

@@ -53,9 +53,13 @@ def limit_at(setpoint: outbound.Setpoint, moment: datetime) -> float:
 
 @dataclass(slots=True)
 class ChargerView:
-    """`answer` is its last word on a setpoint, and `readings` are its last two."""
+    """`answer` is its last word on a setpoint, and `readings` are its last two.
+
+    `cursor` orders setpoints as they were seen, since one revision's do not all come at once.
+    """
 
     setpoint: outbound.Setpoint | None = None
+    cursor: int = 0
     status: inbound.ChargerStatus | None = None
     answer: inbound.ChargerStatus | None = None
     about: inbound.ChargerInfo | None = None
@@ -92,6 +96,8 @@ class SiteView:
         self._changed = asyncio.Event()
         self.listeners: list[Callable[[Any], None]] = []
         self.knows_sites = False
+        # From the clock, so that it rises across a restart too.
+        self.cursor = time.time_ns() // 1000
         self._reset(None)
 
     def _reset(self, site_id: str | None) -> None:
@@ -219,7 +225,8 @@ class SiteView:
                 charger = self.chargers.setdefault(event.charger_id, ChargerView())
                 if charger.setpoint is not None and charger.setpoint.revision >= event.revision:
                     return False
-                charger.setpoint = event
+                self.cursor += 1
+                charger.setpoint, charger.cursor = event, self.cursor
             case inbound.MeterReading() | inbound.ChargerStatus():
                 self._hear(event)
             case outbound.PowerPlan() if self.plan is None or _order(event) >= _order(self.plan):

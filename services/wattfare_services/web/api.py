@@ -84,6 +84,7 @@ else:
 class ChargerState(BaseModel):
     charger_id: str
     limit_kw: float = Field(description="What the setpoint allows at this moment.")
+    cursor: int = Field(description="Rises with each setpoint. For `after`.")
     setpoint: outbound.Setpoint
 
 
@@ -201,34 +202,30 @@ async def post_charger_status(body: StatusBody, web: TheWeb) -> Stored:
 @router.get("/setpoints")
 async def get_setpoints(
     web: TheWeb,
-    after_revision: Annotated[int, Query(description="Only those with a higher revision.")] = -1,
+    after: Annotated[int, Query(description="Only those with a higher cursor.")] = 0,
     wait_s: Annotated[float, Query(ge=0, le=30, description="How long to wait for one.")] = 0,
 ) -> list[ChargerState]:
-    """Each charger's setpoint. To follow them, pass the highest revision seen, and a wait."""
-    chargers = web.view.site.chargers
-
-    def newer() -> list[outbound.Setpoint]:
-        setpoints = (web.view.charger(charger.id).setpoint for charger in chargers)
-        # One revision's setpoints may come in several batches, so a few old ones are repeated.
-        own = [each for each in setpoints if each is not None]
-        is_news = any(each.revision > after_revision for each in own)
-        return [each for each in own if is_news and each.revision >= after_revision]
-
-    return [_charger(each) for each in await web.view.until(newer, wait_s)]
+    """Each charger's setpoint. To follow them, pass the highest cursor seen, and a wait."""
+    view, chargers = web.view, web.view.site.chargers
+    after = after if after <= view.cursor else 0
+    await view.until(lambda: view.cursor > after, wait_s)
+    seen = (view.charger(charger.id) for charger in chargers)
+    return [_charger(s.setpoint, s.cursor) for s in seen if s.setpoint and s.cursor > after]
 
 
 @router.get("/setpoints/{charger_id:path}")
 async def get_setpoint(charger_id: str, web: TheWeb) -> ChargerState:
-    if web.view.rating_kw(charger_id) is None or not (
-        setpoint := web.view.charger(charger_id).setpoint
-    ):
+    seen = web.view.charger(charger_id)
+    if web.view.rating_kw(charger_id) is None or seen.setpoint is None:
         raise HTTPException(404, "the site has no such charger")
-    return _charger(setpoint)
+    return _charger(seen.setpoint, seen.cursor)
 
 
-def _charger(setpoint: outbound.Setpoint) -> ChargerState:
+def _charger(setpoint: outbound.Setpoint, cursor: int) -> ChargerState:
     limit_kw = limit_at(setpoint, now())
-    return ChargerState(charger_id=setpoint.charger_id, limit_kw=limit_kw, setpoint=setpoint)
+    return ChargerState(
+        charger_id=setpoint.charger_id, limit_kw=limit_kw, cursor=cursor, setpoint=setpoint
+    )
 
 
 @router.get("/sessions/{session_id:path}")
