@@ -72,7 +72,7 @@ class Demo:
             Arrival(**self._place(charger_id, key, now_s, 0) | (request if stay_s else {}))
         ]
         if stay_s:
-            is_patient = self._luck.random() < 0.7
+            is_patient = len(self._cars) % 4 != 1
             events.append(
                 Choice(
                     **self._view.header(),

@@ -4,6 +4,9 @@ import math
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from wattfare.clock import STEP_H, STEP_S, ceil_step, to_datetime, to_seconds
+from wattfare.schedule import allowed_wh
+from wattfare_schemas.outbound import PowerPlan
 from wattfare_services.client.view import SiteView
 
 WIDTH, HEIGHT, LEFT, BOTTOM = 900, 250, 46, 24
@@ -23,6 +26,22 @@ class Chart(NamedTuple):
     hours: list[tuple[float, str]]
 
 
+def _quarter_hours(plan: PowerPlan | None, end: datetime) -> list[tuple[datetime, datetime, float]]:
+    """Means, as the peak is one, from the first quarter hour that the plan covers whole."""
+    if plan is None or not plan.steps:
+        return []
+    periods = [(to_seconds(step.start), step.power_kw) for step in plan.steps]
+    periods.append((last_s := periods[-1][0] + plan.steps[-1].duration_s, 0.0))
+    return [
+        (
+            to_datetime(start_s),
+            to_datetime(start_s + STEP_S),
+            allowed_wh(periods, start_s, start_s + STEP_S) / 1000 / STEP_H,
+        )
+        for start_s in range(ceil_step(periods[0][0]), min(last_s, to_seconds(end)), STEP_S)
+    ]
+
+
 def chart_of(view: SiteView, moment: datetime) -> Chart:
     peak, start, end = view.peak, moment - _HALF_SPAN, moment + _HALF_SPAN
     load = []
@@ -34,14 +53,7 @@ def chart_of(view: SiteView, moment: datetime) -> Chart:
         ]
     # The plan is the cars' alone, and so is drawn on top of the building as it is now.
     base_kw = (view.plan.building_kw if view.plan else None) or 0.0
-    plan = [
-        (
-            max(step.start, moment),
-            step.start + timedelta(seconds=step.duration_s),
-            base_kw + step.power_kw,
-        )
-        for step in (view.plan.steps if view.plan else ())
-    ]
+    plan = [(max(a, moment), b, base_kw + kw) for a, b, kw in _quarter_hours(view.plan, end)]
     peak_kw, limit_kw = 0.0 if peak is None else peak.peak_kw, view.site.limit_kw
     most_kw = 1.1 * max([peak_kw, 5.0, *(kw for *_, kw in (*load, *plan))])
     decade_kw = 10 ** math.floor(math.log10(most_kw / 5))

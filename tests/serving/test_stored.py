@@ -1,0 +1,47 @@
+"""Data folders that earlier releases stored. tests/fixtures/README.md tells what they hold."""
+
+import sqlite3
+from contextlib import closing
+from datetime import UTC, datetime
+
+import pytest
+
+from tests.support import ROOT, wattfare
+from tests.support.server import Server
+from tests.support.station import Station
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(ROOT.glob("tests/fixtures/*/serve")), ids=lambda path: path.parent.name
+)
+def test_a_release_s_data_folder_opens_whole(stored, tmp_path):
+    for dump in stored.glob("*.sql"):
+        with closing(sqlite3.connect(tmp_path / f"{dump.stem}.db")) as database:
+            database.executescript(dump.read_text())
+    with closing(sqlite3.connect(tmp_path / "gateway.db")) as database:
+        ((number, started_s),) = database.execute(
+            "SELECT id, started_s FROM transactions WHERE stop_wh IS NULL"
+        )
+    ended = datetime.fromtimestamp(started_s + 1860, UTC).isoformat()
+    files = [f"--{name}={stored / name}.toml" for name in ("site", "access", "credentials")]
+    with Server(tmp_path, "--data", tmp_path, *files) as server:
+        server.api.headers["Authorization"] = "Bearer fixture-token"
+        with Station(server, "box", "fixture-charger") as station:
+            assert station.stop(number, 3000, at=ended) == {}
+        receipt = server.session(f"ocpp-{number}", "receipt")
+        assert (receipt["driver_id"], receipt["energy_wh"], receipt["amount"]) == (
+            "Van",
+            2000,
+            "0.80",
+        )
+        phone = server.browser()
+        phone.cookies["wattfare_phone"] = "p" * 43
+        assert "0.80" in phone.get("/session", params={"id": f"ocpp-{number}"}).text
+        assert phone.get("/healthz").status_code == 200
+
+
+def test_a_later_release_s_database_is_refused(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "topics.db")) as database:
+        database.execute("PRAGMA user_version = 2")
+    done = wattfare("serve", "--port", 0, "--data", tmp_path)
+    assert (done.returncode, "has version 2; upgrade" in done.stderr) == (2, True)
