@@ -93,6 +93,11 @@ class Departure(InboundEvent):
     session_id: Id
     charger_id: Id
     register_wh: RegisterWh | None = None
+    drawn_since: Timestamp | None = Field(
+        None,
+        description="For a session whose stamps came from a wrong clock. The final register less "
+        "the first is then billed, if the charger can have given that since this time.",
+    )
 
 
 class ChargerInfo(Frozen):

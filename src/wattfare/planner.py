@@ -83,10 +83,13 @@ def earliest_energy(problem: Problem) -> Floats:
     shape, columns = _shape(problem, free, side)
     ranks = limits.ranks[free].clip(0, len(_WORTH_PER_KWH) - 1)
     haste = ~problem.scheduled[free] * (1 + (ranks == 0)) / len(columns.firsts)
+    # Like cars are served in the order in which they leave, or each new plan would swap them.
+    order = problem.hours[free].sum(axis=1).argsort(kind="stable").argsort()
     cost_per_kwh = haste[columns.cars] * columns.blocks - _WORTH_PER_KWH[ranks][columns.cars]
+    cost_per_kwh *= (1.1 - 0.1 * order / len(order))[columns.cars]
     program = shape.program(side, cost_per_kwh)
     program.row_lower[:] = -np.inf
-    return _with_solved(problem.at_once_kwh, free, columns, Solver(program))
+    return _with_solved(problem.at_once_kwh, free, columns, Solver(program, has_fine_costs=True))
 
 
 def within_limits(problem: Problem) -> Problem:

@@ -82,6 +82,21 @@ class Register:
                 return self._correct(time_s, total_mwh)
         return self._rebase(time_s, register_mwh, rating_kw)
 
+    def make_up(
+        self, since_s: int, time_s: int, register_mwh: int, rating_kw: float
+    ) -> list[Span] | None:
+        """Book what stop minus start has above the total, where wrong stamps hid that energy."""
+        total_mwh, time_s = register_mwh - (self.start_baseline_mwh or 0), max(time_s, self.read_s)
+        if (
+            self.start_baseline_mwh is None
+            or total_mwh <= self.total_mwh
+            or not _possible(total_mwh, time_s - since_s, rating_kw)
+        ):
+            return None
+        span = Span(min(since_s, time_s - 1), time_s, total_mwh - self.total_mwh)
+        self.read_s, self.total_mwh = time_s, total_mwh
+        return [span]
+
     def backdate(self, time_s: int, register_mwh: int, rating_kw: float) -> list[Span]:
         """Take the start's register after readings have come without it."""
         if self.start_baseline_mwh is not None:

@@ -115,7 +115,7 @@ def test_limits_hold_when_five_idle_cars_wake_together():
     site.draws.clear()
     site.run("15:00")
     assert site.highest_kw() <= 15
-    assert list(site.meters_wh.values()) == [10_000] * 5
+    assert list(site.meters_wh.values()) == pytest.approx([10_000] * 5, abs=0.01)
 
 
 @pytest.mark.parametrize(("phases", "total_a"), [("123", 48), ("111", 20)])

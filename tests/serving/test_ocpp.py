@@ -81,7 +81,7 @@ def test_a_first_connection_is_answered_before_anything_is_asked_and_is_then_set
     with station:
         time.sleep(0.3)
         station.boot()
-        until(lambda: station.calls("SetChargingProfile"), "the fallback")
+        until(lambda: len(station.calls("ChangeConfiguration")) == 2, "its settings", 10)
         assert (station.heard[0][0], 9 in station.profiles) == ("answer", False)
         assert station.keys == {
             "MeterValueSampleInterval": "60",
@@ -265,7 +265,7 @@ def test_an_unknown_charger_or_a_wrong_password_is_refused(server, name, passwor
 )
 def test_meter_values_are_read_by_the_specification_s_defaults(samples, expected_wh):
     found = values.readings([{"timestamp": "1970-01-01T00:00:00Z", "sampled_value": samples}], UTC)
-    assert [wh for _, wh in found] == expected_wh
+    assert [each.register_wh for each in found] == expected_wh
 
 
 def test_limits_are_rounded_down_and_a_cut_schedule_is_renewed_before_it_ends():

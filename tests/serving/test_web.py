@@ -160,8 +160,7 @@ def test_the_operator_closes_a_stuck_session_and_its_last_register_still_counts(
     until(lambda: "1.0\N{NO-BREAK SPACE}kWh" in operator.get("/").text, "the reading")
     operator.post("/operator/sessions", data={"session": place["session_id"], "action": "close"})
     assert server.session(place["session_id"], "receipt")["energy_wh"] == 1000
-    server.post("/departures", **place, register_wh=3000)
-    until(lambda: server.session(place["session_id"], "receipt")["revision"] == 2, "the correction")
+    assert server.post("/departures", **place, register_wh=3000)["receipt"]["revision"] == 2
     (row,) = csv.DictReader(
         io.StringIO(operator.get("/operator/sessions.csv", params={"driver": "@x"}).text)
     )

@@ -34,7 +34,11 @@ class Server:
         self._env.setdefault("WATTFARE_PORT", "0")
 
     def __enter__(self) -> Self:
-        self.start()
+        try:
+            self.start()
+        except BaseException:
+            end(self.process)
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:

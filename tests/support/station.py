@@ -108,8 +108,8 @@ class Station:
         self.started_s[connector] = time.time() - 60 * minutes_ago
         return answer["transactionId"]
 
-    def read(self, number, *samples, connector=1, minutes_ago=0):
-        value = {"timestamp": ago(minutes_ago), "sampledValue": list(samples)}
+    def read(self, number, *samples, connector=1, minutes_ago=0, at=None):
+        value = {"timestamp": at or ago(minutes_ago), "sampledValue": list(samples)}
         return self.call(
             "MeterValues", connectorId=connector, transactionId=number, meterValue=[value]
         )

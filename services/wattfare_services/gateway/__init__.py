@@ -24,6 +24,7 @@ from wattfare_services.client.guard import (
 from wattfare_services.client.view import NoSite, SiteView
 from wattfare_services.files.access_file import Access, Station, read_access
 from wattfare_services.gateway.connection import Connection
+from wattfare_services.gateway.holdings import Holdings
 from wattfare_services.gateway.link import Link, Shared
 from wattfare_services.gateway.transactions import Transactions
 from wattfare_services.runtime.bus import Bus
@@ -53,7 +54,7 @@ class Gateway:
         self._file, self._is_local = access_file, is_local
         self._file_ns = self._modified_ns()
         access = Access() if access_file is None else read_access(access_file)
-        self._shared = Shared(bus, view, transactions, access)
+        self._shared = Shared(bus, view, transactions, access, Holdings(view))
         self._connections: dict[str, Connection] = {}
         self._by_charger: dict[str, Connection] = {}
         self._unreported: set[str] = set()

@@ -2,13 +2,15 @@
 
 import asyncio
 from dataclasses import dataclass, field
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from wattfare_schemas.inbound import ChargerInfo, ChargerStatus
-from wattfare_services.client.view import SiteView
+from wattfare_services.client.view import SiteView, now
 from wattfare_services.files.access_file import Access, Station
+from wattfare_services.gateway import values
+from wattfare_services.gateway.holdings import Holdings
 from wattfare_services.gateway.transactions import Transactions
 from wattfare_services.runtime.bus import Bus
 
@@ -22,12 +24,16 @@ class Shared:
     view: SiteView
     transactions: Transactions
     access: Access
+    holdings: Holdings
 
 
 @dataclass(slots=True)
 class Link:
     """`boots` counts the BootNotifications that have been answered, and `is_answering` is true
     while a call of the charger's is not. `to_start` has the connectors with a car that waits.
+
+    `behind_s` is how old its newest stamp was, which a queue explains as well as a slow clock. It
+    is None if the clock is plainly wrong.
     """
 
     shared: Shared
@@ -35,6 +41,7 @@ class Link:
     about: ChargerInfo = field(default_factory=ChargerInfo)
     boots: int = 0
     is_answering: bool = False
+    behind_s: int | None = 0
     faulted: set[int] = field(default_factory=set)
     to_start: set[int] = field(default_factory=set)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
@@ -57,6 +64,13 @@ class Link:
         status = status or ("faulted" if self.faulted & {0, connector} else "online")
         named = {"charger_id": self.charger_id(connector), "status": status, "about": self.about}
         return ChargerStatus.model_validate(self.shared.view.header() | named | fields)
+
+    def see_clock(self, stamp: datetime | None) -> None:
+        if stamp is None:
+            self.behind_s = None
+        else:
+            age = now() - stamp
+            self.behind_s = int(age.total_seconds()) if age > values.DRIFT / 4 else 0
 
     def learn(self, **facts: Any) -> None:
         self.about = self.about.model_copy(update=facts)

@@ -11,7 +11,7 @@ from wattfare.schedule import Schedule, onward, power_at, replaced
 from wattfare_schemas.outbound import Setpoint
 
 # So that a charger whose clock is a little behind starts at once.
-_BACKDATE_S = 60
+_BACKDATE_S, FALLBACK_BACKDATE_S = 60, 3600
 # A cut schedule outlasts its renewal by this much.
 _GRACE_S = 90
 _DEFAULT_ID, _TRANSACTION_ID = 100, 200
@@ -51,9 +51,13 @@ class Form(NamedTuple):
 
 
 class Socket(NamedTuple):
+    """`is_shared` says that it is under a limit, and `behind_s` how far its clock may be behind."""
+
     connector: int
     kw_per_a: float
     phases: int
+    is_shared: bool = False
+    behind_s: int = 0
 
     def rounded_kw(self, limit_kw: float, unit: str) -> float:
         """Down to the one decimal that a limit may have."""
@@ -114,30 +118,58 @@ def _content(socket: Socket, form: Form, periods: Schedule, origin_s: int | None
 def fallback_profile(socket: Socket, form: Form, fallback_kw: float, now_s: int) -> dict[str, Any]:
     """It has no end, and so holds whenever nothing else does."""
     periods = [(0, socket.rounded_kw(fallback_kw, form.unit))]
-    return _content(socket, form, periods, None if form.relative else now_s - 60 * _BACKDATE_S)
+    origin_s = now_s - FALLBACK_BACKDATE_S - socket.behind_s
+    return _content(socket, form, periods, None if form.relative else origin_s)
 
 
 def profile_ids(connector: int) -> tuple[int, int]:
     return _DEFAULT_ID + connector, _TRANSACTION_ID + connector
 
 
+class Cut(NamedTuple):
+    """The periods that fit a profile, and when it ends, if it does."""
+
+    kept: Schedule
+    end_s: int | None = None
+    renew_s: int | None = None
+
+
+def cut(schedule: Schedule, most_periods: int, *, is_shared: bool) -> Cut:
+    """Under a shared limit, what is left if no renewal comes must not pass the whole schedule."""
+    if len(schedule) <= most_periods:
+        return Cut(schedule)
+    kept, (next_s, next_kw) = schedule[:most_periods], schedule[most_periods]
+    (last_s, last_kw), (expires_s, _) = kept[-1], schedule[-1]
+    least_kw = min(kw for _, kw in schedule[most_periods - 1 : -1])
+    early_s = min(_GRACE_S, (next_s - last_s) // 2) * (most_periods > 1)
+    if not is_shared:
+        return Cut(kept, next_s + _GRACE_S, next_s - early_s)
+    if least_kw == last_kw:
+        return Cut(kept, expires_s, next_s - early_s)
+    if most_periods > 1:
+        early_s = min(_GRACE_S, (last_s - kept[-2][0]) // 2) * (most_periods > 2)
+        return Cut([*kept[:-1], (last_s, least_kw)], expires_s, last_s - early_s)
+    return Cut(kept, next_s + _GRACE_S * (next_kw > last_kw), next_s)
+
+
 def transaction_profile(
     socket: Socket, form: Form, schedule: Schedule, transaction_id: int, started_s: int
 ) -> Profile:
     """A Relative one counts from the transaction's start. Some chargers count from its receipt
-    instead, so it is sent again at each change.
+    instead, so it is sent again at each change. So is one for a clock that may be behind.
     """
-    kept, now_s = schedule[: form.most_periods], schedule[0][0]
-    origin_s = min(started_s, now_s) if form.relative else now_s - _BACKDATE_S
+    kept, end_s, renew_s = cut(schedule, form.most_periods, is_shared=socket.is_shared)
+    now_s = schedule[0][0]
+    origin_s = min(started_s, now_s) if form.relative else now_s - _BACKDATE_S - socket.behind_s
+    if form.as_default and end_s and socket.is_shared and len(kept) > 1:
+        kept = [*kept[:-1], (kept[-1][0], min(kept[-1][1], schedule[-1][1]))]
+        renew_s = min(renew_s or kept[-1][0], kept[-1][0])
     periods = [(0, kept[0][1]), *((start_s - origin_s, limit_kw) for start_s, limit_kw in kept[1:])]
-    content, renew_s = _content(socket, form, periods, None if form.relative else origin_s), None
-    if len(kept) < len(schedule):
-        renew_s = schedule[len(kept)][0]
-        # A default profile that ended would leave the charger with no limit at all.
-        if not form.as_default:
-            content["charging_schedule"]["duration"] = renew_s + _GRACE_S - origin_s
-        renew_s -= min(_GRACE_S, (renew_s - kept[-1][0]) // 2) * (len(kept) > 1)
-    if form.relative and len(schedule) > 1:
+    content = _content(socket, form, periods, None if form.relative else origin_s)
+    # A default profile that ended would leave the charger with no limit at all.
+    if end_s is not None and not form.as_default:
+        content["charging_schedule"]["duration"] = end_s - origin_s
+    if (form.relative or socket.behind_s) and len(schedule) > 1:
         renew_s = schedule[1][0]
     if not form.as_default:
         content |= {
@@ -145,4 +177,4 @@ def transaction_profile(
             "charging_profile_purpose": "TxProfile",
             "transaction_id": transaction_id,
         }
-    return Profile(content, kept if len(kept) == len(schedule) else schedule, renew_s)
+    return Profile(content, schedule, renew_s)

@@ -1,8 +1,7 @@
 """What a charger reports, as events. Each call is answered only once its events are stored."""
 
-import hashlib
 from collections.abc import Callable
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
 
 from ocpp.routing import on
@@ -12,13 +11,14 @@ from wattfare_schemas.inbound import Arrival, Choice, Departure, Inbound, MeterR
 from wattfare_services.client.times import next_at
 from wattfare_services.client.view import now
 from wattfare_services.gateway import values
+from wattfare_services.gateway.ledger import Ledger
 from wattfare_services.gateway.link import OWN_TAG, Link
 from wattfare_services.gateway.transactions import Transaction
+from wattfare_services.gateway.values import Sample
 
 Handler = TypeVar("Handler")
 
 _HEARTBEAT_S = 300
-_MOST_READINGS = 500
 # A usual departure that is further off than this has just passed, and is not tomorrow's.
 _LONGEST_USUAL_STAY = timedelta(hours=18)
 
@@ -101,16 +101,14 @@ class Reports:
     async def on_start(self, **fields: Any) -> call_result.StartTransaction:
         """A card that is refused has drawn energy all the same if the charger was offline."""
         link, shared, connector = self.link, self.link.shared, self._connector(fields)
-        at, tag = (
-            values.moment(fields.get("timestamp"), link.zone),
+        stamp, said = values.moment(fields.get("timestamp"), link.zone), fields.get("timestamp")
+        tag, start_wh = (
             values.text(fields.get("id_tag")),
+            values.register_wh(fields.get("meter_start")),
         )
-        start_wh = values.register_wh(fields.get("meter_start"))
-        key = f"{connector}/{values.text(fields.get('timestamp'))}/{start_wh}/{tag}"
-        key = hashlib.sha256(key.encode()).hexdigest()[:32]
-        transaction = shared.transactions.start(
-            link.station.id, connector, at.timestamp(), start_wh, key
-        )
+        transaction = Ledger(link).start(connector, stamp, values.text(said), start_wh, tag.upper())
+        link.see_clock(stamp)
+        at = datetime.fromtimestamp(transaction.started_s, UTC)
         card, usual = shared.access.card(tag), dict[str, Any]()
         if card is not None and not card.blocked:
             usual["energy_wh"] = card.energy_kwh and card.energy_kwh * 1000
@@ -149,96 +147,58 @@ class Reports:
         return self.link.shared.view.header(at) | place
 
     def _readings(
-        self, transaction: Transaction, found: list[tuple[datetime, float]]
+        self, transaction: Transaction, number: int, found: list[Sample]
     ) -> list[Inbound]:
-        """A register loses no energy by being thinned out."""
-        thinned = sorted(found)[:: -(len(found) // _MOST_READINGS + 1)][::-1]
-        return [MeterReading(**self._place(transaction, at), register_wh=wh) for at, wh in thinned]
-
-    def _foreign_session(self, *marks: object) -> str:
-        return (
-            "ocpp-" + hashlib.sha256(repr((self.link.station.id, *marks)).encode()).hexdigest()[:16]
-        )
+        timed = Ledger(self.link).timed(transaction, number, found)
+        return [MeterReading(**self._place(transaction, at), register_wh=wh) for at, wh in timed]
 
     @handles("MeterValues")
     async def on_meter_values(self, **fields: Any) -> call_result.MeterValues:
-        link, transactions, station_id = (
-            self.link,
-            self.link.shared.transactions,
-            self.link.station.id,
-        )
+        link, transactions, ledger = self.link, self.link.shared.transactions, Ledger(self.link)
         connector, number = self._connector(fields), values.whole(fields.get("transaction_id")) or 0
-        found = values.readings(fields.get("meter_value"), link.zone)
-        transaction = transactions.find(station_id, number) if number > 0 else None
-        if not found or (transaction is None and connector not in link.connectors):
+        if not (found := values.readings(fields.get("meter_value"), link.zone)):
+            return call_result.MeterValues()
+        link.see_clock(found[-1].stamp)
+        transaction = ledger.named(number, found[-1].register_wh)
+        if transaction is None and connector not in link.connectors:
             return call_result.MeterValues()
         # Connector 0 is the station's main meter, which may count from elsewhere.
         if transaction is None and (number > 0 or values.whole(fields.get("connector_id")) != 0):
-            transaction = transactions.open_on(station_id, connector)
+            transaction = transactions.open_on(link.station.id, connector)
         if transaction is None and number > 0:
             # It began before the charger was pointed here, and is billed from this reading on.
-            at, start_wh = min(found)
-            adopted = Transaction(
-                number, connector, self._foreign_session(number), at.timestamp(), start_wh
-            )
-            await link.shared.bus.publish(
-                [Arrival(**self._place(adopted, at), register_wh=start_wh)]
-            )
-            transaction = transactions.add(station_id, adopted)
+            adopted = ledger.foreign(number, connector, min(found, key=lambda s: s.register_wh))
+            place = self._place(adopted, datetime.fromtimestamp(adopted.started_s, UTC))
+            await link.shared.bus.publish([Arrival(**place, register_wh=adopted.start_wh)])
+            transaction = transactions.add(link.station.id, adopted)
         if transaction is not None:
-            await link.shared.bus.publish(self._readings(transaction, found))
+            await link.shared.bus.publish(self._readings(transaction, number, found))
         return call_result.MeterValues()
 
     @handles("StopTransaction")
     async def on_stop(self, **fields: Any) -> call_result.StopTransaction:
-        link, transactions = self.link, self.link.shared.transactions
-        number, at = (
-            values.whole(fields.get("transaction_id")) or 0,
-            values.moment(fields.get("timestamp"), link.zone),
-        )
-        stop_wh, found = (
-            values.register_wh(fields.get("meter_stop")),
-            values.readings(fields.get("transaction_data"), link.zone),
-        )
-        transaction = transactions.find(link.station.id, number) if number > 0 else None
-        transaction = transaction or self._meant(number, at, stop_wh)
+        link, transactions, ledger = self.link, self.link.shared.transactions, Ledger(self.link)
+        number, said = values.whole(fields.get("transaction_id")) or 0, fields.get("timestamp")
+        stamp, tag = values.moment(said, link.zone), values.text(fields.get("id_tag")).upper()
+        stop_wh = values.register_wh(fields.get("meter_stop"))
+        found = values.readings(fields.get("transaction_data"), link.zone)
+        if stop_wh is None and found:
+            stop_wh = max(each.register_wh for each in found)
+        transaction = ledger.named(number, stop_wh) or ledger.meant(number, stamp, stop_wh, tag)
         if transaction is None:
-            session_id = self._foreign_session(
-                number, values.text(fields.get("timestamp")), stop_wh
-            )
             idle = [c for c in link.connectors if transactions.open_on(link.station.id, c) is None]
-            transaction = Transaction(
-                number, (idle or link.connectors or [1])[0], session_id, 0, None
-            )
+            connector, last = (idle or link.connectors or [1])[0], Sample(stamp, stop_wh or 0)
+            transaction = ledger.foreign(number, connector, last, values.text(said))
+            transaction = transaction._replace(started_s=0, start_wh=None)
             # With readings it would be taken for the socket's newest, and end the one that runs.
             found = found if idle else []
-        if stop_wh is None and found:
-            stop_wh = max(found)[1]
-        await link.shared.bus.publish(
-            [
-                *self._readings(transaction, found),
-                Departure(**self._place(transaction, at), register_wh=stop_wh),
-            ]
+        readings = self._readings(transaction, number, found)
+        at, since = ledger.stop_times(transaction, stamp, stop_wh)
+        departure = Departure(
+            **self._place(transaction, at), register_wh=stop_wh, drawn_since=since
         )
-        transactions.stop(link.station.id, transaction.id, stop_wh or 0.0)
-        tag = values.text(fields.get("id_tag"))
+        await link.shared.bus.publish([*readings, departure])
+        transactions.stop(link.station.id, transaction, stop_wh or 0.0)
+        if not transaction.started_s:
+            transactions.marks.pop(transaction.session_id, None)
         return call_result.StopTransaction({"status": "Accepted"} if tag else None)
-
-    def _meant(self, number: int, at: datetime, stop_wh: float | None) -> Transaction | None:
-        """A charger that never got its transaction's id stops it as 0 or -1. That is the newest
-        one whose start fits, on whichever socket its register is nearest.
-        """
-        newest = (
-            self.link.shared.transactions.newest_on(self.link.station.id, c)
-            for c in self.link.connectors
-        )
-        fitting = [
-            each
-            for each in newest
-            if number <= 0
-            and each
-            and each.started_s <= at.timestamp()
-            and (each.start_wh or 0) <= (stop_wh or 0)
-            and each.stop_wh in (None, stop_wh)
-        ]
-        return max(fitting, key=lambda each: each.start_wh or 0, default=None)

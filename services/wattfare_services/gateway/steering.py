@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import logging
+import math
 import time
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,34 +14,25 @@ from wattfare.clock import DAY_S
 from wattfare.schedule import Schedule
 from wattfare_schemas.outbound import Setpoint
 from wattfare_services.client.guard import Bucket
-from wattfare_services.client.view import NoSite
+from wattfare_services.client.view import NoSite, limit_at, now
 from wattfare_services.gateway import profiles, values
 from wattfare_services.gateway.link import OWN_TAG, Link
 from wattfare_services.gateway.profiles import Form, Socket
+from wattfare_services.gateway.setup import USUAL_FORM, Ask, optional, set_up
 from wattfare_services.gateway.transactions import Transaction
 from wattfare_services.runtime.database import NotStored
 
 logger = logging.getLogger(__name__)
 
-# The answer, or None if the charger gave an error. Raises TimeoutError if it gave nothing.
-Ask = Callable[[Any], Awaitable[Any]]
-
 BOOT_WAIT_S = 3
 _RETRY_S, _RETRY_REJECTED_S = 5, 300
-_USUAL_PERIODS, _MOST_PERIODS = 6, 24
+# One plan's setpoints do not all come at once. And a charger that does not answer has, within the
+# longer time, been reported and planned for.
+_SETTLE_S, _CUT_WITHIN_S = 0.1, 30
 _USUAL_VOLTS = 230
-_METER_EVERY_S = 60
-_REGISTER = "Energy.Active.Import.Register"
 _DEADBAND_A = 0.5
 # Profiles are written to flash: five at once, and then one each half minute.
 _WRITES_PER_S, _WRITES_AT_ONCE = 1 / 30, 5
-_KEYS = [
-    "SupportedFeatureProfiles",
-    "ChargingScheduleAllowedChargingRateUnit",
-    "ChargingScheduleMaxPeriods",
-    "MeterValueSampleInterval",
-    "MeterValuesSampledData",
-]
 
 
 @dataclass(slots=True)
@@ -49,6 +40,9 @@ class Installed:
     """What one connector has. `answered` is the last revision that was reported on."""
 
     fallback_kw: float | None = None
+    fallback_due_s: float | None = None
+    fallback_failures: int = 0
+    fallback_behind_s: int = 0
     in_service: bool = True
     transaction_id: int | None = None
     schedule: Schedule | None = None
@@ -56,6 +50,7 @@ class Installed:
     choice: str | None = None
     answered: int = -1
     retry_s: float = 0.0
+    waits_since_s: float | None = None
     writes: Bucket = field(default_factory=lambda: Bucket(_WRITES_PER_S, _WRITES_AT_ONCE))
 
 
@@ -67,8 +62,9 @@ class Steering:
     def __init__(self, link: Link, ask: Ask) -> None:
         self._link, self._ask = link, ask
         self._installed: dict[int, Installed] = {}
-        self._form = self._default_form = Form("A", False, _USUAL_PERIODS)
-        self._knows_unit = False
+        self._form = self._default_form = USUAL_FORM
+        self._knows_unit, self._is_clock_wrong = link.station.unit is not None, False
+        self._changes: list[Any] = []
 
     async def run(self) -> None:
         """A charger that is called before its boot is answered may boot again and again."""
@@ -83,13 +79,15 @@ class Steering:
             try:
                 state = (link.boots, link.shared.view.site.control.watch_only)
                 if state != set_up_for:
-                    await self._set_up(is_new=bool(link.boots))
+                    form, self._changes = await set_up(link, self._ask)
+                    self._take_form(form)
+                    self._is_clock_wrong = False
                     set_up_for, announce_s = state, 0.0
                 if time.time() > announce_s:
                     await link.shared.bus.publish([link.status(each) for each in link.connectors])
                     # Daily, so that the topic always holds what is known of the charger.
                     announce_s = time.time() + DAY_S
-                dues_s = [] if state[1] else [await self._steer(each) for each in link.connectors]
+                dues_s = [] if state[1] else await self._look_after_all()
                 wait_s = min([announce_s, *filter(None, dues_s)]) - time.time()
             except (TimeoutError, NotStored, NoSite) as error:
                 logger.warning(
@@ -99,52 +97,21 @@ class Steering:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(link.wake.wait(), max(wait_s, 0.01))
 
-    async def _optional(self, request: Any) -> Any:
-        """Some chargers ignore what they do not know."""
-        with contextlib.suppress(TimeoutError):
-            return await self._ask(request)
-        return None
+    async def _look_after_all(self) -> list[float | None]:
+        link = self._link
+        if link.behind_s is None and not self._form.relative and not self._is_clock_wrong:
+            # An Absolute profile means nothing to it. If it takes no other, it is sent those again.
+            self._is_clock_wrong = True
+            self._take_form(self._form._replace(relative=True))
+        dues_s = [await self._steer(each) for each in link.connectors]
+        if self._changes:
+            await optional(self._ask, self._changes.pop(0))
+            return [time.time()]
+        return [*dues_s, *(has.fallback_due_s for has in self._installed.values())]
 
-    async def _set_up(self, *, is_new: bool) -> None:
-        link, station, transactions = self._link, self._link.station, self._link.shared.transactions
-        answer = await self._optional(call.GetConfiguration(_KEYS))
-        listed = (
-            answer.configuration_key
-            if answer and isinstance(answer.configuration_key, list)
-            else []
-        )
-        said = {
-            values.text(each.get("key")).lower(): values.text(each.get("value"), 1000)
-            for each in listed
-            if isinstance(each, dict)
-        }
-        features, units, periods, interval, sampled = (said.get(key.lower(), "") for key in _KEYS)
-        unit = station.unit or (
-            "A" if "current" in units.lower() or units == "A" else "W" if units else None
-        )
-        most = station.most_periods or min(
-            max(values.whole(periods) or _USUAL_PERIODS, 1), _MOST_PERIODS
-        )
-        self._form = self._default_form = Form(unit or "A", station.relative, most)
-        self._installed, self._knows_unit = {}, station.unit is not None
-        link.learn(smart_charging="smartcharging" in features.lower() if features else None)
-        if link.shared.view.site.control.watch_only:
-            for connector in link.connectors if transactions.was_commanded(station.id) else ():
-                for profile_id in profiles.profile_ids(connector):
-                    await self._ask(call.ClearChargingProfile(id=profile_id))
-            transactions.set_commanded(station.id, False)
-            return
-        # An old profile with a higher stack level would override ours. On a mere reconnection
-        # nothing is cleared, since the car would draw freely until its profile is back.
-        if is_new or not transactions.was_commanded(station.id):
-            await self._optional(call.ClearChargingProfile())
-        if not 0 < (values.whole(interval) or 0) <= _METER_EVERY_S:
-            await self._optional(call.ChangeConfiguration(_KEYS[3], str(_METER_EVERY_S)))
-        if _KEYS[4].lower() in said and _REGISTER not in sampled:
-            await self._optional(
-                call.ChangeConfiguration(_KEYS[4], f"{_REGISTER},{sampled}".strip(","))
-            )
-        transactions.set_commanded(station.id, True)
+    def _take_form(self, form: Form) -> None:
+        self._form, self._default_form = form, form._replace(as_default=False)
+        self._installed = {}
 
     def _socket(self, connector: int) -> Socket:
         site, key = self._link.shared.view.site, self._link.charger_id(connector)
@@ -153,6 +120,8 @@ class Steering:
             connector,
             charger.kw_per_a(site.volts or _USUAL_VOLTS),
             3 if len(charger.phases) == 3 else 1,
+            bool(site.wiring.weights_of(key).any()),
+            self._link.behind_s or 0,
         )
 
     async def _steer(self, connector: int) -> float | None:
@@ -177,14 +146,18 @@ class Steering:
             has.choice, has.writes = promise.choice, Installed().writes
         if has.in_service != setpoint.in_service:
             kind: Any = "Operative" if setpoint.in_service else "Inoperative"
-            await self._optional(call.ChangeAvailability(connector, kind))
+            await optional(self._ask, call.ChangeAvailability(connector, kind))
             has.in_service = setpoint.in_service
-        if has.fallback_kw != setpoint.fallback_kw:
+        if (
+            has.fallback_kw != setpoint.fallback_kw
+            or time.time() >= (has.fallback_due_s or math.inf)
+            or (link.behind_s or 0) > has.fallback_behind_s + profiles.FALLBACK_BACKDATE_S
+        ):
             await self._install_fallback(self._socket(connector), has, setpoint)
         if connector in link.to_start:
             link.to_start.discard(connector)
             if transaction is None and setpoint.in_service:
-                await self._optional(call.RemoteStartTransaction(OWN_TAG, connector))
+                await optional(self._ask, call.RemoteStartTransaction(OWN_TAG, connector))
         if transaction is not None and setpoint.session_id == transaction.session_id:
             return await self._install_schedule(self._socket(connector), has, setpoint, transaction)
         if transaction is None and setpoint.session_id is None and has.answered < setpoint.revision:
@@ -199,14 +172,19 @@ class Steering:
             content = profiles.fallback_profile(
                 socket, form, setpoint.fallback_kw, int(time.time())
             )
-            if is_installed := _is_accepted(
-                await self._ask(call.SetChargingProfile(socket.connector, content))
-            ):
+            answer = await optional(self._ask, call.SetChargingProfile(socket.connector, content))
+            if answer is None:
+                break
+            if is_installed := _is_accepted(answer):
                 self._default_form = form
                 if not self._link.about.profiles:
                     self._form = form._replace(most_periods=self._form.most_periods)
                 break
-        has.fallback_kw = setpoint.fallback_kw
+        has.fallback_kw, has.fallback_behind_s = setpoint.fallback_kw, socket.behind_s
+        # It may only have been busy. One that never takes any is asked ever less often.
+        has.fallback_failures = 0 if is_installed else min(has.fallback_failures + 1, 6)
+        wait_s = _RETRY_S * 6 ** (has.fallback_failures - 1)
+        has.fallback_due_s = None if is_installed else time.time() + wait_s
         if self._form.as_default:
             has.schedule = None
         if is_installed != self._link.about.fallback_installed:
@@ -227,13 +205,16 @@ class Steering:
             wanted = profiles.wanted(setpoint, socket, self._form.unit, now_s)
             above_kw, below_kw = profiles.difference_kw(has.schedule, wanted)
             # Less than is wanted is safe for a while. More is, only where no limit is shared.
-            is_unsafe = above_kw > 1e-6 and bool(self._link.shared.view.site.wiring.names)
+            is_unsafe = above_kw > 1e-6 and socket.is_shared
             if not is_unsafe and max(above_kw, below_kw) < _DEADBAND_A * socket.kw_per_a:
+                has.waits_since_s = None
                 if has.answered < setpoint.revision:
                     await self._report(connector, has, setpoint, is_applied=True)
                 return has.renew_s
             if not is_unsafe and (wait_s := has.writes.wait_s()):
-                return min(time.time() + wait_s, has.renew_s or float("inf"))
+                return min(time.time() + wait_s, has.renew_s or math.inf)
+        if socket.is_shared and self._must_wait(socket, has, setpoint, transaction):
+            return time.time() + _SETTLE_S
         has.writes.wait_s()
         has.writes.take()
         try:
@@ -252,6 +233,23 @@ class Steering:
             has.retry_s = 0.0
         return has.renew_s if is_applied else has.retry_s
 
+    def _must_wait(
+        self, socket: Socket, has: Installed, setpoint: Setpoint, transaction: Transaction
+    ) -> bool:
+        """A raise waits for the cuts that make room for it."""
+        holdings, key, now_s = self._link.shared.holdings, setpoint.charger_id, time.time()
+        held = holdings.of(key, transaction.session_id) or [(int(now_s), setpoint.fallback_kw)]
+        if (limit_kw := limit_at(setpoint, now())) > held[0][1] + _DEADBAND_A * socket.kw_per_a:
+            has.waits_since_s = has.waits_since_s or now_s
+            waited_s = now_s - has.waits_since_s
+            if waited_s < _SETTLE_S or (waited_s < _CUT_WITHIN_S and holdings.awaits_cut(key)):
+                holdings.note(key, transaction.session_id, held)
+                return True
+            held = [(int(now_s), limit_kw)]
+        holdings.note(key, transaction.session_id, held)
+        has.waits_since_s = None
+        return False
+
     async def _write(
         self, socket: Socket, has: Installed, setpoint: Setpoint, transaction: Transaction
     ) -> bool:
@@ -265,6 +263,7 @@ class Steering:
             ):
                 self._form, has.schedule, has.renew_s = form, profile.schedule, profile.renew_s
                 self._link.learn(profiles=form.words())
+                self._link.shared.holdings.note(setpoint.charger_id, transaction.session_id, wanted)
                 return True
         return False
 

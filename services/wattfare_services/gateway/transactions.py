@@ -10,32 +10,46 @@ from wattfare_services.client.notebook import Notebook
 _TABLES = """
 CREATE TABLE transactions (
     station TEXT, id INTEGER, connector INTEGER, session TEXT, started_s REAL, start_wh REAL,
-    start_key TEXT, noted_s REAL, stop_wh REAL, PRIMARY KEY (station, id)
+    tag TEXT, is_doubted INTEGER, stop_wh REAL, start_key TEXT, noted_s REAL,
+    PRIMARY KEY (station, id)
 );
 CREATE INDEX transactions_by_id ON transactions (id);
 CREATE TABLE commanded (station TEXT PRIMARY KEY)"""
-_COLUMNS = "SELECT id, connector, session, started_s, start_wh, stop_wh FROM transactions"
+_COLUMNS = "SELECT id, connector, session, started_s, start_wh, tag, is_doubted, stop_wh"
 # Ids count seconds from 2025, so that none comes twice even if this file is lost.
 _FIRST_ID_S = 1_735_689_600
 _KEPT_S = 60 * DAY_S
 
 
 class Transaction(NamedTuple):
+    """`is_doubted` once its clock is known to be wrong."""
+
     id: int
     connector: int
     session_id: str
     started_s: float
     start_wh: float | None
+    tag: str = ""
+    is_doubted: bool = False
     stop_wh: float | None = None
+
+
+class Mark(NamedTuple):
+    """A transaction's newest reading, and the id that the charger gave with it."""
+
+    time_s: float
+    register_wh: float
+    number: int
 
 
 class Transactions:
     def __init__(self, folder: Path) -> None:
         self.notebook = Notebook(folder, "gateway", _TABLES)
+        self.marks: dict[str, Mark] = {}
 
     def _one(self, condition: str, *values: object) -> Transaction | None:
         rows = self.notebook.ask(
-            f"{_COLUMNS} WHERE {condition} ORDER BY started_s DESC, id DESC LIMIT 1", *values
+            f"{_COLUMNS} FROM transactions WHERE {condition} ORDER BY rowid DESC LIMIT 1", *values
         )
         return Transaction(*rows[0]) if rows else None
 
@@ -49,39 +63,36 @@ class Transactions:
         newest = self.newest_on(station, connector)
         return None if newest is None or newest.stop_wh is not None else newest
 
-    def start(
-        self, station: str, connector: int, started_s: float, start_wh: float | None, key: str
-    ) -> Transaction:
-        """A start that is sent again has the same `key`, and gets the same transaction."""
-        if (known := self._one("station = ? AND start_key = ?", station, key)) is not None:
-            return known
+    def by_key(self, station: str, key: str) -> Transaction | None:
+        return self._one("station = ? AND start_key = ?", station, key)
+
+    def mark_of(self, transaction: Transaction) -> Mark:
+        first = Mark(transaction.started_s, transaction.start_wh or 0.0, transaction.id)
+        return self.marks.get(transaction.session_id, first)
+
+    def next_id(self, station: str) -> int:
+        sql = "DELETE FROM transactions WHERE station = ? AND noted_s < ?"
+        self.notebook.write(sql, station, time.time() - _KEPT_S)
         ((highest,),) = self.notebook.ask(
             "SELECT max(id) FROM transactions WHERE start_key IS NOT NULL"
         )
-        number = max((highest or 0) + 1, int(time.time()) - _FIRST_ID_S)
-        self.notebook.write(
-            "DELETE FROM transactions WHERE station = ? AND noted_s < ?",
-            station,
-            time.time() - _KEPT_S,
-        )
-        return self.add(
-            station, Transaction(number, connector, f"ocpp-{number}", started_s, start_wh), key
-        )
+        return max(int(highest or 0) + 1, int(time.time()) - _FIRST_ID_S)
 
     def add(self, station: str, new: Transaction, key: str | None = None) -> Transaction:
-        self.notebook.write(
-            "INSERT OR REPLACE INTO transactions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            station,
-            *new[:5],
-            key,
-            time.time(),
-            new.stop_wh,
-        )
+        if (before := self.newest_on(station, new.connector)) is not None:
+            self.marks.pop(before.session_id, None)
+        sql = "INSERT OR REPLACE INTO transactions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+        self.notebook.write(sql, station, *new, key, time.time())
         return new
 
-    def stop(self, station: str, transaction_id: int, stop_wh: float) -> None:
-        sql = "UPDATE transactions SET stop_wh = ? WHERE station = ? AND id = ?"
-        self.notebook.write(sql, stop_wh, station, transaction_id)
+    def doubt(self, station: str, transaction: Transaction) -> None:
+        if not transaction.is_doubted:
+            sql = "UPDATE transactions SET is_doubted = 1 WHERE station = ? AND session = ?"
+            self.notebook.write(sql, station, transaction.session_id)
+
+    def stop(self, station: str, transaction: Transaction, stop_wh: float) -> None:
+        sql = "UPDATE transactions SET stop_wh = ? WHERE station = ? AND session = ?"
+        self.notebook.write(sql, stop_wh, station, transaction.session_id)
 
     def was_commanded(self, station: str) -> bool:
         return bool(self.notebook.ask("SELECT 1 FROM commanded WHERE station = ?", station))

@@ -2,14 +2,22 @@
 
 import math
 import re
-from datetime import datetime, tzinfo
-from typing import Any
+from datetime import datetime, timedelta, tzinfo
+from typing import Any, NamedTuple
 
 from wattfare_services.client.view import now
 
 _REGISTER = "energy.active.import.register"
 _WH_PER = {"wh": 1, "kwh": 1_000}
 _MOST_WH = 1e12
+DRIFT = timedelta(minutes=2)
+# The services refuse what is stamped over a week ago.
+_OLDEST = timedelta(days=7, hours=-1)
+
+
+class Sample(NamedTuple):
+    stamp: datetime | None
+    register_wh: float
 
 
 def number(value: Any) -> float | None:
@@ -40,32 +48,31 @@ def text(value: Any, most_bytes: int = 100) -> str:
     return printable.encode()[:most_bytes].decode(errors="ignore").strip()
 
 
-def moment(value: Any, zone: tzinfo) -> datetime:
-    """A time with no offset is the charger's local one. An unset or garbled clock gives now."""
+def moment(value: Any, zone: tzinfo) -> datetime | None:
+    """A time with no offset is the charger's local one. None if the clock is plainly wrong."""
     try:
         found = datetime.fromisoformat(str(value).strip().upper())
     except ValueError:
-        return now()
-    if not 2001 < found.year < 2199:
-        return now()
-    return min(found if found.tzinfo else found.replace(tzinfo=zone), now())
+        return None
+    found, present = found if found.tzinfo else found.replace(tzinfo=zone), now()
+    return min(found, present) if present - _OLDEST < found < present + DRIFT else None
 
 
-def _objects(value: Any) -> list[dict[str, Any]]:
+def objects(value: Any) -> list[dict[str, Any]]:
     return [
         each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)
     ]
 
 
-def readings(meter_values: Any, zone: tzinfo) -> list[tuple[datetime, float]]:
+def readings(meter_values: Any, zone: tzinfo) -> list[Sample]:
     """Each sample's energy register, in Wh: its total, or else the sum of its phases.
 
     A value with no measurand or unit is that register in Wh. A sample without one gives nothing.
     """
     found = []
-    for sample in _objects(meter_values):
+    for sample in objects(meter_values):
         by_place: dict[str, dict[str, float]] = {}
-        for each in _objects(sample.get("sampled_value")):
+        for each in objects(sample.get("sampled_value")):
             measurand, unit, form, place, phase, context = (
                 text(each.get(key)).lower()
                 for key in ("measurand", "unit", "format", "location", "phase", "context")
@@ -84,7 +91,7 @@ def readings(meter_values: Any, zone: tzinfo) -> list[tuple[datetime, float]]:
                     values[phase[:2]] = value_wh
         if values := by_place.get("outlet") or next(iter(by_place.values()), {}):
             found.append(
-                (
+                Sample(
                     moment(sample.get("timestamp"), zone),
                     min(values.get("", sum(values.values())), _MOST_WH),
                 )

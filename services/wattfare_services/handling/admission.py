@@ -201,6 +201,12 @@ def _depart(roster: Roster, session: Session, event: inbound.Departure) -> list[
     if event.register_wh is not None:
         register_mwh = stays.to_mwh(event.register_wh)
         spans = session.register.stop(time_s, register_mwh, session.rating_kw)
+        if event.drawn_since is not None:
+            from_s = max(
+                to_seconds(event.drawn_since), min(session.started_s, roster.now_s - MEMORY_S)
+            )
+            if more := session.register.make_up(from_s, time_s, register_mwh, session.rating_kw):
+                spans = [*(spans or ()), *more]
         if spans is None:
             facts.append(_set_aside(session, event))
         else:

@@ -169,7 +169,10 @@ async def post_choice(body: ChoiceBody, web: TheWeb, response: Response) -> Sess
         known = view.receipts.get(event.session_id) or view.promises.get(event.session_id)
         return known is not None and known.choice == event.choice
 
-    return _answer(view, event.session_id, await web.tell(event, is_done), response)
+    # A late repeat of the first choice is not refused, and does not undo a switch.
+    await web.tell(event, is_done)
+    known = view.receipts.get(event.session_id) or view.promises.get(event.session_id)
+    return _answer(view, event.session_id, known is not None and bool(known.choice), response)
 
 
 @router.post("/readings", status_code=202)
@@ -188,9 +191,19 @@ async def post_readings(
 @router.post("/departures", responses=_STORED)
 async def post_departure(body: DepartureBody, web: TheWeb, response: Response) -> SessionState:
     """The car is unplugged. The answer holds its receipt."""
-    event = _event(inbound.Departure, body, web.view)
-    is_done = await web.tell(event, lambda: event.session_id in web.view.receipts)
-    return _answer(web.view, event.session_id, is_done, response)
+    view, event = web.view, _event(inbound.Departure, body, web.view)
+    key = event.session_id
+    outdated, arrival = view.receipts.get(key), view.arrivals.get(key)
+    start_wh = None if arrival is None else arrival.register_wh
+    if (
+        outdated is None
+        or start_wh is None
+        or event.register_wh is None
+        or abs(event.register_wh - start_wh - outdated.energy_wh) < 1
+    ):
+        outdated = None
+    await web.tell(event, lambda: view.receipts.get(key) is not outdated)
+    return _answer(view, key, key in view.receipts, response)
 
 
 @router.post("/charger-status", status_code=202)

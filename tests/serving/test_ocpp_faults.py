@@ -1,0 +1,121 @@
+"""Wrong clocks, lost ids and slow answers."""
+
+import time
+
+import pytest
+
+from tests.serving.conftest import site_file
+from tests.support import until
+from tests.support.server import Server, ago
+from tests.support.station import Station
+from wattfare_services.gateway import profiles
+
+# The stamps of a start, a reading and a stop, as text or as minutes ago.
+CLOCKS = {
+    "unset": ("1970-01-01T00:05:00Z", "1970-01-01T00:35:00Z", "1970-01-01T01:05:00Z"),
+    "years behind": ("2013-01-01T00:05:00Z", "2013-01-01T00:35:00Z", "2013-01-01T01:05:00Z"),
+    "lost in a reboot": (60, 30, "2013-01-01T00:00:10Z"),
+    "ahead": (-1, -31, -61),
+    "set back": (60, 90, 60.5),
+    "garbled": ("", "noon", "soon"),
+}
+
+
+def energy_wh(server, number):
+    return server.session(f"ocpp-{number}", "receipt")["energy_wh"]
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_a_wrong_clock_loses_no_energy(server, charger, clock):
+    start, reading, stop = (at if isinstance(at, str) else ago(at) for at in CLOCKS[clock])
+    with Station(server, charger) as station:
+        number = station.start(at=start or " ")
+        station.read(number, {"value": "4000"}, at=reading)
+        station.stop(number, 7000, at=stop)
+    assert energy_wh(server, number) == 6000
+
+
+def test_a_clock_that_stands_still_or_goes_back_still_gives_steered_sessions(server, charger):
+    with Station(server, charger) as station:
+        station.boot()
+        numbers = []
+        for at, stop_wh in (
+            ("1970-01-01T00:00:00Z", 10),
+            ("1970-01-01T00:00:00Z", 20),
+            (ago(5), 30),
+        ):
+            numbers.append(station.start(wh=0, at=at))
+            until(
+                lambda: station.profiles.get(201, {}).get("transactionId") == numbers[-1], "it", 10
+            )
+            assert station.profiles[201]["chargingProfileKind"] == "Relative"
+            station.stop(numbers[-1], stop_wh, at=at)
+    assert [energy_wh(server, number) for number in numbers] == [10, 20, 30]
+
+
+def test_a_clock_that_is_hours_behind_gets_profiles_that_have_begun(server, charger):
+    with Station(server, charger) as station:
+        station.boot()
+        station.start(minutes_ago=120)
+        limit_kw = station.follows(server, charger)
+        assert station.limit_kw(after_s=-7200) == limit_kw
+
+
+def test_a_stop_with_no_id_or_its_own_finds_its_socket(server):
+    with Station(server, "twin") as station:
+        first, second = (station.start(tag, n, 0, 120) for n, tag in ((1, "ADA"), (2, "EVE")))
+        station.stop(-1, 2000, 100, idTag="EVE")
+        station.read(55, {"value": "4000"}, minutes_ago=60)
+        station.stop(55, 9000)
+    assert (energy_wh(server, first), energy_wh(server, second)) == (9000, 2000)
+
+
+def test_a_made_up_id_may_come_again(server, charger):
+    with Station(server, charger) as station:
+        for minutes_ago, wh in ((200, 1000), (100, 4100)):
+            station.read(1, {"value": str(wh)}, minutes_ago=minutes_ago)
+            station.stop(1, wh + 3000, minutes_ago - 50)
+    operator = server.operator()
+    until(
+        lambda: operator.get("/operator/sessions.csv").text.count(f",{charger},,,") == 2, "both", 10
+    )
+
+
+def test_a_raise_waits_for_the_cut_that_makes_room_for_it(tmp_path):
+    def takes_slowly(_profile):
+        time.sleep(delay_s)
+        return True
+
+    delay_s = 0
+    with Server(tmp_path, "--site", site_file(tmp_path, "12", top="limit_kw = 6.6\n")) as server:
+        with Station(server, "1", takes=takes_slowly) as slow, Station(server, "2") as other:
+            for station in (slow, other):
+                station.boot()
+            number = slow.start("EVE")
+            assert slow.follows(server, "1") > 6.5
+            other.start("EVE")
+            assert other.follows(server, "2") == 0
+            delay_s, totals_kw = 1.5, []
+            server.post("/choices", session_id=f"ocpp-{number}", choice="leave")
+            until(
+                lambda: totals_kw.append(other.limit_kw() + slow.limit_kw()) or other.limit_kw(),
+                "the raise",
+                10,
+            )
+        assert max(totals_kw) <= 6.6
+
+
+@pytest.mark.parametrize(
+    ("most_periods", "expected"),
+    [
+        (5, ([(0, 0), (600, 6), (1200, 2), (1800, 4), (3600, 3)], None)),
+        (3, ([(0, 0), (600, 6), (1200, 2)], 3600)),
+        (2, ([(0, 0), (600, 2)], 3600)),
+        (1, ([(0, 0)], 3600)),
+    ],
+)
+def test_under_a_limit_a_cut_schedule_never_passes_the_whole(most_periods, expected):
+    schedule = [(0, 0), (600, 6), (1200, 2), (1800, 4), (3600, 3)]
+    found = profiles.cut(schedule, most_periods, is_shared=True)
+    assert found[:2] == expected
+    assert (found.renew_s or 0) <= [600, 600, 1800, 0, 0][most_periods - 1]
