@@ -8,13 +8,16 @@ RUNS := .venv/.runs
 TESTS := .venv/.tests
 
 .DEFAULT_GOAL := help
-.PHONY: help demo paper test simulate lint broker stack bench schemas clean
+.PHONY: help demo serve paper test simulate lint broker stack bench schemas clean
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 demo: $(RUNS) ## Replay a month of SlrpEV, or of a generated sample, and write out/report.html
 	$(BIN)/wattfare replay --from 2023-09-01 --to 2023-09-30 --out out
+
+serve: $(RUNS) ## Run a live site with simulated cars, at http://127.0.0.1:8000
+	@exec $(BIN)/wattfare serve --demo
 
 paper: $(RUNS) ## Run the paper's study on 2023, and write out/paper/report.html
 	$(BIN)/wattfare study $(SESSIONS) --from 2023-01-01 --to 2023-12-31 --runs 10 --out out/paper

@@ -70,6 +70,16 @@ def test_a_stop_with_no_id_or_its_own_finds_its_socket(server):
     assert (energy_wh(server, first), energy_wh(server, second)) == (9000, 2000)
 
 
+def test_a_transaction_lost_in_a_reboot_ends_and_a_late_stop_corrects_it(server, charger):
+    with Station(server, charger) as station:
+        number = station.start(minutes_ago=60)
+        station.read(number, {"value": "3000"}, minutes_ago=30)
+        station.call("StatusNotification", connectorId=1, status="Available", errorCode="NoError")
+        assert energy_wh(server, number) == 2000
+        station.stop(number, 4000, minutes_ago=10)
+    until(lambda: energy_wh(server, number) == 3000, "the correction", 10)
+
+
 def test_a_made_up_id_may_come_again(server, charger):
     with Station(server, charger) as station:
         for minutes_ago, wh in ((200, 1000), (100, 4100)):

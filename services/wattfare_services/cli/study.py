@@ -23,9 +23,7 @@ def study(
     *,
     given: options.Given,
 ) -> None:
-    """Compare controllers: run each billing cycle several times under each, with the
-    same drivers.
-    """
+    """Compare controllers on the same drivers, with several runs of each billing cycle."""
     from wattfare_services import api
     from wattfare_services.files.output import check_folder
     from wattfare_services.study.run import PAPER_CONTROLLERS

@@ -35,6 +35,8 @@ logger = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 1_000_000
 _PROTOCOL = "ocpp1.6"
 _CHORES_EVERY_S = 2
+# Many chargers say that a socket is free just before they stop its transaction.
+_ABANDONED_AFTER_S = 10
 # After a restart, chargers get this many rounds of chores to come back.
 _GRACE_ROUNDS = 30
 
@@ -213,6 +215,9 @@ class Gateway:
                     for key, seen in view.chargers.items()
                     if seen.about and seen.status and seen.status.status == "online"
                 }
+            for connection in list(self._connections.values()):
+                with contextlib.suppress(NotStored, NoSite):
+                    await connection.end_abandoned(_ABANDONED_AFTER_S)
             if self._unreported:
                 await self._report_offline()
             if self._shared.access != before and view.is_ready:

@@ -73,7 +73,7 @@ class Ledger:
                 (number <= 0 or number == mark.number)
                 and is_later
                 and (each.start_wh or 0) <= (stop_wh or 0)
-                and each.stop_wh in (None, stop_wh)
+                and each.stop_wh in (None, 0, stop_wh)
             ):
                 fitting.append((each.tag != tag, abs((stop_wh or 0) - mark.register_wh), each))
         return min(fitting, key=lambda found: found[:2])[2] if fitting else None

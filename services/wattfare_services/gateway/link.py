@@ -44,6 +44,7 @@ class Link:
     behind_s: int | None = 0
     faulted: set[int] = field(default_factory=set)
     to_start: set[int] = field(default_factory=set)
+    empty_since_s: dict[int, float] = field(default_factory=dict)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property

@@ -1,5 +1,6 @@
 """What a charger reports, as events. Each call is answered only once its events are stored."""
 
+import time
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
@@ -88,9 +89,26 @@ class Reports:
                 await link.shared.bus.publish(
                     [link.status(c) for c in link.connectors if connector in (0, c)]
                 )
+            if status == "available":
+                link.empty_since_s.setdefault(connector, time.monotonic())
+            else:
+                link.empty_since_s.pop(connector, None)
             if status == "preparing" and link.station.auto_start and connector:
                 link.to_start.add(connector)
         return call_result.StatusNotification()
+
+    async def end_abandoned(self, after_s: float) -> None:
+        """A charger that lost its transaction in a reboot says only that its socket is free.
+
+        If the stop was merely late, it corrects the receipt.
+        """
+        link, transactions = self.link, self.link.shared.transactions
+        for connector, since_s in list(link.empty_since_s.items()):
+            if time.monotonic() > since_s + after_s:
+                if (transaction := transactions.open_on(link.station.id, connector)) is not None:
+                    await link.shared.bus.publish([Departure(**self._place(transaction, now()))])
+                    transactions.stop(link.station.id, transaction, 0.0)
+                link.empty_since_s.pop(connector, None)
 
     def _connector(self, fields: dict[str, Any]) -> int:
         """A charger with one socket may call it 0, or not say."""
@@ -108,6 +126,7 @@ class Reports:
         )
         transaction = Ledger(link).start(connector, stamp, values.text(said), start_wh, tag.upper())
         link.see_clock(stamp)
+        link.empty_since_s.pop(connector, None)
         at = datetime.fromtimestamp(transaction.started_s, UTC)
         card, usual = shared.access.card(tag), dict[str, Any]()
         if card is not None and not card.blocked:
@@ -172,6 +191,8 @@ class Reports:
             await link.shared.bus.publish([Arrival(**place, register_wh=adopted.start_wh)])
             transaction = transactions.add(link.station.id, adopted)
         if transaction is not None:
+            if number:
+                link.empty_since_s.pop(transaction.connector, None)
             await link.shared.bus.publish(self._readings(transaction, number, found))
         return call_result.MeterValues()
 
