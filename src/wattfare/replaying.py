@@ -43,7 +43,7 @@ class Spelling(Frozen):
 class Export(Spelling):
     columns: dict[Meaning, _Text] = Field({}, description="An empty name rules a meaning out.")
     energy_unit: Literal["wh", "kwh"] | None = None
-    duration_unit: Literal["s", "min", "h", "d"] | None = None
+    duration_unit: Literal["ms", "s", "min", "h", "d"] | None = None
     source_site: _Text | None = Field(None, description="Which of the file's sites to take.")
 
 

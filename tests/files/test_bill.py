@@ -107,6 +107,25 @@ LOADS = {
     + "".join(f"9/14/2023 {t}\t8500\n" for t in [*HOUR[1:], "11:00"]),
     "a utility's": "Name,X\nDATE,START TIME,END TIME,USAGE (kWh)\n2023-09-14,10:00,10:59,8.5\n",
     "hourly": "timestamp,kW\n2023-09-14 10:00,8.5\n2023-09-14 11:00,0\nTotal,8.5\n",
+    "a unit in its own column": "TYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST\n"
+    "Electric usage,2023-09-14,10:00,10:59,8.5,kWh,$1.39\n",
+    "an offset in the header": "Time (UTC-07:00),kW\n"
+    + "".join(f"2023-09-14 {t},8.5\n" for t in HOUR),
+    "import and export": "Time,Import (kWh),Export (kWh)\n"
+    + "".join(f"2023-09-14 {t},2.625,0.5\n" for t in HOUR),
+    "energy beside power": "Time,Usage (kWh),Demand (kW)\n"
+    + "".join(f"2023-09-14 {t},2.125,8.5\n" for t in HOUR),
+    "a running count": "Time,Meter reading (kWh)\n"
+    + "".join(f"2023-09-14 {t},{n * 2.125 + 1}\n" for n, t in enumerate([*HOUR, "11:00"])),
+    "a lifetime count, newest first": "Time,kWh\n"
+    + "".join(f"2023-09-14 {h}:00,{4076 + 8.5 * (h > 10)}\n" for h in range(23, -1, -1)),
+    "hours from 1 to 24": "Date,Hour,kWh\n"
+    + "".join(f"9/14/2023,{hour},{8.5 * (hour == 11)}\n" for hour in range(1, 25)),
+    "a column for each half hour": "Meter,Date,Unit,"
+    + ",".join(f"{n // 2 % 24:02}:{n % 2 * 30:02}" for n in range(1, 49))
+    + "\n77,14/09/2023,kWh,"
+    + ",".join(str(4.25 * (n in (21, 22))) for n in range(1, 49)),
+    "no header": "".join(f"2023-09-14 {t},8.5 kW\n" for t in HOUR),
     "fine": "time (UTC),load kW\n"
     + "".join(f"2023-09-14 17:{m:02},8.5\n" for m in range(0, 60, 5)),
 }
@@ -117,6 +136,7 @@ def test_a_load_bills_the_same_however_it_was_saved(kind, tmp_path):
     (path := tmp_path / "load.csv").write_text(LOADS[kind])
     (cycle,) = api.bill(path, site=Site())["cycles"]
     assert (cycle["peak_kw"], cycle["energy_kwh"], cycle["total"]) == (8.5, 8.5, Decimal("171.39"))
+    assert cycle["demands"][0]["peak_start"] == "2023-09-14T10:00:00-07:00"
 
 
 def test_a_repeated_local_hour_is_two_hours(tmp_path):

@@ -116,6 +116,10 @@ KINDS = {
     "registers": text(
         "Start,Stop,Meter start (Wh),Meter stop (Wh)", "{a:%F %T},{b:%F %T},1000000,1{wh:06}"
     ),
+    "minutes and seconds": text("Start,Duration (mm:ss),kWh", "{a:%F %T},{m}:00,{e}"),
+    "a padded year": text().replace("2024-", "0024-"),
+    "no header": text("", "{a:%F %T},{b:%F %T},{e} kWh"),
+    "unknown words, with one day": text("Päivä,Alku,Loppu,kWh", "{a:%F,%H:%M},{b:%H:%M},{e}"),
     "gzip": gzip.compress(text().encode()),
     "zip": zipped(text()),
     "json": json.dumps({"meta": {"page": 1}, "data": {"sessions": RECORDS}}),
@@ -180,9 +184,20 @@ def test_every_real_file_is_read_whole_and_replays(data, name, rows, kwh):
             {"arrival": "x", "duration": "y", "energy": "z"},
             EXPECTED[1],
         ),
+        ("Start,Hours,kWh\n2024-03-05 08:15,4.5,12500", "energy_unit", "wh", EXPECTED[1]),
+        ("2024-03-05 08:15,2024-03-05 12:45,12.5", "columns", {"energy": "3"}, EXPECTED[1]),
         (workbook({"A": CELLS[:2], "B": CELLS}), "sheet", "A", EXPECTED[1]),
     ],
-    ids=["date", "duration", "decimal", "two energies", "no names", "two sheets"],
+    ids=[
+        "date",
+        "duration",
+        "decimal",
+        "two energies",
+        "no names",
+        "unit",
+        "no header",
+        "two sheets",
+    ],
 )
 def test_what_is_ambiguous_names_its_option(content, option, value, first, tmp_path):
     with pytest.raises(InputError, match="--" + option.replace("_", "-").rstrip("s")):

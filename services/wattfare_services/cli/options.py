@@ -129,7 +129,7 @@ def export(
         str | None, _reading("--energy-unit", "wh|kwh", "Of the sessions.")
     ] = None,
     duration_unit: Annotated[
-        str | None, _reading("--duration-unit", "s|min|h|d", "Of the sessions.")
+        str | None, _reading("--duration-unit", "ms|s|min|h|d", "Of the sessions.")
     ] = None,
     source_site: Annotated[
         str | None, _reading("--source-site", "ID", "Which of the file's sites to take.")
@@ -140,7 +140,7 @@ def export(
 def load(
     load_columns: Annotated[
         list[str] | None,
-        _reading("--load-column", "MEANING=NAME", "start, end or value, in interval data."),
+        _reading("--load-column", "MEANING=NAME", "Such as value=Usage, in interval data."),
     ] = None,
     load_unit: Annotated[
         str | None, _reading("--load-unit", "kw|kwh|w|wh|mw|mwh", "Of interval data.")

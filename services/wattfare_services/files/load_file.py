@@ -1,11 +1,11 @@
 """Reads interval data: a utility's or a building's meter, a solar array, or a replay's load."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import Field
@@ -15,28 +15,26 @@ from wattfare.errors import InputError
 from wattfare.load import Load, Span
 from wattfare.replaying import Spelling
 from wattfare_services.files import times
-from wattfare_services.files.meanings import END, ENERGY, START, TIME, holds_numbers, says
-from wattfare_services.files.numbers import decimal_mark, to_number
-from wattfare_services.files.quantities import other_cells, unit_in_cell
+from wattfare_services.files.load_columns import (
+    UNITS,
+    LoadMeaning,
+    find_load_columns,
+    header_score,
+    lengthwise,
+)
+from wattfare_services.files.numbers import decimal_mark, to_number, unit_in_cell
+from wattfare_services.files.quantities import unit_column
+from wattfare_services.files.stamps import stamps_of
 from wattfare_services.files.table import Table, plain, read_table
 from wattfare_services.files.times import Stamp
+from wattfare_services.files.words import says
 
-LoadMeaning = Literal["start", "start_time", "end", "end_time", "value"]
 Unit = Literal["w", "kw", "mw", "wh", "kwh", "mwh"]
-_UNITS: dict[str, str] = {
-    "kwh": r"k ?wh",
-    "mwh": r"\bmwh\b",
-    "wh": r"wh\b",
-    "kw": r"kw\b|kilowatt",
-    "mw": r"\bmw\b",
-    "w": r"\bw\b|watts?\b|powerw$",
-}
-_POWER = (
-    r"power|load|demand|leistung|puissance|potencia|vermogen|effekt|solar|\bpv\b|value|wert|import"
-)
-_NOT_LOAD = r"price|cost|rate\b|tarif|per ?k?w|/ ?k?w|kvar|kva\b|factor|volt|temp|reactive"
+# By time: a row's value, and its length if it states one.
+Rows = dict[int, tuple[float, int | None]]
 _LONGEST_S = 30 * 366 * DAY_S
 _MOST_KW = 10_000_000
+_MOST_VALUE = 1e12
 
 
 class LoadFormat(Spelling):
@@ -58,153 +56,144 @@ class LoadRecord:
 
 
 def read_load(path: Path, timezone: str, form: LoadFormat) -> LoadRecord:
-    def score(names: Sequence[str]) -> int:
-        kinds = (f"{START}|{END}|{TIME}", f"{ENERGY}|{_POWER}", "|".join(_UNITS.values()))
-        named = set(map(plain, form.columns.values())) & set(map(plain, names))
-        found = sum(any(says(kind, name) for name in names if len(name) < 80) for kind in kinds)
-        return (found + 5 * len(named)) * (sum(map(bool, names)) > 1)
-
-    table = read_table(path, form, score)
+    table = read_table(path, form, partial(header_score, given=form.columns))
     if not table.sample:
         raise InputError(f"{path} holds no load: no row follows its header")
-    columns = _columns(table, form)
-    places, taken, faults = table.take(list(columns.values()))
-    cells, name = dict(zip(columns, taken, strict=True)), table.header[columns["value"]]
-    side: LoadMeaning = "start" if "start" in cells else "end"
-    stamps = _stamps(table, columns, cells, side)
-    ends = _stamps(table, columns, cells, "end") if side == "start" else [None] * len(stamps)
-
-    def jumps(order: str) -> int:
-        shown_s = sorted(filter(None, (times.wall_s(stamp, order) for stamp in stamps)))
-        return sum(b - a > DAY_S for a, b in pairwise(shown_s)) if len(shown_s) > 24 else 0
-
-    order, why = times.date_order([stamps], form.date_order, jumps)
-    unit = form.unit or _unit(name, cells["value"])
-    usual = "," if "semicolons" in table.form and "," in str(cells["value"][0]) else "."
-    is_told = (
-        "commas" in table.form
-        or "JSON" in table.form
-        or usual == ","
-        or ("." in str(cells["value"][0]) and "tabs" in table.form)
-    )
-    mark = decimal_mark(
-        cells["value"], name, form.decimal, other_cells(table), usual=usual if is_told else None
-    )
-    notes = [f"Dates are read {why}."] if why and "--" in why else []
-    rows: dict[int, tuple[float, int | None]] = {}
-    zone, others = ZoneInfo(timezone), []
-    for at, (stamp, end, cell) in enumerate(zip(stamps, ends, cells["value"], strict=True)):
-        place, shown_s = f"{table.unit} {places[at]} of {path}", times.wall_s(stamp, order)
-        value = to_number(cell, mark)
-        if faults.get(at) == "repeats the header":
-            continue
-        if cell is None and at not in faults:
-            others.append(f"{table.unit} {places[at]}")
-            continue
-        if stamp is None or shown_s is None:
-            # A row of totals has no time, and one whose time is garbled has digits in it.
-            if not any(c.isdigit() for c in str(cells[side][at])):
-                others.append(f"{table.unit} {places[at]}")
-                continue
-            raise InputError(f"{place} has no time that can be read: {str(cells[side][at])[:40]!r}")
-        if value is None or at in faults or abs(value) > _MOST_KW * 1000:
-            raise InputError(
-                f"{place} {faults.get(at, f'has no usable number in {name!r}')}; correct it"
-            )
-        time_s = times.instant_s(shown_s, stamp.offset_s, zone)
-        later_s = times.instant_s(shown_s, stamp.offset_s, zone, second=True)
-        if later_s < time_s and not value:
-            continue  # A zero for the hour that the clocks skip.
-        if time_s in rows:
-            time_s = max(time_s, later_s)
-        if time_s in rows and rows[time_s][0] != value:
-            raise InputError(
-                f"{place} gives a second value for {to_datetime(time_s, zone):%F %R}; keep one "
-                "meter's rows"
-            )
-        rows[time_s] = value, _length_s(stamp, end, order)
-    if others:
-        notes.append(
-            f"{len(others)} rows lack a time or a value, and are left out; first {others[0]}."
-        )
-    if not rows:
-        raise InputError(f"no row of {path} has both a time and a number in {name!r}")
-    is_own = [plain(each) for each in table.header if each] == ["start", "power kw"]
+    reader = _Reader(lengthwise(table), form)
+    zone, notes, name, side = ZoneInfo(timezone), reader.notes, reader.name, reader.side
+    rows = reader.rows(zone)
+    unit, is_own = reader.unit(), [plain(n) for n in table.header if n] == ["start", "power kw"]
     interval_s = _interval_s(rows, form, path, is_own)
-    if not is_own or interval_s != STEP_S:
+    shown = unit.replace("w", "W").replace("m", "M")
+    if reader.is_register:
+        rows, side = _rises(rows, path, zone), "start"
         notes.append(
-            f"{path.name}: {name!r} is read as {unit.replace('w', 'W').replace('m', 'M')} for each "
-            f"{interval_s / 60:g} minutes that {side} at its time; see --interval-minutes."
+            f"{path.name}: {name!r} is read as a meter's running count, in {shown}; see "
+            "--load-column value."
+        )
+    elif not is_own or interval_s != STEP_S:
+        notes.append(
+            f"{path.name}: {name!r} is read as {shown} for each {interval_s / 60:g} minutes that "
+            f"{side} at its time; see --interval-minutes."
         )
     load, start_s, end_s, gaps_s = _spread(rows, interval_s, unit, side == "end", path)
     return LoadRecord(load, start_s, end_s, gaps_s, table.sha256, tuple(notes))
 
 
-def _columns(table: Table, form: LoadFormat) -> dict[LoadMeaning, int]:
-    found = {m: table.find(name, f"--load-column {m}") for m, name in form.columns.items() if name}
-    free = {at: name for at, name in enumerate(table.header) if at not in found.values()}
-    cells = {at: table.values(at) for at in free}
-    kinds = {
-        at: times.kind_of(cells[at])
-        for at, name in free.items()
-        if says(f"{START}|{END}|{TIME}", name) or not holds_numbers(cells[at])
-    }
-    dates = [at for at, kind in kinds.items() if kind in ("moment", "date")]
-    clocks = [at for at, kind in kinds.items() if kind == "clock"]
-    if not found.keys() & {"start", "end"}:
-        ends = [at for at in (*dates, *clocks) if says(END, free[at])]
-        own_dates, own_clocks = ([at for at in each if at not in ends] for each in (dates, clocks))
-        has_start = own_clocks or any(kinds[at] == "moment" for at in own_dates) or not ends
-        sides: list[tuple[LoadMeaning, list[int]]] = [
-            ("start", own_dates if has_start else []),
-            ("start_time", own_clocks if own_dates and kinds[own_dates[0]] == "date" else []),
-            ("end", [at for at in ends if at in dates] or ([] if has_start else own_dates)),
-            ("end_time", [at for at in ends if at in clocks]),
-        ]
-        found = {meaning: each[0] for meaning, each in sides if each} | found
-    if not found.keys() & {"start", "end"}:
-        raise InputError(
-            f"no column of {table.name} holds dates; name one with --load-column start=NAME. It "
-            "has "
-            f"{table.listed()}"
+class _Reader:
+    """`side` says which end of a row its time marks."""
+
+    def __init__(self, table: Table, form: LoadFormat) -> None:
+        self._table, self._form = table, form
+        self._columns = find_load_columns(table, form.columns, form.unit)
+        self._places, taken, self._faults = table.take(list(self._columns.values()))
+        self._cells = dict(zip(self._columns, taken, strict=True))
+        self.is_register = "register" in self._cells
+        value: LoadMeaning = "register" if self.is_register else "value"
+        self.name, self._values = table.header[self._columns[value]], self._cells[value]
+        self.side: LoadMeaning = "start" if "start" in self._cells else "end"
+        self.notes: list[str] = []
+
+    def unit(self) -> str:
+        written = (each for each in map(unit_in_cell, self._values[:50]) if each in UNITS)
+        hints = f"{self.name} {unit_column(self._table)}"
+        named = (each for each, word in UNITS.items() if says(word, hints))
+        unit: str | None = self._form.unit or next(chain(written, named), None)
+        if unit is None or (self.is_register and not unit.endswith("h")):
+            units = "kwh or wh" if self.is_register else "kw or kwh"
+            raise InputError(
+                f"{self.name!r} names no unit; add one to the header, or give --load-unit {units}"
+            )
+        return unit
+
+    def _stamps(self, side: LoadMeaning) -> list[Stamp | None]:
+        clock: LoadMeaning = "start_time" if side == "start" else "end_time"
+        names = [self._table.header[self._columns[m]] for m in (side, clock) if m in self._cells]
+        stamps = stamps_of(self._cells.get(side), self._cells.get(clock), names)
+        return stamps or [None] * len(self._values)
+
+    def _date_order(self, stamps: list[Stamp | None]) -> str:
+        def jumps(order: str) -> int:
+            shown_s = sorted(filter(None, (times.wall_s(stamp, order) for stamp in stamps)))
+            return sum(b - a > DAY_S for a, b in pairwise(shown_s)) if len(shown_s) > 24 else 0
+
+        order, why = times.date_order([stamps], self._form.date_order, jumps)
+        self.notes += [f"Dates are read {why}."] if why and "--" in why else []
+        return order
+
+    def _numbers(self) -> list[float | None]:
+        table, first = self._table, str(self._values[0])
+        usual = None
+        if "semicolons" in table.form and "," in first:
+            usual = ","
+        elif says("commas|json", table.form) or ("tabs" in table.form and "." in first):
+            usual = "."
+        mark = decimal_mark(
+            self._values, self.name, self._form.decimal, table.some_cells(), usual=usual
         )
-    if "value" not in found:
-        numeric = [
-            at
-            for at, name in free.items()
-            if name
-            and at not in found.values()
-            and holds_numbers(cells[at])
-            and not says(_NOT_LOAD, name)
-        ]
-        for pattern in ("|".join(_UNITS.values()), f"{ENERGY}|{_POWER}"):
-            numeric = [at for at in numeric if says(pattern, free[at])] or numeric
-        if len(numeric) != 1:
-            options = " or ".join(repr(free[at]) for at in numeric)
-            problem = f"{options} could be the load" if numeric else "no column holds the load"
-            raise InputError(f"in {table.name}, {problem}; name one with --load-column value=NAME")
-        found["value"] = numeric[0]
-    return found
+        numbers = [to_number(cell, mark) for cell in self._values]
+        if "fed_back" in self._cells:
+            name = table.header[self._columns["fed_back"]]
+            self.notes.append(f"{name!r} is taken off, as fed back; see --load-column fed_back.")
+            fed = (abs(to_number(cell, mark) or 0.0) for cell in self._cells["fed_back"])
+            numbers = [None if a is None else a - b for a, b in zip(numbers, fed, strict=True)]
+        return numbers
+
+    def rows(self, zone: ZoneInfo) -> Rows:
+        table, faults, stamps = self._table, self._faults, self._stamps(self.side)
+        ends = self._stamps("end") if self.side == "start" else [None] * len(stamps)
+        order, rows, left_out = self._date_order(stamps), Rows(), []
+        for at, (stamp, end, value) in enumerate(zip(stamps, ends, self._numbers(), strict=True)):
+            place, shown_s = f"{table.unit} {self._places[at]}", times.wall_s(stamp, order)
+            where, written = f"{place} of {table.name}", str(self._cells[self.side][at])
+            if faults.get(at) == "repeats the header":
+                continue
+            # A row of totals has no time, and one whose time is garbled has digits in it.
+            is_timeless = shown_s is None and not any(c.isdigit() for c in written)
+            if is_timeless or (self._values[at] is None and at not in faults):
+                left_out.append(place)
+                continue
+            if stamp is None or shown_s is None:
+                raise InputError(f"{where} has no time that can be read: {written[:40]!r}")
+            if value is None or at in faults or abs(value) > _MOST_VALUE:
+                problem = faults.get(at, f"has no usable number in {self.name!r}")
+                raise InputError(f"{where} {problem}; correct it")
+            time_s = times.instant_s(shown_s, stamp.offset_s, zone)
+            later_s = times.instant_s(shown_s, stamp.offset_s, zone, second=True)
+            if later_s < time_s and not value:
+                continue  # A zero for the hour that the clocks skip.
+            if time_s in rows:
+                time_s = max(time_s, later_s)
+            if time_s in rows and rows[time_s][0] != value:
+                raise InputError(
+                    f"{where} gives a second value for {to_datetime(time_s, zone):%F %R}; keep one "
+                    "meter's rows"
+                )
+            rows[time_s] = value, _length_s(stamp, end, order)
+        if left_out:
+            self.notes.append(
+                f"{len(left_out)} rows lack a time or a value, and are left out; first "
+                f"{left_out[0]}."
+            )
+        if not rows:
+            raise InputError(f"no row of {table.name} has a time and a number in {self.name!r}")
+        return rows
 
 
-def _stamps(
-    table: Table,
-    columns: dict[LoadMeaning, int],
-    cells: dict[LoadMeaning, list[Any]],
-    side: LoadMeaning,
-) -> list[Stamp | None]:
-    clock: LoadMeaning = "start_time" if side == "start" else "end_time"
-    parts = [
-        [None if c is None else times.stamp_of(c) for c in cells[m]]
-        for m in (side, clock)
-        if m in cells
-    ]
-    if not parts:
-        return [None] * len(cells["value"])
-    stamps = list(map(times.joined, *parts)) if len(parts) == 2 else parts[0]
-    if any(says("utc|gmt", table.header[columns[m]]) for m in (side, clock) if m in columns):
-        return [s and (s if s.offset_s is not None else s._replace(offset_s=0)) for s in stamps]
-    return stamps
+def _rises(counts: Rows, path: Path, zone: ZoneInfo) -> Rows:
+    """The energy between each reading of a register and the next."""
+    rows = Rows()
+    for (start_s, (before, _)), (end_s, (after, _)) in pairwise(sorted(counts.items())):
+        rows[start_s] = after - before, end_s - start_s
+        # With solar a net count falls a little. A meter that was changed falls by far more.
+        if after < before / 2:
+            raise InputError(
+                f"the count in {path} falls at {to_datetime(end_s, zone):%F %R}; keep one meter's "
+                "rows, or give --load-column value=NAME if it is no running count"
+            )
+    if not rows:
+        raise InputError(f"{path} has one reading of a meter, and a load needs two")
+    return rows
 
 
 def _length_s(start: Stamp, end: Stamp | None, order: str) -> int | None:
@@ -218,19 +207,7 @@ def _length_s(start: Stamp, end: Stamp | None, order: str) -> int | None:
     return length_s if 0 < length_s <= HOUR_S else None
 
 
-def _unit(name: str, cells: Sequence[Any]) -> str:
-    written = (each for each in map(unit_in_cell, cells[:50]) if each in _UNITS)
-    unit = next(written, None) or next((u for u, word in _UNITS.items() if says(word, name)), None)
-    if unit is None:
-        raise InputError(
-            f"{name!r} names no unit; add one to the header, or give --load-unit kw or kwh"
-        )
-    return unit
-
-
-def _interval_s(
-    rows: dict[int, tuple[float, int | None]], form: LoadFormat, path: Path, is_own: bool
-) -> int:
+def _interval_s(rows: Rows, form: LoadFormat, path: Path, is_own: bool) -> int:
     if form.interval_minutes is not None:
         return max(round(form.interval_minutes * 60), 1)
     if stated := Counter(length_s for _, length_s in rows.values() if length_s):
@@ -252,7 +229,7 @@ def _interval_s(
 
 
 def _spread(
-    rows: dict[int, tuple[float, int | None]], interval_s: int, unit: str, at_end: bool, path: Path
+    rows: Rows, interval_s: int, unit: str, at_end: bool, path: Path
 ) -> tuple[Load, int, int, int]:
     times_s = sorted(rows)
     starts_s = [time_s - interval_s for time_s in times_s] if at_end else times_s

@@ -11,14 +11,15 @@ from wattfare.clock import DAY_S, HOUR_S
 from wattfare.errors import InputError
 
 MARKS = {"point": ".", "comma": ","}
-SECONDS = {"s": 1, "min": 60, "h": HOUR_S, "d": DAY_S}
+WH_PER = {"wh": 1, "kwh": 1_000, "mwh": 1_000_000}
+SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": HOUR_S, "d": DAY_S}
 _NUMBER = re.compile(r"'?([+-]?(?:\d[\d.,\s'\u2019]*|[.,]\d+)(?:[eE][+-]?\d+)?)\s*([a-zA-Z]*)\.?")
 _GROUPED = {
     ".": re.compile(r"[+-]?([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d*)(\.\d*)?([eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?"),
 }
 _CLOCK_SPAN = re.compile(
-    r"(?:(\d+)\s*(?:days?,?|d|[.:](?=\d+:\d+:))\s*)?(\d+):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))?\s*h?",
+    r"(?:(\d+)\s*(?:days?,?|d|[.:](?=\d+:\d+:))\s*)?(\d+):(\d{1,4})(?::(\d\d?(?:[.,]\d+)?))?\s*h?",
     re.I,
 )
 _PART = re.compile(r"(\d+(?:[.,]\d+)?)\s*([a-z]*)[\s,.]*")
@@ -47,6 +48,16 @@ def to_number(cell: Any, mark: str) -> float | None:
     else:
         return None
     return number if math.isfinite(number) else None
+
+
+def holds_numbers(cells: Sequence[Any]) -> bool:
+    numbers = [c for c in cells[:60] if any(to_number(c, mark) is not None for mark in ".,")]
+    return 2 * len(numbers) >= len(cells[:60]) > 0
+
+
+def unit_in_cell(cell: Any) -> str:
+    parts = split_unit(cell) if type(cell) is str and cell[-1].isalpha() else None
+    return parts[1] if parts else ""
 
 
 def _votes(cells: Iterable[Any]) -> dict[str, str]:

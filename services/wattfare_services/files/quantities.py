@@ -6,15 +6,24 @@ from typing import Any
 
 from wattfare.errors import InputError
 from wattfare.replaying import Export
-from wattfare_services.files.meanings import says
-from wattfare_services.files.numbers import SECONDS, decimal_mark, span_s, split_unit, to_number
+from wattfare_services.files.numbers import (
+    SECONDS,
+    WH_PER,
+    decimal_mark,
+    span_s,
+    to_number,
+    unit_in_cell,
+)
 from wattfare_services.files.table import Table
+from wattfare_services.files.words import UNIT, says
 
-WH_PER = {"wh": 1, "kwh": 1_000, "mwh": 1_000_000}
 _UNIT_NAMES = {"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}
 # A typical session lies in here, and no figure does so both in Wh and in kWh.
 _TYPICAL_WH = (400, 400_000)
+_ABSURD_WH = 1_000_000
+_ENERGY_WORDS = {"kwh": r"k ?wh|kilo ?watt", "mwh": r"\bmwh", "wh": r"wh\b|watt"}
 _DURATION_WORDS = {
+    "ms": r"\bms\b|milli",
     "s": r"sec|sek|seg|\bs\b",
     "min": r"min|\bm\b",
     "h": r"hour|hrs?\b|heure|stund|\bstd\b|hora|timer|uur|\bh\b",
@@ -27,13 +36,11 @@ def _typical(cells: Sequence[Any], mark: str) -> float:
     return statistics.median(numbers) if numbers else 0.0
 
 
-def other_cells(table: Table) -> list[Any]:
-    return [cell for _, row in table.sample[:100] for cell in row]
-
-
-def unit_in_cell(cell: Any) -> str:
-    parts = split_unit(cell) if type(cell) is str and cell[-1].isalpha() else None
-    return parts[1] if parts else ""
+def unit_column(table: Table) -> str:
+    """The one unit that a column of units holds, if the table has that."""
+    columns = (at for at, name in enumerate(table.header) if says(UNIT, name))
+    units = {str(cell).lower() for at in columns for cell in table.values(at)}
+    return units.pop() if len(units) == 1 else ""
 
 
 def energies_wh(
@@ -43,14 +50,8 @@ def energies_wh(
 
     With `less`, the cells are registers, and the energy is the difference.
     """
-    named = next(
-        (
-            u
-            for u, word in (("kwh", "k ?wh|kilowatt"), ("mwh", r"\bmwh"), ("wh", r"wh\b|watt"))
-            if says(word, name)
-        ),
-        None,
-    )
+    hints = f"{name} {unit_column(table)}"
+    named = next((each for each, word in _ENERGY_WORDS.items() if says(word, hints)), None)
     written = next((each for each in map(unit_in_cell, cells[:200]) if each in WH_PER), None)
     unit = export.energy_unit or written or named
 
@@ -59,15 +60,20 @@ def energies_wh(
         return less is not None or _TYPICAL_WH[0] / 4 <= typical_wh < _TYPICAL_WH[1] / 4
 
     usual = "." if "commas" in table.form or "JSON" in table.form else None
-    mark = decimal_mark(cells, name, export.decimal, other_cells(table), is_plausible, usual)
+    mark = decimal_mark(cells, name, export.decimal, table.some_cells(), is_plausible, usual)
     numbers = [to_number(cell, mark) for cell in cells]
     if less is not None:
         starts = (to_number(cell, mark) for cell in less)
         numbers = [
             None if a is None or b is None else a - b for a, b in zip(numbers, starts, strict=True)
         ]
+    typical = _typical(numbers, ".")
+    if unit and not export.energy_unit and typical * WH_PER[unit] > _ABSURD_WH:
+        raise InputError(
+            f"a session in {name!r} takes about {typical:,.0f} {_UNIT_NAMES[unit]}, which no car "
+            "does; give --energy-unit wh, or kwh if it is so"
+        )
     if is_inferred := unit is None:
-        typical = _typical(numbers, ".")
         fitting = [
             u for u in ("wh", "kwh") if _TYPICAL_WH[0] <= typical * WH_PER[u] < _TYPICAL_WH[1]
         ]
@@ -90,17 +96,20 @@ def durations_s(
 ) -> tuple[list[float | None], str]:
     spans = [span_s(cell) for cell in cells[:200] if cell is not None]
     if 2 * sum(each is not None for each in spans) >= len(spans):
+        if says(r"(?<!hh )(?<!h )\b(mm|min) (ss|sec)\b", name) or export.duration_unit == "min":
+            cells = [f"0:{c}" if type(c) is str and c.count(":") == 1 else c for c in cells]
+            return [span_s(cell) for cell in cells], "as minutes and seconds"
         return [span_s(cell) for cell in cells], "as hours and minutes"
     named = [each for each, word in _DURATION_WORDS.items() if says(word, name)]
     unit = export.duration_unit or (named[0] if named else None)
     if unit is None:
         if is_needed:
-            raise InputError(f"{name!r} names no unit; give --duration-unit s, min, h or d")
+            raise InputError(f"{name!r} names no unit; give --duration-unit ms, s, min, h or d")
         return [None] * len(cells), "not used, as it names no unit"
 
     def is_plausible(mark: str) -> bool:
         return 300 <= _typical(cells, mark) * SECONDS[unit] < 300_000
 
-    mark = decimal_mark(cells, name, export.decimal, other_cells(table), is_plausible, ".")
+    mark = decimal_mark(cells, name, export.decimal, table.some_cells(), is_plausible, ".")
     numbers = (to_number(cell, mark) for cell in cells)
     return [None if number is None else number * SECONDS[unit] for number in numbers], f"in {unit}"

@@ -1,5 +1,6 @@
 """Reads a charging network's export of sessions."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, tzinfo
@@ -9,15 +10,17 @@ from pathlib import Path
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
-from wattfare.clock import DAY_S, to_datetime
+from wattfare.clock import DAY_S, HOUR_S, to_datetime
 from wattfare.errors import InputError
 from wattfare.replaying import Export, Meaning
 from wattfare.site import MAX_ENERGY_WH, MAX_STAY_S, Site
 from wattfare_services.files import times
-from wattfare_services.files.meanings import find_columns, header_score, is_slrpev, says
+from wattfare_services.files.meanings import find_columns, header_score, is_slrpev
 from wattfare_services.files.quantities import durations_s, energies_wh
 from wattfare_services.files.recorded import RecordedSession, Recording
+from wattfare_services.files.stamps import header_offset_s, stamps_of
 from wattfare_services.files.table import Table, read_table
+from wattfare_services.files.time_columns import ODD_STAY_S
 from wattfare_services.files.times import Stamp, instant_s, wall_s
 from wattfare_services.files.zones import offset_named_s, zone_fitting, zone_named
 from wattfare_services.handling.garbage import collecting_rarely
@@ -29,7 +32,6 @@ _CHOICES: dict[str, Literal["scheduled", "regular"]] = {
 }
 # So that a charger and its connector fit one id.
 _LABEL_BYTES = 60
-_ODD_STAY_S = 14 * DAY_S
 
 
 def read_sessions(path: Path, timezone: str | None, export: Export) -> Recording:
@@ -55,12 +57,12 @@ def _label(cell: Any, most_bytes: int = _LABEL_BYTES) -> str:
 class _Reader:
     def __init__(self, table: Table, export: Export) -> None:
         self._table, self._export = table, export
-        self._columns = find_columns(table, export.columns)
+        columns = find_columns(table, export.columns)
+        self._columns, self._notes = columns.found, columns.notes
         self._places, cells, self._faults = table.take(list(self._columns.values()))
         self._cells = dict(zip(self._columns, cells, strict=True))
         self._none: list[Any] = [None] * len(self._places)
         self._reading = {"file": table.form} | {m: repr(self._name(m)) for m in self._columns}
-        self._notes: list[str] = []
 
     def _name(self, meaning: Meaning) -> str:
         return self._table.header[self._columns[meaning]]
@@ -69,17 +71,14 @@ class _Reader:
         return self._cells.get(meaning, self._none)
 
     def _stamps(self, day: Meaning, clock: Meaning | None = None) -> list[Stamp | None]:
-        stamps = [None if cell is None else times.stamp_of(cell) for cell in self._column(day)]
-        if clock is not None and clock in self._cells:
-            clocks = [None if c is None else times.stamp_of(c) for c in self._column(clock)]
-            stamps = list(map(times.joined, stamps, clocks)) if day in self._cells else clocks
-        names = [self._name(m) for m in (day, clock) if m is not None and m in self._columns]
-        if any(says("utc|gmt|zulu", name) for name in names):
-            self._reading[day] = self._reading.get(day, "") + ", in UTC"
-            stamps = [
-                s and (s if s.offset_s is not None else s._replace(offset_s=0)) for s in stamps
-            ]
-        return stamps
+        present = [meaning for meaning in (day, clock) if meaning and meaning in self._cells]
+        if not present:
+            return self._none
+        names = list(map(self._name, present))
+        for meaning, name in zip(present, names, strict=True):
+            if (offset_s := header_offset_s(name)) is not None:
+                self._reading[meaning] += ", in UTC" + f"{offset_s / HOUR_S:+g}" * bool(offset_s)
+        return stamps_of(self._cells.get(day), clock and self._cells.get(clock), names)
 
     def _energies_wh(self, meaning: Meaning, less: Meaning | None = None) -> list[float | None]:
         if meaning not in self._cells:
@@ -128,7 +127,7 @@ class _Reader:
     def read(self, name: str, timezone: str | None) -> Recording:
         arrivals = self._stamps("arrival", "arrival_time")
         departures = self._stamps("departure", "departure_time")
-        stated = self._stamps("stated_departure")
+        stated, has_arrivals = self._stamps("stated_departure"), "arrival" in self._cells
         if not any(stamp and stamp.clock_s is not None for stamp in arrivals) and any(arrivals):
             raise InputError(
                 f"{self._name('arrival')!r} holds dates with no time of day; name the times with "
@@ -141,7 +140,7 @@ class _Reader:
                 self._name("duration"),
                 self._cells["duration"],
                 self._export,
-                is_needed=not any(departures),
+                is_needed=not (any(arrivals) and any(departures)),
             )
             self._reading["duration"] += f", {how}"
 
@@ -150,7 +149,7 @@ class _Reader:
                 (wall_s(a, order), wall_s(b, order))
                 for a, b in zip(arrivals, departures, strict=True)
             )
-            return sum(not 0 <= b - a <= _ODD_STAY_S for a, b in spans if a and b)
+            return sum(not 0 <= b - a <= ODD_STAY_S for a, b in spans if a and b)
 
         order, why = times.date_order(
             [arrivals, departures, stated], self._export.date_order, oddities
@@ -158,7 +157,7 @@ class _Reader:
         if why:
             self._reading["dates"] = why
             self._notes += [f"Dates are read {why}."] if "--" in why else []
-        zone, zones = self._zones(timezone, arrivals, order)
+        zone, zones = self._zones(timezone, arrivals if has_arrivals else departures, order)
         delivered_wh = self._energies_wh("energy")
         if "energy" not in self._cells:
             delivered_wh = self._energies_wh("meter_stop", "meter_start")
@@ -173,7 +172,11 @@ class _Reader:
         ids, chargers = self._column("session"), self._chargers()
         choices = [cell and _CHOICES.get(str(cell).lower()) for cell in self._column("choice")]
         for at, (arrival, departure, stay_s, row_zone) in enumerate(rows):
-            span = _span_s(arrival, departure, stay_s, order, row_zone)
+            span = (
+                _span_s(arrival, departure, stay_s, order, row_zone)
+                if has_arrivals
+                else _span_back_s(departure, stay_s, order, row_zone)
+            )
             energy_wh, asked_wh = delivered_wh[at], requested_wh[at]
             if at in self._faults or isinstance(span, str):
                 skipped.append((at, self._faults.get(at) or str(span)))
@@ -192,8 +195,7 @@ class _Reader:
                 stated_s = wall_s(promise, order) if (promise := stated[at]) else None
                 sessions.append(
                     RecordedSession(
-                        # Named by its start, so that it draws the same luck in any part of the
-                        # file.
+                        # Named by its start, to draw the same luck in any part of the file.
                         _label(ids[at], 2 * _LABEL_BYTES - 10)
                         or f"{to_datetime(span[0], row_zone):%Y%m%dT%H%M%S}",
                         *span,
@@ -224,8 +226,14 @@ class _Reader:
 
     def _chargers(self) -> list[str | None]:
         places = list(zip(self._column("charger"), self._column("connector"), strict=True))
-        ids = {p: "-".join(filter(None, map(_label, p))) for p in set(places) if p[0] is not None}
-        return [ids.get(place) for place in places]
+        ids: dict[tuple[Any, Any], str] = {}
+        spellings: dict[str, str] = {}
+        for place in dict.fromkeys(places):
+            if place[0] is not None or "charger" not in self._cells:
+                label = unicodedata.normalize("NFC", "-".join(filter(None, map(_label, place))))
+                folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+                ids[place] = spellings.setdefault(folded, label)
+        return [ids.get(place) or None for place in places]
 
     def _sites(self) -> tuple[list[str], str | None]:
         """Each row's site, and the one to keep."""
@@ -273,6 +281,16 @@ def _span_s(
     if departure_s - arrival_s > MAX_STAY_S:
         return f"lasts over {MAX_STAY_S // DAY_S} days"
     return arrival_s, departure_s
+
+
+def _span_back_s(
+    departure: Stamp | None, stay_s: float | None, order: str, zone: tzinfo
+) -> tuple[int, int] | str:
+    """The same, for a file that has only ends and durations."""
+    if departure is None or wall_s(departure, order) is None:
+        return "has no end time that can be read"
+    span = _span_s(departure, None, stay_s, order, zone)
+    return span if isinstance(span, str) else (2 * span[0] - span[1], span[0])
 
 
 def _with_unique_ids(sessions: list[RecordedSession]) -> tuple[RecordedSession, ...]:

@@ -13,6 +13,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from wattfare.clock import HOUR_S
 from wattfare.errors import InputError
 from wattfare.replaying import Spelling
 from wattfare_services.files.json_rows import json_rows
@@ -28,9 +29,17 @@ _SAMPLE_ROWS = 500
 _MOST_CELL_CHARS = 2**24
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _MISSING = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "\u2014"])
-_UNITS = re.compile(
-    r"[(\[]?(k?wh?|s|sec|min|h|hours?|hh:mm(:ss)?|utc|%|[a-z]{3}|[$€£])[)\]]?", re.I
+_SUBHEADING = re.compile(
+    r"[(\[]?(k?wh?|s|sec|min|h|hours?|hh:mm(:ss)?|%|[a-z]{3}|[$€£]|date|time|datum|(uhr)?zeit|heure)"
+    r"[)\]]?",
+    re.I,
 )
+_CLOCK_NAME = re.compile(
+    r"(\d\d?):(\d\d)(?::00)?\s*([ap]m)?(?:\s*(?:-|to)\s*\d\d?:\d\d\s*(?:[ap]m)?)?(?:\s*\(?k?wh?\)?)?",
+    re.I,
+)
+# A header with so many times of day has a column for each interval.
+LEAST_CLOCK_COLUMNS = 24
 
 Row = tuple[int, Sequence[Any]]
 # How much a row looks like the header that is wanted; zero if not at all.
@@ -44,6 +53,14 @@ def plain(name: str) -> str:
     return " ".join(
         re.findall(r"[^\W_]+|[/%]", "".join(c for c in letters if not unicodedata.combining(c)))
     )
+
+
+def clock_named_s(name: str) -> int | None:
+    """The time of day in a name such as '0:30', '12:30 AM' or '00:30-01:00'."""
+    if (found := _CLOCK_NAME.fullmatch(name)) is None:
+        return None
+    hours, half = int(found[1]), (found[3] or "").lower()
+    return (hours % 12 + 12 * (half == "pm") if half else hours) * HOUR_S + int(found[2]) * 60
 
 
 def cleaned(cell: Any) -> Any:
@@ -67,12 +84,18 @@ class Table:
     unit: str
     header: list[str]
     sample: list[Row]
-    _rest: Iterator[Row]
+    rest: Iterator[Row]
 
-    def values(self, column: int) -> list[Any]:
-        """The sample's cells in a column that are not empty."""
-        cells = (cleaned(row[column]) for _, row in self.sample if column < len(row))
-        return [cell for cell in cells if cell is not None]
+    def column(self, at: int) -> list[Any]:
+        """The sample's cells in a column."""
+        return [cleaned(row[at]) if at < len(row) else None for _, row in self.sample]
+
+    def values(self, at: int) -> list[Any]:
+        """Those of them that are not empty."""
+        return [cell for cell in self.column(at) if cell is not None]
+
+    def some_cells(self) -> list[Any]:
+        return [cell for _, row in self.sample[:100] for cell in row]
 
     def find(self, name: str, option: str) -> int:
         """The column that a user names."""
@@ -90,12 +113,13 @@ class Table:
         places: list[int] = []
         rows, faults = [], {}
         width, first, picked = len(self.header), columns[0], itemgetter(*columns)
-        for place, row in chain(self.sample, self._rest):
+        name = self.header[first]
+        for place, row in chain(self.sample, self.rest):
             if len(row) < width:
                 row = [*row, *[None] * (width - len(row))]
             elif len(row) > width and any(cleaned(cell) is not None for cell in row[width:]):
                 faults[len(places)] = "has more cells than the header"
-            if row[first] == self.header[first]:
+            if row[first] == name and not name.isdecimal():
                 faults[len(places)] = "repeats the header"
             places.append(place)
             rows.append(picked(row))
@@ -167,6 +191,22 @@ def _names(row: Sequence[Any]) -> list[str]:
     return ["" if cell is None else str(cell).strip() for cell in row]
 
 
+def _holds_times(names: Sequence[str]) -> bool:
+    """A title such as "From, 1 May, To, 31 May" holds dates, and a header holds none."""
+    times = [name for name in names if name[:1].isdigit() and re.search(r"\d\d[:/.-]\d\d", name)]
+    clocks = sum(clock_named_s(name) is not None for name in names)
+    return bool(times) and clocks < LEAST_CLOCK_COLUMNS
+
+
+def _with_subheadings(names: list[str], below: list[str]) -> list[str]:
+    """A cell that is merged over two columns leaves the second with no name."""
+    joined, above = [], ""
+    for name, subheading in zip(names, below + [""] * len(names), strict=False):
+        above = name or above
+        joined.append(f"{above} {subheading}".strip() if subheading else name)
+    return joined
+
+
 def _best(
     name: str,
     sha256: str,
@@ -185,17 +225,15 @@ def _best(
         except InputError as error:
             failure = error
             continue
-        # A title such as "From, 1 May, To, 31 May" holds dates, and a header holds none.
         merits = [
-            (
-                score(names)
-                * (not any(re.search(r"\d\d[:/.-]\d\d", n) and n[0].isdigit() for n in names)),
-                sum(map(bool, names)),
-            )
+            (0 if _holds_times(names) else score(names), sum(map(bool, names)))
             for names in (_names(row[:_MOST_COLUMNS]) for _, row in top)
         ]
         if merits:
-            at = merits.index(max(merits))
+            # A header in unknown words is the first full row, though later ones may be fuller.
+            best = max(merits)
+            is_full = [2 * count > best[1] for _, count in merits]
+            at = merits.index(best) if best[0] else is_full.index(True)
             found.append((merits[at], form, top[at], chain(top[at + 1 :], rows)))
     found.sort(key=lambda each: each[0], reverse=True)
     if not found or (failure and found[0][0][0] < 2):
@@ -205,9 +243,13 @@ def _best(
         raise InputError(f"{name} has like tables in {form} and {found[1][1]}; pick with --sheet")
     if len(header) > _MOST_COLUMNS:
         raise InputError(f"{name} has over {_MOST_COLUMNS} columns; export fewer")
-    names, sample = _names(header), list(islice(rest, _SAMPLE_ROWS))
-    units = _names(sample[0][1]) if sample else []
-    if any(units) and all(_UNITS.fullmatch(each) for each in units if each):
-        names = [f"{a} {b}".strip() for a, b in zip(names, units + [""] * len(names), strict=False)]
+    names, form = _names(header), f"{form}; the header is {unit} {place}"
+    if _holds_times(names):
+        names, rest = [str(at + 1) for at in range(len(names))], chain([(place, header)], rest)
+        form = form.partition(";")[0] + "; with no header, columns go by their numbers"
+    sample = list(islice(rest, _SAMPLE_ROWS))
+    below = _names(sample[0][1]) if sample else []
+    if any(below) and all(_SUBHEADING.fullmatch(each) for each in below if each):
+        names = _with_subheadings(names, below)
         del sample[0]
-    return Table(name, sha256, f"{form}; the header is {unit} {place}", unit, names, sample, rest)
+    return Table(name, sha256, form, unit, names, sample, rest)

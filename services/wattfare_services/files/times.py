@@ -147,7 +147,8 @@ def day_of(text: str, order: str) -> int | None:
     if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:
         return None
     try:
-        return date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal() - _EPOCH
+        # Some programs pad a year of two digits to 0023.
+        return date(int(year) + 2000 * (int(year) < 100), int(month), int(day)).toordinal() - _EPOCH
     except ValueError:
         return None
 
@@ -201,13 +202,6 @@ def _midnight_s(written: int | str | None, order: str) -> int | None:
     if day is None or not (FIRST_YEAR - 1970) * 365.25 < day < (LAST_YEAR - 1970) * 365.25:
         return None
     return day * DAY_S
-
-
-def joined(day: Stamp | None, clock: Stamp | None) -> Stamp | None:
-    """From a column of dates and one of times."""
-    if day is None or clock is None or clock.clock_s is None:
-        return None
-    return Stamp(day.day, clock.clock_s, clock.offset_s)
 
 
 def _offset_s(shown_s: int, zone: tzinfo, fold: int) -> int:

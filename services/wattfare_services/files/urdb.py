@@ -149,6 +149,8 @@ class _Reader:
                     f"{field} has tiers (max), which are not supported; all is billed at the "
                     "first tier's rate."
                 )
+            if all(tiers[0].get(key) is None for key in ("rate", "adj")):
+                unsupported.add(f"{field} has a period with no rate, which is billed at zero.")
             if any(_is_set(tier.get("sell")) for tier in tiers):
                 unsupported.add(
                     f"{field} has a sell price, which is not supported; set export_per_kwh."
