@@ -24,17 +24,24 @@ def hindsight_load(
 ) -> Load:
     """The fixed load, plus the stays' at the least energy cost and demand charge.
 
-    Each cycle's arrivals are placed in turn. Limits hold for each quarter hour's mean.
+    Each cycle's arrivals are placed in turn, together with the next cycle's if a stay reaches into
+    that. Limits hold for each quarter hour's mean.
     """
     load, calendar = fixed.copy(), site.calendar
-    for _, found in groupby(sorted(movable), lambda s: calendar.cycle_at(s.arrival_s).start_s):
-        stays = [stay for stay in found if stay.energy_kwh and stay.departure_s > stay.arrival_s]
-        if stays:
-            load.merge(_cheapest(site, stays, load, spare))
+    stays = sorted(s for s in movable if s.energy_kwh and s.departure_s > s.arrival_s)
+    cycles = groupby(stays, lambda stay: calendar.cycle_at(stay.arrival_s).end_s)
+    groups = [(end_s, list(found)) for end_s, found in cycles]
+    for at, (end_s, own) in enumerate(groups):
+        reaches_on = at + 1 < len(groups) and max(stay.departure_s for stay in own) > end_s
+        together = own + groups[at + 1][1] if reaches_on else own
+        load.merge(_cheapest(site, together, len(own), load, spare))
     return load
 
 
-def _cheapest(site: Site, stays: Sequence[Stay], load: Load, spare: Spare | None) -> Load:
+def _cheapest(
+    site: Site, stays: Sequence[Stay], kept: int, load: Load, spare: Spare | None
+) -> Load:
+    """The load of the first `kept` stays."""
     calendar, books = site.calendar, Books(site.calendar, load)
     start_s = calendar.cycle_at(stays[0].arrival_s).window_start_s(floor_step(stays[0].arrival_s))
     last_s = max(stay.departure_s for stay in stays) - 1
@@ -63,5 +70,5 @@ def _cheapest(site: Site, stays: Sequence[Stay], load: Load, spare: Spare | None
     surplus = surplus_of(site, fixed_kwh, price_per_kwh)
     side = Side(need_kwh, fixed_kwh, peaks, left, surplus, np.zeros(len(fixed_kwh)))
     solver = Solver(Shape(columns, side, loads).program(side, price_per_kwh[steps]))
-    load_kwh = np.bincount(steps, solver.solution()[: len(steps)], len(fixed_kwh))
+    load_kwh = np.bincount(steps, solver.solution()[: len(steps)] * (cars < kept), len(fixed_kwh))
     return Load(start_s, (load_kwh * MWH_PER_KWH).round().astype(np.int64))

@@ -170,3 +170,18 @@ def test_site_check_explains_what_is_wrong(text, code, said, tmp_path):
     (path := tmp_path / "site.toml").write_text(f"version = 1\n{text}")
     done = CliRunner().invoke(app, ["site", "check", str(path)])
     assert (2 if done.exception else 0, said in f"{done.stdout}{done.exception}") == (code, True)
+
+
+def test_hindsight_leaves_an_overnight_stay_to_the_cycle_whose_peak_is_coming(tmp_path):
+    (path := tmp_path / "e.csv").write_text(
+        "Start,Hours,kWh\n2024-05-31 22:00,4,8\n2024-06-03 10:00,1,6\n"
+    )
+    cycles = api.replay(path, menu="free", controller="benchmark").cycles
+    # June pays for 6 kW anyway, and its first two hours have room for all 8 kWh.
+    assert [round(cycle.hindsight_peak_kw, 3) for cycle in cycles] == [0, 6]
+
+
+def test_a_limit_that_is_reached_is_not_reported_as_passed(tmp_path):
+    (path := tmp_path / "e.csv").write_text("Start,Hours,kWh\n2024-05-14 08:00,1,6\n")
+    (limit,) = api.replay(path, limit_kw=3.14159, choices="regular").summary()["limits"]
+    assert limit["highest"] == 3.1415

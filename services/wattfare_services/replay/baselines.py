@@ -98,5 +98,6 @@ def limit_results(scenario: Scenario, played: Sequence[Played]) -> tuple[LimitRe
     instants_s, at = np.unique(times_s, return_inverse=True)
     totals = np.zeros((len(instants_s), len(wiring.names)))
     np.add.at(totals, at, changes)
-    highest = totals.cumsum(axis=0).max(axis=0).round(4).tolist()
+    # Rounded down, or a limit with more digits would seem to be passed.
+    highest = (np.floor(totals.cumsum(axis=0).max(axis=0) * 1e4 + 1e-4) / 1e4).tolist()
     return tuple(map(LimitResult, wiring.names, wiring.units, wiring.limits.tolist(), highest))

@@ -41,8 +41,8 @@ def replay_report(outcome: Outcome, provenance: Provenance) -> str:
 
 
 def _bills(site: Site, outcome: Outcome, figure: Figure) -> None:
-    """Without the fixed charge, which no plan changes."""
     axes, cycles = figure.subplots(), outcome.cycles
+    unit = site.tariff.currency + ", before the fixed charge" * any(c.fixed_charge for c in cycles)
     kinds = {"Unmanaged": "unmanaged_", "wattfare": "", "Hindsight": "hindsight_"}
     energy, demand = (
         np.array([[getattr(c, kind + part) for kind in kinds.values()] for c in cycles], float)
@@ -55,7 +55,7 @@ def _bills(site: Site, outcome: Outcome, figure: Figure) -> None:
             names, demand[0], 0.6, energy[0], color=plots.ORANGE, label="Demand charge"
         )
         axes.bar_label(bars, [f"{total:,.0f}" for total in energy[0] + demand[0]], padding=4)
-        axes.set(xlabel=site.tariff.currency, ylim=(2.5, -0.5))
+        axes.set(xlabel=unit, ylim=(2.5, -0.5))
         axes.grid(False)
     else:
         at, colours = np.arange(len(cycles)), (plots.GREY, plots.BLUE, "#b9d3ea")
@@ -65,7 +65,7 @@ def _bills(site: Site, outcome: Outcome, figure: Figure) -> None:
             )
         every = len(cycles) // 13 + 1
         axes.set_xticks(at[::every], [f"{c.start:%b\n%Y}" for c in cycles[::every]])
-        axes.set_ylabel(site.tariff.currency)
+        axes.set_ylabel(unit)
     plots.legend_above(axes)
 
 
