@@ -10,6 +10,7 @@ from wattfare.load import MWH_PER_KWH, Span
 _OVER_RATING = 1.15
 _JITTER_S = 20
 _MOST_BASELINES = 4
+_HOLLOW_SHARE = 0.01
 
 
 class Gap(NamedTuple):
@@ -49,8 +50,14 @@ class Register:
     first_read_s: int | None = None
 
     @classmethod
-    def start(cls, time_s: int, register_mwh: int | None) -> "Register":
+    def start(
+        cls, time_s: int, register_mwh: int | None, before_mwh: int | None = None
+    ) -> "Register":
+        """A start that gives no register, or zero, may go on from the session's `before_mwh`."""
+        register_mwh = before_mwh if register_mwh is None else register_mwh
         baselines_mwh = [] if register_mwh is None else [register_mwh]
+        if register_mwh == 0 and before_mwh:
+            baselines_mwh.append(before_mwh)
         return cls(time_s, time_s, time_s, 0, register_mwh, baselines_mwh)
 
     def read(self, time_s: int, register_mwh: int, rating_kw: float) -> list[Span] | None:
@@ -78,7 +85,9 @@ class Register:
         if self.start_baseline_mwh not in (None, self.baselines_mwh[0]):
             assert self.start_baseline_mwh is not None
             total_mwh = register_mwh - self.start_baseline_mwh
-            if _possible(total_mwh, time_s - self.started_s, rating_kw):
+            # Some chargers send zero for both, or kWh. The readings then know better.
+            is_hollow = total_mwh < self.total_mwh * _HOLLOW_SHARE
+            if _possible(total_mwh, time_s - self.started_s, rating_kw) and not is_hollow:
                 return self._correct(time_s, total_mwh)
         return self._rebase(time_s, register_mwh, rating_kw)
 

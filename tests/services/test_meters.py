@@ -39,6 +39,8 @@ def charged(start_wh, readings_wh, stop_wh):
         pytest.param(4_076_000, [1000, 2000, 3000], 4_080_000, 4000, id="readings from zero"),
         pytest.param(4_076_000, [1000, 2000, 3000], 4_078_990, 2990, id="and a lower stop"),
         pytest.param(4_076_000, [0, 500, 1000, 1500], 4_080_500, 4500, id="and a higher stop"),
+        pytest.param(0, [70_000, 71_000, 72_000], 0, 2000, id="a start and a stop of zero"),
+        pytest.param(70, [70_000, 71_000, 72_000], 72, 2000, id="a start and a stop in kWh"),
     ],
 )
 def test_a_faulty_register_gives_no_spike_and_no_negative_energy(
@@ -51,6 +53,13 @@ def test_a_faulty_register_gives_no_spike_and_no_negative_energy(
     for follower in site.runtime.followers.values():
         load = follower.sites["slrpev"].roster.load
         assert 0 <= load.energy_mwh.min() <= load.energy_mwh.max() == peak.peak_kw * 250_000
+
+
+def test_a_start_of_zero_goes_on_from_the_charger_s_last_register():
+    site = charged(70_000, [71_000], 72_000)
+    site.arrive("10:00", car="b", wh=0)
+    site.depart("11:00", 77_000, car="b")
+    assert site.last(events.Receipt).energy_wh == 5000
 
 
 def test_a_false_spike_is_not_headroom_for_the_planner():

@@ -140,3 +140,13 @@ def test_a_live_plan_keeps_a_margin_so_that_a_slow_car_still_gets_its_energy():
     site.tick("09:45")
     assert site.periods()[0][1] > 6
     assert site.periods()[1] == ("09:46", 0.0)
+
+
+def test_a_standing_plan_is_repeated_for_clients_that_start_later():
+    site = Live()
+    site.arrive("09:00", kwh=1, until="20:00")
+    site.choose("09:00", "regular")
+    site.read("09:15", 1000)
+    site.tick("13:00")
+    plan = site.last(events.PowerPlan)
+    assert (plan.timestamp, plan.promises[0].choice) == (at("13:00"), "regular")

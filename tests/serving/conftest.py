@@ -30,14 +30,15 @@ def site_file(folder, chargers, rest=MENU, top=""):
 def server(tmp_path_factory):
     """With a flat energy price, a fixed menu, and a charger for each test."""
     folder = tmp_path_factory.mktemp("serve")
-    chargers = [*map(str, range(1, 41)), "twin-1", "twin-2", MARKUP]
+    chargers = [*map(str, range(1, 41)), "twin-1", "twin-2", "kwh", MARKUP]
     tariff = "[tariff]\nenergy = [{ price_per_kwh = 0.1 }]\ndemand = [{ price_per_kw = 20 }]\n"
     site = site_file(
         folder, chargers, f"{MENU}{tariff}[control]\nfallback_kw = 2", f'name = "{MARKUP}"\n'
     )
     stations = (
         '{ id = "2", password = "charger-two" }, { id = "3", relative = true, unit = "W" },'
-        '{ id = "4", timezone = "Asia/Tokyo", auto_start = true }'
+        '{ id = "4", timezone = "Asia/Tokyo", auto_start = true },'
+        '{ id = "kwh", meter_unit = "kWh", purpose = "TxDefaultProfile" }'
     )
     cards = f'{ADA}, {{ id = "EVE", driver = "=1+1" }}, {{ id = "LOST", blocked = true }}'
     (folder / "access.toml").write_text(f"version = 1\nstations = [{stations}]\ncards = [{cards}]")

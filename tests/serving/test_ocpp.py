@@ -12,6 +12,7 @@ from tests.support.journeys import a_card_and_an_ocpp_charger
 from tests.support.server import ago
 from tests.support.station import Station
 from wattfare_services.gateway import profiles, values
+from wattfare_services.gateway.forms import Form
 
 
 def charging(server, station, charger, connector=1):
@@ -45,6 +46,11 @@ MAKES = {
     "relative only": (lambda p: p["chargingProfileKind"] == "Relative", {}, "Relative TxProfile"),
     "no TxProfile": (lambda p: p["chargingProfilePurpose"] != "TxProfile", {}, "TxDefaultProfile"),
     "no default": (lambda p: p["chargingProfilePurpose"] == "TxProfile", {}, "Refused"),
+    "connector 0 only": (
+        lambda p: (p["connector"], p["chargingProfilePurpose"]) == (0, "TxDefaultProfile"),
+        {},
+        "TxDefaultProfile",
+    ),
     "says one period": (
         lambda p: periods(p) == 1,
         {"ChargingScheduleMaxPeriods": "1"},
@@ -270,8 +276,9 @@ def test_meter_values_are_read_by_the_specification_s_defaults(samples, expected
 
 def test_limits_are_rounded_down_and_a_cut_schedule_is_renewed_before_it_ends():
     socket, schedule = profiles.Socket(1, 0.69, 3), [(1000, 6.9), (1600, 4.14), (2200, 0.0)]
-    assert [round(socket.rounded_kw(kw, "A") / 0.69, 6) for kw in (4.14, 4.2, 11)] == [6, 6, 15.9]
-    profile = profiles.transaction_profile(socket, profiles.Form("A", False, 2), schedule, 7, 900)
+    form = Form("A", False, 2)
+    assert [round(socket.rounded_kw(kw, form) / 0.69, 6) for kw in (4.14, 4.2, 11)] == [6, 6, 15.9]
+    profile = profiles.transaction_profile(socket, form, schedule, 7, 900)
     sent = profile.content["charging_schedule"]
     assert [
         (p["start_period"], p["limit"], p["number_phases"])

@@ -129,3 +129,64 @@ def test_under_a_limit_a_cut_schedule_never_passes_the_whole(most_periods, expec
     found = profiles.cut(schedule, most_periods, is_shared=True)
     assert found[:2] == expected
     assert (found.renew_s or 0) <= [600, 600, 1800, 0, 0][most_periods - 1]
+
+
+def test_a_charger_that_takes_only_a_ceiling_in_whole_amps_is_steered_and_falls_back(
+    server, charger
+):
+    def takes(profile):
+        periods = profile["chargingSchedule"]["chargingSchedulePeriod"]
+        is_whole = all(type(period["limit"]) is int for period in periods)
+        return is_whole and profile["chargingProfilePurpose"] == "ChargePointMaxProfile"
+
+    with Station(server, charger, takes=takes) as station:
+        station.boot()
+        number = station.start("EVE")
+        # 6.6 kW is 31.7 A at 208 V, and the fallback of 2 kW is 9.6 A.
+        assert station.follows(server, charger, step_a=1) == pytest.approx(31 * 0.208)
+        station.stop(number, 1000)
+        until(lambda: station.limit_kw() == pytest.approx(9 * 0.208), "the fallback", 10)
+        assert len(station.profiles) == 1
+
+
+def test_a_start_that_is_stamped_anew_at_each_try_is_one_session(server, charger):
+    with Station(server, charger) as station:
+        number = station.start(minutes_ago=31)
+        assert station.start(minutes_ago=30) == number
+        station.stop(number, 3000)
+    assert energy_wh(server, number) == 2000
+
+
+def test_readings_in_kwh_that_say_wh_are_followed(server, charger):
+    with Station(server, charger) as station:
+        number = station.start(wh=361_000, minutes_ago=40)
+        for minutes_ago, kwh in ((30, "362"), (20, "362.9")):
+            station.read(number, {"value": kwh, "unit": "Wh"}, minutes_ago=minutes_ago)
+        server.post("/departures", session_id=f"ocpp-{number}", charger_id=charger)
+    assert energy_wh(server, number) == 1900
+
+
+def test_a_setting_corrects_a_meter_that_is_all_in_kwh(server):
+    with Station(server, "kwh") as station:
+        station.boot()
+        number = station.start(wh=361, minutes_ago=60)
+        station.follows(server, "kwh")
+        assert {p["chargingProfilePurpose"] for p in station.profiles.values()} == {
+            "TxDefaultProfile"
+        }
+        station.stop(number, 365)
+    assert energy_wh(server, number) == 4000
+
+
+def test_a_socket_that_the_site_lacks_is_blocked_and_reported(server, charger):
+    with Station(server, charger) as station:
+        station.start(connector=2)
+        assert station.calls("answer")[-1]["idTagInfo"]["status"] == "Blocked"
+    until(lambda: f"{charger}-2" in str(server.api.get("/site").json()["dead_letters"]), "it", 10)
+
+
+def test_another_spelling_of_the_protocol_and_a_security_event_are_taken(server, charger):
+    station = Station(server, charger).connect(protocol="OCPP1.6J")
+    assert station.socket.subprotocol == "OCPP1.6J"
+    assert station.call("SecurityEventNotification", type="Startup", timestamp=ago(0)) == {}
+    station.socket.close()

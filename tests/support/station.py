@@ -38,13 +38,13 @@ class Station:
         self.socket.close()
         assert kind or self.faults == []
 
-    def connect(self, trust=None, **headers):
+    def connect(self, trust=None, protocol="ocpp1.6", **headers):
         if self.password is not None:
             secret = base64.b64encode(f"{self.name}:{self.password}".encode()).decode()
             headers["Authorization"] = f"Basic {secret}"
         url = f"{self.server.url.replace('http', 'ws')}/ocpp/{self.name}"
         self.socket = connect(
-            url, subprotocols=["ocpp1.6"], additional_headers=headers, proxy=None, ssl=trust
+            url, subprotocols=[protocol], additional_headers=headers, proxy=None, ssl=trust
         ).__enter__()
         self._answers = queue.Queue()
         threading.Thread(target=self._listen, args=[self.socket], daemon=True).start()
@@ -127,7 +127,7 @@ class Station:
     def limit_kw(self, connector=1, after_s=0):
         """As the specification composes profiles, for a single phase at 208 V."""
         time_s = time.time() + after_s
-        own = [p for p in self.profiles.values() if p["connector"] == connector]
+        own = [p for p in self.profiles.values() if p["connector"] in (0, connector)]
         for profile in sorted(
             own, key=lambda p: (p["chargingProfilePurpose"] != "TxProfile", -p["stackLevel"])
         ):
@@ -145,8 +145,8 @@ class Station:
                 )
         return None
 
-    def follows(self, web, charger_id, connector=1):
-        """Waits until it has the setpoint's limit, less at most a tenth of an amp."""
+    def follows(self, web, charger_id, connector=1, step_a=0.1):
+        """Waits until it has the setpoint's limit, less what rounding takes."""
 
         def has_it():
             state, limit_kw = (
@@ -154,7 +154,7 @@ class Station:
                 self.limit_kw(connector),
             )
             is_sent = state["setpoint"]["session_id"] and limit_kw is not None
-            return is_sent and -1e-6 <= state["limit_kw"] - limit_kw < 0.021
+            return is_sent and -1e-6 <= state["limit_kw"] - limit_kw < 0.21 * step_a
 
         until(has_it, "the profile", 20)
         return self.limit_kw(connector)

@@ -40,9 +40,15 @@ class Station(Frozen):
     )
     unit: Literal["A", "W"] | None = None
     relative: bool = False
+    purpose: Literal["TxProfile", "TxDefaultProfile", "ChargePointMaxProfile"] = "TxProfile"
+    meter_unit: Literal["Wh", "kWh"] = Field("Wh", description="Of what it reports as Wh.")
     most_periods: int | None = Field(None, ge=1, le=1_000)
     timezone: Annotated[str, AfterValidator(check_timezone)] | None = None
     auto_start: bool = False
+
+    @property
+    def meter_scale(self) -> int:
+        return 1_000 if self.meter_unit == "kWh" else 1
 
 
 class Card(Frozen):

@@ -33,12 +33,17 @@ from wattfare_services.runtime.database import NotStored
 logger = logging.getLogger(__name__)
 
 MAX_MESSAGE_BYTES = 1_000_000
-_PROTOCOL = "ocpp1.6"
 _CHORES_EVERY_S = 2
 # Many chargers say that a socket is free just before they stop its transaction.
 _ABANDONED_AFTER_S = 10
 # After a restart, chargers get this many rounds of chores to come back.
 _GRACE_ROUNDS = 30
+
+
+def _protocol(socket: WebSocket) -> str | None:
+    """OCPP 1.6, as the charger spells it."""
+    offered = socket.scope.get("subprotocols") or ()
+    return next((name for name in offered if name.lower() in ("ocpp1.6", "ocpp1.6j")), None)
 
 
 class Gateway:
@@ -134,10 +139,9 @@ class Gateway:
             station = self._station(station_id)
         except NoSite:
             return "no live site is known yet"
-        offered = socket.scope.get("subprotocols") or [_PROTOCOL]
         if station is None:
             return "the site has no such charger"
-        if _PROTOCOL not in offered:
+        if socket.scope.get("subprotocols") and _protocol(socket) is None:
             return "it does not speak OCPP 1.6"
         if not self._is_let_in(socket, station):
             failures.take()
@@ -158,7 +162,7 @@ class Gateway:
             )
             await socket.close(1008)
             return
-        await socket.accept(_PROTOCOL if socket.scope.get("subprotocols") else None)
+        await socket.accept(_protocol(socket))
         if (before := self._connections.get(station.id)) is not None:
             before.close()
         connection = self._connections[station.id] = Connection(socket, Link(self._shared, station))

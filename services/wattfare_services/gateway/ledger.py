@@ -7,7 +7,7 @@ made up. A stamp that cannot be right gives way to the time of receipt.
 import hashlib
 from datetime import UTC, datetime
 
-from wattfare.clock import DAY_S
+from wattfare.clock import DAY_S, HOUR_S
 from wattfare_services.client.view import now
 from wattfare_services.gateway.link import Link
 from wattfare_services.gateway.transactions import Mark, Transaction
@@ -16,6 +16,7 @@ from wattfare_services.gateway.values import Sample
 _MOST_READINGS = 500
 # Stamps are cut to the second, and a first reading may be taken just before the start.
 _SLACK_S = 5
+_RETRIED_WITHIN_S = 300
 
 
 def _digest(*marks: object) -> str:
@@ -36,12 +37,24 @@ class Ledger:
         # With a clock that stands still, a new start looks just like the last.
         if known is not None and (stamp is not None or known.stop_wh is None):
             return known
+        if before is not None and self._is_restamped(before, stamp, start_wh, tag):
+            return before
         # A charger reports its transactions in order, so an earlier stamp is a clock set back.
         if stamp is not None and before is not None and stamp.timestamp() < int(before.started_s):
             stamp = None
         number, started_s = self._book.next_id(self._station), (stamp or now()).timestamp()
         new = Transaction(number, connector, f"ocpp-{number}", started_s, start_wh, tag, not stamp)
         return self._book.add(self._station, new, key)
+
+    def _is_restamped(
+        self, before: Transaction, stamp: datetime | None, start_wh: float | None, tag: str
+    ) -> bool:
+        """Some chargers stamp a start anew each time that they try to send it."""
+        return (
+            (before.start_wh, before.tag, before.stop_wh) == (start_wh, tag, None)
+            and before.session_id not in self._book.marks
+            and 0 <= (stamp or now()).timestamp() - before.started_s < _RETRIED_WITHIN_S
+        )
 
     def _newest(self, connector: int) -> Transaction | None:
         return self._book.newest_on(self._station, connector)
@@ -83,6 +96,7 @@ class Ledger:
     ) -> list[tuple[datetime, float]]:
         """A register loses no energy by being thinned out."""
         mark = self._book.mark_of(transaction)
+        samples = [Sample(at, self._in_wh(transaction, mark, at, wh)) for at, wh in samples]
         good = sorted((at, wh) for at, wh in samples if at and self._fits(transaction, at, wh))
         if len(good) < len(samples):
             self._book.doubt(self._station, transaction)
@@ -93,6 +107,16 @@ class Ledger:
                 good[-1][0].timestamp(), good[-1][1], number
             )
         return good[:: -(len(good) // _MOST_READINGS + 1)][::-1]
+
+    def _in_wh(
+        self, transaction: Transaction, mark: Mark, at: datetime | None, reading: float
+    ) -> float:
+        """Some report kWh as Wh. Only then does 1,000 times the reading go on from the last."""
+        rating_kw = self._link.shared.view.rating_kw(self._link.charger_id(transaction.connector))
+        hours = ((at or now()).timestamp() - mark.time_s) / HOUR_S
+        rise_wh = 1000 * reading - mark.register_wh
+        goes_on = -1000 < rise_wh < 1000 * (1 + 2 * (rating_kw or 0) * hours)
+        return 1000 * reading if goes_on and 0 < reading < mark.register_wh / 20 else reading
 
     def _fits(self, transaction: Transaction, at: datetime, register_wh: float) -> bool:
         """A reading may come late, but is then no higher than those after it."""

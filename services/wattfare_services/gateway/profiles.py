@@ -9,45 +9,13 @@ import numpy as np
 from wattfare.clock import to_datetime, to_seconds
 from wattfare.schedule import Schedule, onward, power_at, replaced
 from wattfare_schemas.outbound import Setpoint
+from wattfare_services.gateway.forms import PURPOSES, Form
 
 # So that a charger whose clock is a little behind starts at once.
 _BACKDATE_S, FALLBACK_BACKDATE_S = 60, 3600
 # A cut schedule outlasts its renewal by this much.
 _GRACE_S = 90
 _DEFAULT_ID, _TRANSACTION_ID = 100, 200
-_MOST_FORMS = 12
-
-
-class Form(NamedTuple):
-    """`as_default` puts the schedule into the connector's TxDefaultProfile."""
-
-    unit: str
-    relative: bool
-    most_periods: int
-    stack_level: int = 0
-    as_default: bool = False
-
-    def words(self) -> str:
-        kind = "Relative" if self.relative else "Absolute"
-        purpose = "TxDefaultProfile" if self.as_default else "TxProfile"
-        unit = "amps" if self.unit == "A" else "watts"
-        return (
-            f"{kind} {purpose} in {unit}, up to {self.most_periods} "
-            f"period{'s' * (self.most_periods > 1)}"
-        )
-
-    def and_others(self, *, knows_unit: bool) -> list["Form"]:
-        """Itself first, and then those that differ least."""
-        units = [self.unit] if knows_unit else [self.unit, "W" if self.unit == "A" else "A"]
-        every = itertools.product(
-            units,
-            (self.relative, not self.relative),
-            dict.fromkeys((self.most_periods, 1)),
-            (self.stack_level, 1 - self.stack_level),
-            (self.as_default, not self.as_default),
-        )
-        forms = sorted(every, key=lambda form: sum(a != b for a, b in zip(form, self, strict=True)))
-        return [Form(*form) for form in forms[:_MOST_FORMS]]
 
 
 class Socket(NamedTuple):
@@ -59,10 +27,13 @@ class Socket(NamedTuple):
     is_shared: bool = False
     behind_s: int = 0
 
-    def rounded_kw(self, limit_kw: float, unit: str) -> float:
-        """Down to the one decimal that a limit may have."""
-        per_unit_kw = self.kw_per_a if unit == "A" else 0.001
-        return math.floor(limit_kw / per_unit_kw * 10 + 1e-3) / 10 * per_unit_kw
+    def per_unit_kw(self, form: Form) -> float:
+        return self.kw_per_a if form.unit == "A" else 0.001
+
+    def rounded_kw(self, limit_kw: float, form: Form) -> float:
+        """Down to the one decimal that a limit may have, or to none."""
+        step_kw = self.per_unit_kw(form) / (1 if form.plain else 10)
+        return math.floor(limit_kw / step_kw + 1e-3) * step_kw
 
 
 class Profile(NamedTuple):
@@ -73,13 +44,13 @@ class Profile(NamedTuple):
     renew_s: int | None
 
 
-def wanted(setpoint: Setpoint, socket: Socket, unit: str, now_s: int) -> Schedule:
+def wanted(setpoint: Setpoint, socket: Socket, form: Form, now_s: int) -> Schedule:
     """From now on, with the fallback last, rounded and merged."""
     periods = [(to_seconds(period.start), period.limit_kw) for period in setpoint.periods]
     if periods and periods[0][0] > now_s:
         periods[0] = (now_s, periods[0][1])
     whole = replaced(periods, [(to_seconds(setpoint.expires_at), setpoint.fallback_kw)])
-    rounded = ((start_s, socket.rounded_kw(kw, unit)) for start_s, kw in onward(whole, now_s))
+    rounded = ((start_s, socket.rounded_kw(kw, form)) for start_s, kw in onward(whole, now_s))
     return [next(run) for _, run in itertools.groupby(rounded, lambda period: period[1])]
 
 
@@ -92,24 +63,22 @@ def difference_kw(installed: Schedule, schedule: Schedule) -> tuple[float, float
 
 
 def _content(socket: Socket, form: Form, periods: Schedule, origin_s: int | None) -> dict[str, Any]:
-    per_unit_kw = socket.kw_per_a if form.unit == "A" else 0.001
+    digits, phases = (None, {}) if form.plain else (1, {"number_phases": socket.phases})
     schedule: dict[str, Any] = {
         "charging_rate_unit": form.unit,
         "charging_schedule_period": [
-            {
-                "start_period": offset_s,
-                "limit": round(limit_kw / per_unit_kw, 1),
-                "number_phases": socket.phases,
-            }
-            for offset_s, limit_kw in periods
+            {"start_period": offset_s, "limit": round(kw / socket.per_unit_kw(form), digits)}
+            | phases
+            for offset_s, kw in periods
         ],
     }
     if origin_s is not None:
         schedule["start_schedule"] = f"{to_datetime(origin_s):%Y-%m-%dT%H:%M:%SZ}"
+    first_id = _DEFAULT_ID if form.is_lasting else _TRANSACTION_ID
     return {
-        "charging_profile_id": _DEFAULT_ID + socket.connector,
+        "charging_profile_id": first_id + socket.connector,
         "stack_level": form.stack_level,
-        "charging_profile_purpose": "TxDefaultProfile",
+        "charging_profile_purpose": PURPOSES[form.place],
         "charging_profile_kind": "Relative" if origin_s is None else "Absolute",
         "charging_schedule": schedule,
     }
@@ -117,7 +86,7 @@ def _content(socket: Socket, form: Form, periods: Schedule, origin_s: int | None
 
 def fallback_profile(socket: Socket, form: Form, fallback_kw: float, now_s: int) -> dict[str, Any]:
     """It has no end, and so holds whenever nothing else does."""
-    periods = [(0, socket.rounded_kw(fallback_kw, form.unit))]
+    periods = [(0, socket.rounded_kw(fallback_kw, form))]
     origin_s = now_s - FALLBACK_BACKDATE_S - socket.behind_s
     return _content(socket, form, periods, None if form.relative else origin_s)
 
@@ -161,20 +130,16 @@ def transaction_profile(
     kept, end_s, renew_s = cut(schedule, form.most_periods, is_shared=socket.is_shared)
     now_s = schedule[0][0]
     origin_s = min(started_s, now_s) if form.relative else now_s - _BACKDATE_S - socket.behind_s
-    if form.as_default and end_s and socket.is_shared and len(kept) > 1:
+    if form.is_lasting and end_s and socket.is_shared and len(kept) > 1:
         kept = [*kept[:-1], (kept[-1][0], min(kept[-1][1], schedule[-1][1]))]
         renew_s = min(renew_s or kept[-1][0], kept[-1][0])
     periods = [(0, kept[0][1]), *((start_s - origin_s, limit_kw) for start_s, limit_kw in kept[1:])]
     content = _content(socket, form, periods, None if form.relative else origin_s)
-    # A default profile that ended would leave the charger with no limit at all.
-    if end_s is not None and not form.as_default:
+    # A lasting profile that ended would leave the charger with no limit at all.
+    if end_s is not None and not form.is_lasting:
         content["charging_schedule"]["duration"] = end_s - origin_s
     if (form.relative or socket.behind_s) and len(schedule) > 1:
         renew_s = schedule[1][0]
-    if not form.as_default:
-        content |= {
-            "charging_profile_id": _TRANSACTION_ID + socket.connector,
-            "charging_profile_purpose": "TxProfile",
-            "transaction_id": transaction_id,
-        }
+    if not form.is_lasting:
+        content["transaction_id"] = transaction_id
     return Profile(content, schedule, renew_s)

@@ -64,11 +64,26 @@ class Reports:
     async def on_firmware(self, **_: Any) -> call_result.FirmwareStatusNotification:
         return call_result.FirmwareStatusNotification()
 
+    # The security extension's reports. Some chargers repeat one until it is acknowledged.
+    @handles("SecurityEventNotification")
+    async def on_security_event(self, **_: Any) -> call_result.SecurityEventNotification:
+        return call_result.SecurityEventNotification()
+
+    @handles("LogStatusNotification")
+    async def on_log(self, **_: Any) -> call_result.LogStatusNotification:
+        return call_result.LogStatusNotification()
+
+    @handles("SignedFirmwareStatusNotification")
+    async def on_signed_firmware(self, **_: Any) -> call_result.SignedFirmwareStatusNotification:
+        return call_result.SignedFirmwareStatusNotification()
+
     def _verdict(self, tag: str, connectors: list[int]) -> Any:
         link, shared = self.link, self.link.shared
         if shared.view.site.control.watch_only:
             return {"status": "Accepted"}
-        if not any(shared.view.charger(link.charger_id(each)).in_service for each in connectors):
+        # A socket that the site lacks would be neither billed nor kept within any limit.
+        known = (link.charger_id(each) for each in connectors if each in link.connectors)
+        if not any(shared.view.charger(key).in_service for key in known):
             return {"status": "Blocked"}
         is_own = tag == OWN_TAG and link.station.auto_start
         return {"status": "Accepted" if is_own else shared.access.verdict(tag)}
@@ -122,7 +137,7 @@ class Reports:
         stamp, said = values.moment(fields.get("timestamp"), link.zone), fields.get("timestamp")
         tag, start_wh = (
             values.text(fields.get("id_tag")),
-            values.register_wh(fields.get("meter_start")),
+            values.register_wh(fields.get("meter_start"), link.station.meter_scale),
         )
         transaction = Ledger(link).start(connector, stamp, values.text(said), start_wh, tag.upper())
         link.see_clock(stamp)
@@ -165,6 +180,9 @@ class Reports:
         }
         return self.link.shared.view.header(at) | place
 
+    def _samples(self, meter_values: Any) -> list[Sample]:
+        return values.readings(meter_values, self.link.zone, self.link.station.meter_scale)
+
     def _readings(
         self, transaction: Transaction, number: int, found: list[Sample]
     ) -> list[Inbound]:
@@ -175,7 +193,7 @@ class Reports:
     async def on_meter_values(self, **fields: Any) -> call_result.MeterValues:
         link, transactions, ledger = self.link, self.link.shared.transactions, Ledger(self.link)
         connector, number = self._connector(fields), values.whole(fields.get("transaction_id")) or 0
-        if not (found := values.readings(fields.get("meter_value"), link.zone)):
+        if not (found := self._samples(fields.get("meter_value"))):
             return call_result.MeterValues()
         link.see_clock(found[-1].stamp)
         transaction = ledger.named(number, found[-1].register_wh)
@@ -201,8 +219,8 @@ class Reports:
         link, transactions, ledger = self.link, self.link.shared.transactions, Ledger(self.link)
         number, said = values.whole(fields.get("transaction_id")) or 0, fields.get("timestamp")
         stamp, tag = values.moment(said, link.zone), values.text(fields.get("id_tag")).upper()
-        stop_wh = values.register_wh(fields.get("meter_stop"))
-        found = values.readings(fields.get("transaction_data"), link.zone)
+        stop_wh = values.register_wh(fields.get("meter_stop"), link.station.meter_scale)
+        found = self._samples(fields.get("transaction_data"))
         if stop_wh is None and found:
             stop_wh = max(each.register_wh for each in found)
         transaction = ledger.named(number, stop_wh) or ledger.meant(number, stamp, stop_wh, tag)

@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 from ocpp.v16 import call
 
 from wattfare_services.gateway import profiles, values
+from wattfare_services.gateway.forms import Form, Place
 from wattfare_services.gateway.link import Link
-from wattfare_services.gateway.profiles import Form
 
 # The answer, with no fields if the charger gave an error. Raises TimeoutError if it gave nothing.
 Ask = Callable[[Any], Awaitable[Any]]
 
 USUAL_FORM = Form("A", False, 6)
 _MOST_PERIODS = 24
+_PLACES: dict[str, Place] = {
+    "TxProfile": "transaction",
+    "TxDefaultProfile": "connector",
+    "ChargePointMaxProfile": "ceiling",
+}
 _METER_EVERY_S = 60
 _REGISTER = "Energy.Active.Import.Register"
 _INTERVAL, _SAMPLED = "MeterValueSampleInterval", "MeterValuesSampledData"
@@ -51,9 +56,10 @@ async def set_up(link: Link, ask: Ask) -> SetUp:
     features, units, periods, interval, sampled = (said.get(key.lower(), "") for key in _KEYS)
     is_amps = "current" in units.lower() or units in ("A", "")
     most = min(max(values.whole(periods) or USUAL_FORM.most_periods, 1), _MOST_PERIODS)
-    form = Form(
-        station.unit or ("A" if is_amps else "W"), station.relative, station.most_periods or most
-    )
+    unit, place = station.unit or ("A" if is_amps else "W"), _PLACES[station.purpose]
+    if place == "ceiling" and len(station.connectors) > 1:
+        place = "connector"
+    form = Form(unit, station.relative, station.most_periods or most, place=place)
     link.learn(smart_charging="smartcharging" in features.lower() if features else None)
     was_commanded, changes = transactions.was_commanded(station.id), []
     if link.shared.view.site.control.watch_only:

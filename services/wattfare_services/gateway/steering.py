@@ -16,8 +16,9 @@ from wattfare_schemas.outbound import Setpoint
 from wattfare_services.client.guard import Bucket
 from wattfare_services.client.view import NoSite, limit_at, now
 from wattfare_services.gateway import profiles, values
+from wattfare_services.gateway.forms import Form
 from wattfare_services.gateway.link import OWN_TAG, Link
-from wattfare_services.gateway.profiles import Form, Socket
+from wattfare_services.gateway.profiles import Socket
 from wattfare_services.gateway.setup import USUAL_FORM, Ask, optional, set_up
 from wattfare_services.gateway.transactions import Transaction
 from wattfare_services.runtime.database import NotStored
@@ -62,8 +63,8 @@ class Steering:
     def __init__(self, link: Link, ask: Ask) -> None:
         self._link, self._ask = link, ask
         self._installed: dict[int, Installed] = {}
-        self._form = self._default_form = USUAL_FORM
-        self._knows_unit, self._is_clock_wrong = link.station.unit is not None, False
+        self._form = self._fallback_form = USUAL_FORM
+        self._is_clock_wrong = False
         self._changes: list[Any] = []
 
     async def run(self) -> None:
@@ -110,8 +111,12 @@ class Steering:
         return [*dues_s, *(has.fallback_due_s for has in self._installed.values())]
 
     def _take_form(self, form: Form) -> None:
-        self._form, self._default_form = form, form._replace(as_default=False)
+        self._form = self._fallback_form = form
         self._installed = {}
+
+    def _known(self) -> dict[str, bool]:
+        station = self._link.station
+        return {"knows_unit": station.unit is not None, "is_alone": len(station.connectors) == 1}
 
     def _socket(self, connector: int) -> Socket:
         site, key = self._link.shared.view.site, self._link.charger_id(connector)
@@ -132,7 +137,7 @@ class Steering:
             return None
         transaction = link.shared.transactions.open_on(link.station.id, connector)
         if has.transaction_id != (transaction and transaction.id):
-            if self._form.as_default and has.schedule is not None:
+            if self._form.is_lasting and has.schedule is not None:
                 has.fallback_kw = None
             has.transaction_id, has.schedule, has.renew_s = (
                 transaction and transaction.id,
@@ -166,26 +171,25 @@ class Steering:
         return None
 
     async def _install_fallback(self, socket: Socket, has: Installed, setpoint: Setpoint) -> None:
-        forms = self._default_form._replace(most_periods=1).and_others(knows_unit=self._knows_unit)
         is_installed = False
-        for form in (each for each in forms if not each.as_default):
-            content = profiles.fallback_profile(
-                socket, form, setpoint.fallback_kw, int(time.time())
-            )
-            answer = await optional(self._ask, call.SetChargingProfile(socket.connector, content))
+        for form in self._fallback_form.for_fallbacks(**self._known()):
+            now_s, connector_id = int(time.time()), form.connector_id(socket.connector)
+            content = profiles.fallback_profile(socket, form, setpoint.fallback_kw, now_s)
+            answer = await optional(self._ask, call.SetChargingProfile(connector_id, content))
             if answer is None:
                 break
             if is_installed := _is_accepted(answer):
-                self._default_form = form
+                self._fallback_form = form
                 if not self._link.about.profiles:
-                    self._form = form._replace(most_periods=self._form.most_periods)
+                    own = self._form
+                    self._form = form._replace(most_periods=own.most_periods, place=own.place)
                 break
         has.fallback_kw, has.fallback_behind_s = setpoint.fallback_kw, socket.behind_s
         # It may only have been busy. One that never takes any is asked ever less often.
         has.fallback_failures = 0 if is_installed else min(has.fallback_failures + 1, 6)
         wait_s = _RETRY_S * 6 ** (has.fallback_failures - 1)
         has.fallback_due_s = None if is_installed else time.time() + wait_s
-        if self._form.as_default:
+        if self._form.is_lasting:
             has.schedule = None
         if is_installed != self._link.about.fallback_installed:
             self._link.learn(fallback_installed=is_installed)
@@ -202,7 +206,7 @@ class Steering:
                 await self._report(connector, has, setpoint, is_applied=False)
             return has.retry_s
         if has.schedule is not None and now_s < (has.renew_s or now_s + 1):
-            wanted = profiles.wanted(setpoint, socket, self._form.unit, now_s)
+            wanted = profiles.wanted(setpoint, socket, self._form, now_s)
             above_kw, below_kw = profiles.difference_kw(has.schedule, wanted)
             # Less than is wanted is safe for a while. More is, only where no limit is shared.
             is_unsafe = above_kw > 1e-6 and socket.is_shared
@@ -253,15 +257,15 @@ class Steering:
     async def _write(
         self, socket: Socket, has: Installed, setpoint: Setpoint, transaction: Transaction
     ) -> bool:
-        for form in self._form.and_others(knows_unit=self._knows_unit):
-            wanted = profiles.wanted(setpoint, socket, form.unit, int(time.time()))
+        for form in self._form.for_schedules(**self._known()):
+            wanted = profiles.wanted(setpoint, socket, form, int(time.time()))
             profile = profiles.transaction_profile(
                 socket, form, wanted, transaction.id, int(transaction.started_s)
             )
-            if _is_accepted(
-                await self._ask(call.SetChargingProfile(socket.connector, profile.content))
-            ):
+            request = call.SetChargingProfile(form.connector_id(socket.connector), profile.content)
+            if _is_accepted(await self._ask(request)):
                 self._form, has.schedule, has.renew_s = form, profile.schedule, profile.renew_s
+                self._fallback_form = form if form.is_lasting else self._fallback_form
                 self._link.learn(profiles=form.words())
                 self._link.shared.holdings.note(setpoint.charger_id, transaction.session_id, wanted)
                 return True

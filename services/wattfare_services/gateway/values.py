@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from wattfare_services.client.view import now
 
 _REGISTER = "energy.active.import.register"
-_WH_PER = {"wh": 1, "kwh": 1_000}
 _MOST_WH = 1e12
 DRIFT = timedelta(minutes=2)
 # The services refuse what is stamped over a week ago.
@@ -64,12 +63,13 @@ def objects(value: Any) -> list[dict[str, Any]]:
     ]
 
 
-def readings(meter_values: Any, zone: tzinfo) -> list[Sample]:
+def readings(meter_values: Any, zone: tzinfo, scale: int = 1) -> list[Sample]:
     """Each sample's energy register, in Wh: its total, or else the sum of its phases.
 
     A value with no measurand or unit is that register in Wh. A sample without one gives nothing.
+    `scale` corrects a meter whose Wh are none.
     """
-    found = []
+    found, per_unit_wh = [], {"": scale, "wh": scale, "kwh": 1_000}
     for sample in objects(meter_values):
         by_place: dict[str, dict[str, float]] = {}
         for each in objects(sample.get("sampled_value")):
@@ -77,7 +77,7 @@ def readings(meter_values: Any, zone: tzinfo) -> list[Sample]:
                 text(each.get(key)).lower()
                 for key in ("measurand", "unit", "format", "location", "phase", "context")
             )
-            value_wh = register_wh(each.get("value"), _WH_PER.get(unit or "wh", math.nan))
+            value_wh = register_wh(each.get("value"), per_unit_wh.get(unit, math.nan))
             is_line = re.fullmatch(r"(l[123](-n)?)?", phase)
             if (
                 measurand in ("", _REGISTER)

@@ -42,13 +42,11 @@ def start(
             if (spans := before.register.read(time_s, register_mwh, before.rating_kw)) is not None:
                 facts.append(book(roster, before, spans, since_s))
         facts += end(roster, before, time_s)
-    if is_latest and register_mwh is None:
-        register_mwh = outlet.register_mwh
     session = Session(
         session_id,
         charger_id,
         outlet.rating_kw,
-        Register.start(time_s, register_mwh),
+        Register.start(time_s, register_mwh, outlet.register_mwh if is_latest else None),
         energy_wh=pricing.default_energy_wh,
         departure_s=roster.now_s + pricing.default_stay_s,
         due_s=roster.now_s + pricing.request_wait_s,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from wattfare import dispatch
-from wattfare.clock import HOUR_S, STEP_S
+from wattfare.clock import HOUR_S, STEP_S, to_seconds
 from wattfare.controllers import CONTROLLERS, Controller
 from wattfare.errors import SolverError
 from wattfare.load import MWH_PER_WH
@@ -14,7 +14,7 @@ from wattfare.menu import Menu
 from wattfare.problem import lay_out
 from wattfare.schedule import Schedule, allowed_wh, onward, until_served
 from wattfare.situation import Car, Plan, Situation
-from wattfare_schemas.outbound import Alert, Outbound, PlanStep
+from wattfare_schemas.outbound import Alert, Outbound, PlanStep, PowerPlan
 from wattfare_services.handling.roster import Roster
 from wattfare_services.handling.session import (
     Chosen,
@@ -43,6 +43,7 @@ from wattfare_services.pricing.state import (
 
 # Less than this is rounding: a receipt counts whole watt-hours.
 _SHORT_WH = 0.3
+_REPEAT_PLAN_S = 3 * HOUR_S
 
 
 class Turn:
@@ -71,7 +72,7 @@ class Turn:
         planned = {}
         if state.is_stale or Configured in kinds or self._is_outdated(kinds):
             planned = self._plan()
-        elif state.plan is not None and kinds & {Chosen, Ended}:
+        elif state.plan is not None and (kinds & {Chosen, Ended} or self._is_old(state.plan)):
             at_risk = {key for key in self._cars if state.charges[key].at_risk}
             self._publish(state.plan.steps, at_risk, state.plan.building_kw)
         self._outputs += setpoints.due(state, roster, planned)
@@ -139,6 +140,11 @@ class Turn:
                 if gone is None or gone.register.total_mwh / MWH_PER_WH < promise.energy_wh - 1:
                     return True
         return False
+
+    def _is_old(self, plan: PowerPlan) -> bool:
+        """A client that starts reads only the last hours' plans, and needs each car's promise."""
+        age_s = self._roster.now_s - to_seconds(plan.timestamp)
+        return self._roster.live and bool(self._cars) and age_s > _REPEAT_PLAN_S
 
     def _controller(self) -> Controller:
         name = self._roster.site.control.controller
