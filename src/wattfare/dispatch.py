@@ -59,7 +59,12 @@ def dispatch(
     for car in cars:
         least_kw = wiring.least_kw.get(car.charger_id, 0.0)
         schedule = until_served(proposed.get(car.id) or [(now_s, 0.0)], car.energy_kwh)
-        small[car.id] = [(a, b[0]) for a, b in pairwise(schedule) if 0 < a[1] < least_kw]
+        # A standing schedule may outlast the stay, as that of a charger which was out of reach.
+        small[car.id] = [
+            (period, min(until_s, ends_s[car.id]))
+            for period, (until_s, _) in pairwise(schedule)
+            if 0 < period[1] < least_kw and period[0] < ends_s[car.id]
+        ]
         whole[car.id] = [(start_s, kw * (kw >= least_kw)) for start_s, kw in schedule]
     headroom = Headroom(situation, end_s, ((car, whole[car.id]) for car in cars))
     if headroom.is_overdrawn():

@@ -101,7 +101,7 @@ def within_limits(problem: Problem) -> Problem:
     if problem.allows(np.where(problem.scheduled[:, None], even_kwh, problem.at_once_kwh)):
         return problem
     # A hair less, so that the solver's tolerance cannot make the next program infeasible.
-    energy_kwh = earliest_energy(problem) * (1 - 1e-9)
+    energy_kwh = earliest_energy(problem) * (1 - 1e-7)
     return problem._replace(at_once_kwh=energy_kwh, need_kwh=energy_kwh.sum(axis=1))
 
 

@@ -268,3 +268,11 @@ def test_a_restart_in_mid_session_keeps_price_promise_baseline_and_peak(checkpoi
         Decimal("2.40"),
         4,
     )
+
+
+def test_an_arrival_may_come_again_after_its_charger_was_removed():
+    site = Live()
+    site.arrive("09:00", charger="8")
+    site.send(events.SiteConfigured, "09:30", site=site.site.changed(chargers=[{"id": "1"}]))
+    site.arrive("09:31", charger="8", stamp="09:00")
+    assert (len(site.all(events.Receipt)), site.codes()) == (1, [])

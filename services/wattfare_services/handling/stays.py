@@ -61,10 +61,11 @@ def start(
 
 def end_if_superseded(roster: Roster, session: Session) -> list[Fact]:
     """A session that is reported only after its charger's next one is already over."""
-    outlet = roster.outlets[session.charger_id]
-    if session.ended_s is not None or outlet.session_id == session.id:
+    # A session that is over may be on a charger that the site no longer has.
+    if session.ended_s is not None:
         return []
-    return end(roster, session, outlet.last_start_s)
+    outlet = roster.outlets[session.charger_id]
+    return [] if outlet.session_id == session.id else end(roster, session, outlet.last_start_s)
 
 
 def request(roster: Roster, session: Session) -> list[Fact]:
