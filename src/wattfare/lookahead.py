@@ -61,9 +61,11 @@ def coming_crowd(problem: Problem, situation: Situation, *, is_for_price: bool) 
     """Energy costs more where cars that have yet to come will want the room.
 
     The demand rate, times the chance that today passes what is paid for, is spread over the steps
-    as those cars' load is.
+    as those cars' load is. A price counts it less where drivers leave: a car that it turns away
+    pays nothing, and the crowd that it made room for is thinned too.
     """
     price_per_kwh = problem.price_per_kwh
+    staying = situation.outlook.stay_share if situation.outlook and is_for_price else 1.0
     for term in problem.peaks:
         if (outlook := _outlook_for(term, situation)) is not None:
             arriving_kw = _arriving_kw(problem, situation)
@@ -75,7 +77,7 @@ def coming_crowd(problem: Problem, situation: Situation, *, is_for_price: bool) 
             # Late in the day the last few cars do not carry the whole risk.
             day_kwh = max(float(arriving_kw.sum()) * STEP_H, 4 * outlook.day_kw[3], 1e-6)
             shares_per_kwh = arriving_kw[: len(term.covers)] * term.covers / day_kwh
-            price_per_kwh = price_per_kwh + cost * shares_per_kwh
+            price_per_kwh = price_per_kwh + staying * cost * shares_per_kwh
     return problem._replace(price_per_kwh=price_per_kwh)
 
 

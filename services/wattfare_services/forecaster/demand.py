@@ -24,9 +24,10 @@ _ANSWER_FADING, _ARRIVAL_FADING = 0.99, 0.85
 # Made-up observations that a few real ones outweigh: drivers who chose SCHEDULED; and arrivals
 # that came, and that did not.
 _PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 15, 1
-# Power up to the peak that is reached with all but this chance is used freely. REGULAR cars raise
-# the real peak above the need, so with more of them it may be more.
-_FREE_CHANCE, _FREE_CHANCE_PER_REGULAR = 0.1, 0.6
+# Power up to the peak that is reached with all but this chance is used freely. It is small, since
+# a quiet month looks usual on its first day. REGULAR cars raise the real peak above the need, so
+# with more of them it may be more.
+_FREE_CHANCE, _FREE_CHANCE_PER_REGULAR = 0.005, 0.3
 # Cars share a peak, so half as many need more than half the power.
 _PEAK_EXPONENT = 0.5
 # The first kW above a day's least peak saves about twice the mean one.
