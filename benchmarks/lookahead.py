@@ -63,6 +63,7 @@ def shifted(folder: Path, kind: str) -> None:
     """Each month of 2023 alone: with no history, or with half or twice its history's drivers."""
     site = Site().changed(replay={"need": "as-run", "paper_sessions": True})
     sessions, runs = read_sessions(rawdata(), None, Export()).sessions, list[RunResult]()
+    changes = list[float]()
     for month in range(1, 13):
         first = datetime(2023, month, 1, tzinfo=site.zone)
         last = (first + timedelta(days=31)).replace(day=1) - timedelta(days=1)
@@ -78,8 +79,12 @@ def shifted(folder: Path, kind: str) -> None:
                     energies = (each.delivered_wh / 1000, (each.requested_wh or 0) / 1000)
                     writer.writerow([each.id, *times, *energies])
         days: dict[str, Any] = {"first_day": first.date(), "last_day": last.date()}
-        runs += api.study(path, controllers=PAIR, runs=2, site=site, **FIXED | days).runs
+        own = api.study(path, controllers=PAIR, runs=2, site=site, **FIXED | days).runs
+        before, after = ([run for run in own if run.controller == name] for name in PAIR)
+        changes.append(changes_of(after, before)["cost"].mean)
+        runs += own
     show(f"SlrpEV 2023, menu fixed; history or demand: {kind}", runs)
+    print(f"  worst month: cost {max(changes):+.2f}", flush=True)
 
 
 def main(folder: Path, parts: list[str]) -> None:

@@ -23,10 +23,8 @@ def description(site: Site) -> Iterator[str]:
         yield f"Drivers pay {menu.regular_per_kwh} a kWh, so only the power is planned."
     else:
         yield f"Drivers pay {menu.scheduled_per_kwh} or {menu.regular_per_kwh} a kWh."
-    yield (
-        f"While wattfare is down, the chargers hold {sum(site.fallbacks_kw.values()):.1f} kW in "
-        "all."
-    )
+    fallback_kw = sum(site.fallbacks_kw.values())
+    yield f"While wattfare is down, the chargers hold {fallback_kw:.1f} kW in all."
 
 
 def warnings(site: Site) -> Iterator[str]:
@@ -62,8 +60,8 @@ def warnings(site: Site) -> Iterator[str]:
     ]
     if high:
         yield (
-            f"{_some(high)} a rating of over {_USUAL_MOST_A} A. Give all three phases, if they "
-            "use them."
+            f"{_some(high)} a rating of over {_USUAL_MOST_A} A. "
+            "Give all three phases, if they use them."
         )
     stuck = [
         key
@@ -76,8 +74,8 @@ def warnings(site: Site) -> Iterator[str]:
         yield f"{_some(off)} a fallback of zero, and will pause while wattfare is down."
     if building and (wiring.building_weights * building.most_kw >= wiring.limits).any():
         yield (
-            "The building's most_kw fills the site's limit: while its meter is silent, no car "
-            "charges."
+            "The building's most_kw fills the site's limit: "
+            "while its meter is silent, no car charges."
         )
     for circuit in site.circuits:
         if not any(
@@ -86,8 +84,8 @@ def warnings(site: Site) -> Iterator[str]:
             for phase in ("", "L1", "L2", "L3")
         ):
             yield (
-                f"Circuit {circuit.id} never binds: its chargers draw less, or another limit is "
-                "lower."
+                f"Circuit {circuit.id} never binds: "
+                "its chargers draw less, or another limit is lower."
             )
 
 

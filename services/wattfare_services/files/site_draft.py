@@ -143,6 +143,7 @@ def site_text(site: Site, recording: Recording, warnings: list[str]) -> str:
         {"power_kw": c.power_kw} | c.model_dump(exclude_defaults=True) for c in site.chargers
     ]
     limit = f"limit_kw = {site.limit_kw:g}" if site.limit_kw else "# limit_kw = 100"
+    circuit = {"id": "a", "limit_a": 63, "chargers": [site.chargers[0].id]}
     export = own.get("replay", {}).get("export")
     return (
         _comment(f"Drafted from {recording.name}. After each change, run `wattfare site check`.")
@@ -152,18 +153,13 @@ def site_text(site: Site, recording: Recording, warnings: list[str]) -> str:
         + "\n# Assumed: the volts across a single-phase charger. They turn amps into kW.\n"
         + f"volts = {site.volts:g}\n"
         + "# A charger is paused rather than set lower. Some cars need 8.\nmin_current_a = 6\n"
-        + (
-            "# The most that the chargers and the building may draw together; or limit_a, on "
-            "each phase.\n"
-        )
+        + "# The most that the chargers and the building may draw together; "
+        + "or limit_a, on each phase.\n"
         + f"{limit}\n\n"
         + "# One for each connector. Each rating is a guess, from the highest mean power that its\n"
         + '# sessions show: check it. Add phases = ["L1"] and so on where limits are in amps.\n'
         + _lines({"chargers": [{"id": each["id"]} | each for each in chargers]})
-        + (
-            "# circuits = "
-            f"{_toml([{'id': 'a', 'limit_a': 63, 'chargers': [site.chargers[0].id]}])}\n\n"
-        )
+        + f"# circuits = {_toml([circuit])}\n\n"
         + "# The load behind the same meter. A replay takes it from --building and --solar.\n"
         + "# [building]\n# most_kw = 120\n# solar_kw = 30\n\n"
         + tariff_text(site.tariff, warnings)

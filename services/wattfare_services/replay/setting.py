@@ -63,9 +63,8 @@ def _completed(site: Site, stated: set[str], recording: Recording, notes: list[s
         )
     if "tariff" not in stated:
         notes.append(
-            "The paper's tariff: PG&E's BEV-2 energy prices, and the paper's $20 a kW (BEV-2 "
-            "itself "
-            "charges $1.91). See --tariff."
+            "The paper's tariff: PG&E's BEV-2 energy prices, and the paper's $20 a kW "
+            "(BEV-2 itself charges $1.91). See --tariff."
         )
     return site
 
