@@ -17,7 +17,7 @@ _ABOVE_NEED = 1.4
 _CROWD_WEIGHT = 1.5
 # The least chance that today sets the peak. A price takes a workday's fair share of it. A plan
 # pays in dearer energy for all that it moves, and so takes it only as far as one more car matters.
-_PRICE_RISK, _PLAN_RISK = 0.05, 0.08
+_PRICE_RISK, _PLAN_RISK = 0.05, 0.03
 # Flexibility also serves the cars after the next, so it counts several times. But where drivers
 # leave over a price, a discount brings more load as well, and it soon counts for nothing.
 _FLEXIBILITY_WEIGHT, _STAY_EXPONENT = 3.0, 4

@@ -88,6 +88,19 @@ def test_the_cycle_s_peak_is_distributed_as_the_highest_of_the_days_that_are_lef
     assert cycle_kw == pytest.approx([10 + 20 * chance ** (1 / 3) for chance in CHANCES], abs=2.5)
 
 
+@pytest.mark.parametrize(("cars", "chance"), [(10, 0.1), (5, 0.005)])
+def test_more_is_taken_as_free_once_the_cycle_s_arrivals_prove_usual(cars, chance):
+    site, demand = FLAT.changed(holidays=""), Demand()
+    for n, day in enumerate(date(2023, 1, 2) + timedelta(n) for n in range(267)):
+        # Needs cover 10 to 30 kW evenly, however many cars share them in September.
+        count, start_s = cars if day.month == 9 else 10, site.midnight_s(day) + 9 * 3600
+        kw = (10 + 20 * (n * 0.618 % 1)) / count
+        stays = [Stay(start_s, start_s + 3600, kw, kw)] * count * site.works_on(day)
+        demand.learn_day(site, day, stays, np.zeros(1))
+    free_kw = demand.peaks(site, date(2023, 9, 26), 1.0)["demand"].free_kw
+    assert free_kw == pytest.approx(10 + 20 * chance ** (1 / 3), abs=1.5)
+
+
 def busy_days(site):
     for day in ("06", "07"):
         site.run(f"2023-09-{day} 09:00", 15)

@@ -1,5 +1,6 @@
 """Learns from each day's requests what peak the rest of a cycle will need, and who is to come."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -24,10 +25,11 @@ _ANSWER_FADING, _ARRIVAL_FADING = 0.99, 0.85
 # Made-up observations that a few real ones outweigh: drivers who chose SCHEDULED; and arrivals
 # that came, and that did not.
 _PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 15, 1
-# Power up to the peak that is reached with all but this chance is used freely. It is small, since
-# a quiet month looks usual on its first day. REGULAR cars raise the real peak above the need, so
-# with more of them it may be more.
-_FREE_CHANCE, _FREE_CHANCE_PER_REGULAR = 0.005, 0.3
+# Power up to the peak that is reached with all but some chance is used freely. A quiet month looks
+# usual on its first day, so the chance moves from the first pair to the second only as the odds
+# of a usual one pass these. REGULAR cars raise the real peak above the need, so each pair is the
+# chance with none of them, and what their share adds.
+_FREE_CHANCES, _LOG_ODDS = ((0.005, 0.3), (0.1, 0.6)), (1.0, 5.0)
 # Cars share a peak, so half as many need more than half the power.
 _PEAK_EXPONENT = 0.5
 # The first kW above a day's least peak saves about twice the mean one.
@@ -136,6 +138,12 @@ class Demand:
         came, expected = today + self.came * is_same, due + self.expected * is_same
         return (came + _PRIOR_CAME) / (expected + _PRIOR_CAME + _PRIOR_ABSENT)
 
+    def _log_odds_usual(self, site: Site, today: date) -> float:
+        """That this cycle's arrivals are a Poisson count at the usual rate, and not at half."""
+        if site.calendar.days_around(today)[0] != self.cycle_day:
+            return 0.0
+        return self.came * math.log(2) - self.expected / 2
+
     def peaks(self, site: Site, today: date, activity: float) -> dict[str, PeakOutlook]:
         """For each demand charge of which anything is known."""
         later = (site.calendar.days_around(today)[1] - today).days - 1
@@ -158,7 +166,9 @@ class Demand:
         for each_kw, count in zip(by_kind_kw, days, strict=True):
             under *= np.interp(levels_kw, each_kw + 1e-9 * (_GRID - 1), _GRID) ** count
         stay_share, regular_share = self.shares()
-        chances = [*CHANCES, _FREE_CHANCE + _FREE_CHANCE_PER_REGULAR * regular_share]
+        free_chances = [base + more * regular_share for base, more in _FREE_CHANCES]
+        free_chance = np.interp(self._log_odds_usual(site, today), _LOG_ODDS, free_chances)
+        chances = [*CHANCES, float(free_chance)]
         usual_kw = np.interp(chances, under + 1e-12 * np.arange(len(under)), levels_kw)
         for each, count in zip(learnt, days, strict=True):
             # A higher peak pays if it moves enough energy into cheap hours on the days that are
