@@ -121,7 +121,8 @@ class Lookahead(Controller):
         return BranchCosts(scheduled, regular, leave)
 
     def _shaped(self, situation: Situation, *, is_for_price: bool) -> Problem:
-        problem = lookahead.coming_peak(within_limits(lay_out(situation)), situation)
+        problem = within_limits(lay_out(situation))
+        problem = lookahead.coming_peak(problem, situation, is_for_price=is_for_price)
         if self.crowd:
             problem = lookahead.coming_crowd(problem, situation, is_for_price=is_for_price)
         return problem

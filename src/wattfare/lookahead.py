@@ -14,7 +14,7 @@ from wattfare.situation import CHANCES, PeakOutlook, Situation
 
 # A plan that cannot see ahead ends about this far above the least that a day needs.
 _ABOVE_NEED = 1.4
-_CROWD_WEIGHT = 1.5
+_USEFUL_ABOVE_NEED, _CROWD_WEIGHT = 1.15, 1.5
 # The least chance that today sets the peak. A price takes a workday's fair share of it. A plan
 # pays in dearer energy for all that it moves, and so takes it only as far as one more car matters.
 _PRICE_RISK, _PLAN_RISK = 0.05, 0.03
@@ -38,12 +38,28 @@ def _arriving_kw(problem: Problem, situation: Situation) -> Floats:
     return np.concatenate([load_kw, np.zeros(max(len(problem.other_kwh) - len(load_kw), 0))])
 
 
-def coming_peak(problem: Problem, situation: Situation) -> Problem:
-    """A kW costs the demand rate times the chance that the cycle would otherwise stay under it."""
-    peaks = []
+def _expected_need_kw(problem: Problem, situation: Situation) -> float:
+    """The highest mean load from now on that the cars present, and those expected, force."""
+    steps = len(problem.other_kwh)
+    later_kwh = problem.room_kwh.sum(axis=1, keepdims=True) - problem.room_kwh.cumsum(axis=1)
+    due_kwh = problem.scheduled @ np.maximum(problem.need_kwh[:, None] - later_kwh, 0.0)
+    fixed_kwh = ~problem.scheduled @ problem.at_once_kwh + problem.other_kwh
+    due_kwh += (fixed_kwh + _arriving_kw(problem, situation)[:steps] * STEP_H).cumsum()
+    return float((due_kwh / (STEP_H * np.arange(1, steps + 1))).max(initial=0.0))
+
+
+def coming_peak(problem: Problem, situation: Situation, *, is_for_price: bool) -> Problem:
+    """A kW costs the demand rate times the chance that the cycle would otherwise stay under it.
+
+    What it will very likely reach is free. A plan takes that only as far as today has a use for
+    it: a peak that is raised on a quiet day buys nothing, and cannot be taken back.
+    """
+    peaks, useful_kw = [], math.inf
+    if situation.outlook is not None and not is_for_price:
+        useful_kw = _USEFUL_ABOVE_NEED * _expected_need_kw(problem, situation)
     for term in problem.peaks:
         if (outlook := _outlook_for(term, situation)) is not None:
-            free_kw = max(term.free_kw, outlook.free_kw)
+            free_kw = max(term.free_kw, min(outlook.free_kw, useful_kw))
             edges_kw = [free_kw, *(max(level_kw, free_kw) for level_kw in outlook.cycle_kw[2:])]
             chances = [(low + high) / 2 for low, high in pairwise(CHANCES[1:])]
             widths_kw = [high - low for low, high in pairwise(edges_kw)]

@@ -34,9 +34,14 @@ def test_a_kw_costs_the_rate_times_the_chance_of_staying_under_it(peak_kw, deman
     assert cost == pytest.approx(0.2 * peak_kw + demand_cost)
 
 
-def test_power_that_is_coming_anyway_is_used_at_once():
-    situation = Situation(FLAT, NINE_S, (Car("a", 6.6, NINE_S + 4 * 3600),), outlook=outlook())
-    assert LOOKAHEAD.plan(situation).power_kw[0, :5] == pytest.approx([6.6] * 4 + [0])
+@pytest.mark.parametrize(
+    ("arriving_kw", "first_kw"), [(0, 1.15 * 1.65), (2, 1.15 * 3.65), (8, 6.6)]
+)
+def test_power_that_is_coming_anyway_is_used_as_far_as_the_day_needs_it(arriving_kw, first_kw):
+    # 6.6 kWh in four hours need 1.65 kW, beside the cars that are to come.
+    cars = (Car("a", 6.6, NINE_S + 4 * 3600),)
+    situation = Situation(FLAT, NINE_S, cars, outlook=outlook(arriving_kw))
+    assert LOOKAHEAD.plan(situation).power_kw[0, 0] == pytest.approx(first_kw)
     assert CONTROLLERS["benchmark"].plan(situation).power_kw[0, 0] == pytest.approx(1.65)
 
 
@@ -88,7 +93,7 @@ def test_the_cycle_s_peak_is_distributed_as_the_highest_of_the_days_that_are_lef
     assert cycle_kw == pytest.approx([10 + 20 * chance ** (1 / 3) for chance in CHANCES], abs=2.5)
 
 
-@pytest.mark.parametrize(("cars", "chance"), [(10, 0.1), (5, 0.005)])
+@pytest.mark.parametrize(("cars", "chance"), [(10, 0.15), (5, 0.005)])
 def test_more_is_taken_as_free_once_the_cycle_s_arrivals_prove_usual(cars, chance):
     site, demand = FLAT.changed(holidays=""), Demand()
     for n, day in enumerate(date(2023, 1, 2) + timedelta(n) for n in range(267)):

@@ -29,7 +29,7 @@ _PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 15, 1
 # usual on its first day, so the chance moves from the first pair to the second only as the odds
 # of a usual one pass these. REGULAR cars raise the real peak above the need, so each pair is the
 # chance with none of them, and what their share adds.
-_FREE_CHANCES, _LOG_ODDS = ((0.005, 0.3), (0.1, 0.6)), (1.0, 5.0)
+_FREE_CHANCES, _LOG_ODDS = ((0.005, 0.3), (0.15, 0.6)), (1.0, 5.0)
 # Cars share a peak, so half as many need more than half the power.
 _PEAK_EXPONENT = 0.5
 # The first kW above a day's least peak saves about twice the mean one.
