@@ -238,7 +238,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["http", "ocpp"])
     parser.add_argument("--chargers", type=int, default=200)
-    parser.add_argument("--cars", type=int, default=300)
+    parser.add_argument("--cars", type=int, default=200)
     parser.add_argument("--every-s", type=float, default=2.0)
     given = parser.parse_args()
     print(machine())
