@@ -14,7 +14,9 @@ from wattfare.situation import CHANCES, PeakOutlook, Situation
 
 # A plan that cannot see ahead ends about this far above the least that a day needs.
 _ABOVE_NEED = 1.4
-_USEFUL_ABOVE_NEED, _CROWD_WEIGHT = 1.15, 1.5
+# Of the free power, a plan takes up to this many times what today is expected to need.
+_USEFUL_ABOVE_NEED = 1.15
+_CROWD_WEIGHT = 1.5
 # The least chance that today sets the peak. A price takes a workday's fair share of it. A plan
 # pays in dearer energy for all that it moves, and so takes it only as far as one more car matters.
 _PRICE_RISK, _PLAN_RISK = 0.05, 0.03

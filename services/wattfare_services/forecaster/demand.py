@@ -25,11 +25,12 @@ _ANSWER_FADING, _ARRIVAL_FADING = 0.99, 0.85
 # Made-up observations that a few real ones outweigh: drivers who chose SCHEDULED; and arrivals
 # that came, and that did not.
 _PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 15, 1
-# Power up to the peak that is reached with all but some chance is used freely. A quiet month looks
-# usual on its first day, so the chance moves from the first pair to the second only as the odds
-# of a usual one pass these. REGULAR cars raise the real peak above the need, so each pair is the
-# chance with none of them, and what their share adds.
-_FREE_CHANCES, _LOG_ODDS = ((0.005, 0.3), (0.15, 0.6)), (1.0, 5.0)
+# Power up to the peak that is reached with all but some chance is used freely. REGULAR cars raise
+# the real peak above the need, so each pair is the chance with none, and what their share adds.
+_FREE_CHANCES = ((0.005, 0.3), (0.15, 0.6))
+# A quiet month looks usual on its first day. So the first pair gives way to the second only as the
+# log odds of a usual month rise through this range.
+_LOG_ODDS = (1.0, 5.0)
 # Cars share a peak, so half as many need more than half the power.
 _PEAK_EXPONENT = 0.5
 # The first kW above a day's least peak saves about twice the mean one.
@@ -106,15 +107,20 @@ class Demand:
     def _kind(self, site: Site, day: date) -> DayKind:
         return self.kinds[0 if site.works_on(day) else 1]
 
+    def _counts(self, site: Site, day: date) -> tuple[float, float]:
+        """`came` and `expected` in the day's cycle, which are zero in a new one."""
+        is_counted = site.calendar.days_around(day)[0] == self.cycle_day
+        return (self.came, self.expected) if is_counted else (0.0, 0.0)
+
     def learn_day(
         self, site: Site, day: date, stays: Sequence[Stay], building_kw: Floats | None
     ) -> dict[str, float]:
         """Returns the peaks that the day needed. `building_kw` is None if it is not known."""
         kind, first_day = self._kind(site, day), site.calendar.days_around(day)[0]
-        fading = _ARRIVAL_FADING * (first_day == self.cycle_day)
+        came, expected = self._counts(site, day)
         usual = float(kind.arrivals.sum()) / kind.days if kind.days else len(stays)
-        self.cycle_day, self.came = first_day, self.came * fading + len(stays)
-        self.expected = self.expected * fading + usual
+        self.cycle_day, self.came = first_day, came * _ARRIVAL_FADING + len(stays)
+        self.expected = expected * _ARRIVAL_FADING + usual
         kind.learn_arrivals(site, stays)
         if building_kw is None:
             return {}
@@ -134,15 +140,13 @@ class Demand:
         local = to_datetime(now_s, site.zone)
         kind, hour = self._kind(site, local.date()), local.hour + local.minute / 60
         due = float((hour - np.arange(24)).clip(0, 1) @ kind.arrivals) / max(kind.days, 1)
-        is_same = site.calendar.days_around(local.date())[0] == self.cycle_day
-        came, expected = today + self.came * is_same, due + self.expected * is_same
-        return (came + _PRIOR_CAME) / (expected + _PRIOR_CAME + _PRIOR_ABSENT)
+        came, expected = self._counts(site, local.date())
+        return (today + came + _PRIOR_CAME) / (due + expected + _PRIOR_CAME + _PRIOR_ABSENT)
 
     def _log_odds_usual(self, site: Site, today: date) -> float:
         """That this cycle's arrivals are a Poisson count at the usual rate, and not at half."""
-        if site.calendar.days_around(today)[0] != self.cycle_day:
-            return 0.0
-        return self.came * math.log(2) - self.expected / 2
+        came, expected = self._counts(site, today)
+        return came * math.log(2) - expected / 2
 
     def peaks(self, site: Site, today: date, activity: float) -> dict[str, PeakOutlook]:
         """For each demand charge of which anything is known."""
