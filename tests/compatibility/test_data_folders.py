@@ -1,5 +1,6 @@
 """Data folders that earlier releases stored. tests/fixtures/README.md tells what they hold."""
 
+import shutil
 import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime
@@ -40,8 +41,30 @@ def test_a_release_s_data_folder_opens_whole(stored, tmp_path):
         assert phone.get("/healthz").status_code == 200
 
 
+@pytest.mark.parametrize(
+    "release", sorted(ROOT.glob("tests/fixtures/format-*")), ids=lambda path: path.name
+)
+def test_a_server_that_was_killed_with_open_sessions_bills_them_the_same(release, tmp_path):
+    shutil.unpack_archive(release / "serve-killed.tar.gz", tmp_path, filter="data")
+    files = [f"--{name}={release}/serve/{name}.toml" for name in ("site", "access", "credentials")]
+    with Server(tmp_path, "--data", tmp_path, *files) as server:
+        server.api.headers["Authorization"] = "Bearer fixture-token"
+        server.post("/departures", session_id="http", charger_id="2", register_wh=5500)
+        with Station(server, "box", "fixture-charger") as station:
+            station.stop(62589077, 3000)
+        receipts = [server.session(key, "receipt") for key in ("done", "http", "ocpp-62589077")]
+        assert [(r["driver_id"], r["energy_wh"], r["amount"]) for r in receipts] == [
+            (None, 3000, "1.50"),
+            ("Ada", 2500, "1.00"),
+            ("Van", 2000, "0.80"),
+        ]
+        phone = server.browser()
+        phone.cookies["wattfare_phone"] = "p" * 43
+        assert "1.00" in phone.get("/session", params={"id": "http"}).text
+
+
 def test_a_later_release_s_database_is_refused(tmp_path):
     with closing(sqlite3.connect(tmp_path / "topics.db")) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 99")
     done = wattfare("serve", "--port", 0, "--data", tmp_path)
-    assert (done.returncode, "has version 2; upgrade" in done.stderr) == (2, True)
+    assert (done.returncode, "has version 99; upgrade" in done.stderr) == (2, True)
