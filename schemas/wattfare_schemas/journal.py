@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AwareDatetime, Field
+from pydantic import AwareDatetime, ConfigDict, Field
 
 from wattfare.fields import Frozen
 from wattfare_schemas.inbound import Inbound
@@ -11,7 +11,13 @@ from wattfare_schemas.outbound import Outbound
 JOURNAL_VERSION = 1
 
 
-class Received(Frozen):
+class JournalRecord(Frozen):
+    """The base of the journal's records. As in all stored state, an unknown field is an error."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+class Received(JournalRecord):
     """An inbound event. `source` is its topic and partition, and `offset` its place there."""
 
     type: Literal["received"] = "received"
@@ -22,7 +28,7 @@ class Received(Frozen):
     event: Annotated[Inbound, Field(discriminator="type")]
 
 
-class Claim(Frozen):
+class Claim(JournalRecord):
     """A worker takes over a partition for a service. The claim's offset is its name."""
 
     type: Literal["claim"] = "claim"
@@ -31,7 +37,7 @@ class Claim(Frozen):
     worker: str
 
 
-class Decision(Frozen):
+class Decision(JournalRecord):
     """A service's outputs for the input at `input_offset`.
 
     It stands only if `claim` is the service's latest claim before it, and `sequence` counts the

@@ -26,7 +26,9 @@ def explain(error: ValidationError, model: type[BaseModel] | None = None) -> str
     for problem in error.errors(include_url=False, include_input=False)[:_MOST_PROBLEMS]:
         field = ".".join(str(part)[:60] for part in problem["loc"])
         reason = problem["msg"].removeprefix("Value error, ")[:300]
-        if problem["type"] == "extra_forbidden":
+        if problem["type"] == "unexpected_keyword_argument":
+            reason = "there is no such field"
+        elif problem["type"] == "extra_forbidden":
             reason = "there is no such setting; check the spelling"
             key = str(problem["loc"][-1])[:60]
             for near in get_close_matches(key.lower(), _setting_names(model) if model else (), 1):

@@ -89,7 +89,7 @@ def change_checkpoints(change):
 
 
 def from_the_future(data):
-    return zlib.compress(zlib.decompress(data).replace(b'"version":1', b'"version":2', 1))
+    return zlib.compress(zlib.decompress(data).replace(b'"version":', b'"version":9', 1))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def from_the_future(data):
         (lambda broker, _: broker.entries["arrivals", 0].clear(), DataLost, "arrivals was emptied"),
         (lambda broker, _: add_records(broker, b"junk"), UnreadableRecord, "cannot be read"),
         (change_checkpoints(lambda data: data[:-9]), UnreadableRecord, "checkpoint cannot be read"),
-        (change_checkpoints(from_the_future), UnreadableRecord, "version 2; upgrade"),
+        (change_checkpoints(from_the_future), UnreadableRecord, "; upgrade this worker"),
     ],
 )
 def test_damage_fails_loudly(damage, kind, cause):

@@ -10,9 +10,9 @@ from wattfare_services.runtime.database import NotStored, lock_folder, open_data
 class Notebook:
     """Its writes are rare and small, and so are made in the server's own thread."""
 
-    def __init__(self, folder: Path, name: str, tables: str) -> None:
+    def __init__(self, folder: Path, name: str) -> None:
         self._lock = lock_folder(folder, name)
-        self._db = open_database(folder / f"{name}.db", tables)
+        self._db = open_database(folder / f"{name}.db")
 
     def ask(self, sql: str, *values: object) -> list[Any]:
         return self._db.execute(sql, values).fetchall()

@@ -15,7 +15,7 @@ def read_model(path: Path, site: Site, wanted: object) -> TrainedModel:
     """`wanted` is the forecaster of the controller that is to use it."""
     text = decode(read_bytes(path, MAX_MODEL_PARTS * MODEL_PART_CHARS), str(path))
     try:
-        model = TrainedModel.model_validate_json(text)
+        model = TrainedModel.model_validate_json(text, extra="forbid")
     except ValidationError as error:
         raise InputError(f"{path} is not a model from `wattfare train`: {explain(error)}") from None
     if model.kind != wanted:

@@ -7,14 +7,6 @@ from typing import NamedTuple
 from wattfare.clock import DAY_S
 from wattfare_services.client.notebook import Notebook
 
-_TABLES = """
-CREATE TABLE transactions (
-    station TEXT, id INTEGER, connector INTEGER, session TEXT, started_s REAL, start_wh REAL,
-    tag TEXT, is_doubted INTEGER, stop_wh REAL, start_key TEXT, noted_s REAL,
-    PRIMARY KEY (station, id)
-);
-CREATE INDEX transactions_by_id ON transactions (id);
-CREATE TABLE commanded (station TEXT PRIMARY KEY)"""
 _COLUMNS = "SELECT id, connector, session, started_s, start_wh, tag, is_doubted, stop_wh"
 # Ids count seconds from 2025, so that none comes twice even if this file is lost.
 _FIRST_ID_S = 1_735_689_600
@@ -44,7 +36,7 @@ class Mark(NamedTuple):
 
 class Transactions:
     def __init__(self, folder: Path) -> None:
-        self.notebook = Notebook(folder, "gateway", _TABLES)
+        self.notebook = Notebook(folder, "gateway")
         self.marks: dict[str, Mark] = {}
 
     def _one(self, condition: str, *values: object) -> Transaction | None:

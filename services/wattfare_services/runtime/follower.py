@@ -37,7 +37,7 @@ class Follower(Generic[State]):
     def __init__(self, handler: Handler[State], claim: int, checkpoint: bytes | None) -> None:
         self.handler, self.claim = handler, claim
         self._now: Snapshot[State] = (
-            Snapshot() if checkpoint is None else snapshot.load(checkpoint, handler.state_type)
+            Snapshot() if checkpoint is None else snapshot.load(checkpoint, handler)
         )
         self.decided: list[Decision] = []
         self.standing: list[Decision] = []
@@ -85,7 +85,7 @@ class Follower(Generic[State]):
             self._now.fences[record.service] = Fence(offset)
 
     def checkpoint(self) -> Checkpoint:
-        data = snapshot.dump(self._now, self.handler.state_type)
+        data = snapshot.dump(self._now, self.handler)
         return Checkpoint(self.position, self._decisions, data)
 
     def vouches_for(self, checkpoint: Checkpoint) -> bool:

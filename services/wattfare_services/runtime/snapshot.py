@@ -1,20 +1,22 @@
 """One service's whole state for one partition of the journal, and its stored form."""
 
-import re
+import json
 import zlib
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Generic
 
 from pydantic import TypeAdapter, ValidationError
+from pydantic_core import SchemaValidator
 
 from wattfare.errors import explain
 from wattfare_schemas.codec import UnreadableRecord
 from wattfare_schemas.journal import Decision, Received
-from wattfare_services.handling.handler import State
+from wattfare_services.handling.handler import Handler, State
 from wattfare_services.handling.roster import Roster
+from wattfare_services.runtime.migrations.checkpoints import MIGRATIONS
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 1 + len(MIGRATIONS)
 
 
 @dataclass(slots=True)
@@ -62,21 +64,54 @@ def _adapter(state_type: Any) -> TypeAdapter[Any]:
     return TypeAdapter(Snapshot[state_type])
 
 
-def dump(snapshot: Snapshot[State], state_type: type[State]) -> bytes:
-    return zlib.compress(_adapter(state_type).dump_json(snapshot), 1)  # type: ignore[arg-type]
+def _without_defaults(schema: Any) -> Any:
+    """A copy of a pydantic schema in which every field of the services' own state is required.
+
+    A default describes a new site, so it must never stand in for a field that was lost. Events and
+    settings keep theirs: their public schemas say which fields may be left out.
+    """
+    if isinstance(schema, list):
+        return [_without_defaults(each) for each in schema]
+    if not isinstance(schema, dict) or schema.get("type") == "model":
+        return schema
+    if schema.get("type") == "default":
+        return _without_defaults(schema["schema"])
+    return {key: _without_defaults(value) for key, value in schema.items()}
 
 
-def load(data: bytes, state_type: type[State]) -> Snapshot[State]:
+@cache
+def _strict_validator(state_type: Any) -> SchemaValidator:
+    return SchemaValidator(_without_defaults(_adapter(state_type).core_schema))
+
+
+def dump(snapshot: Snapshot[State], handler: Handler[State]) -> bytes:
+    """Serialise a service's state as compressed JSON."""
+    return zlib.compress(_adapter(handler.state_type).dump_json(snapshot), 1)  # type: ignore[arg-type]
+
+
+def load(data: bytes, handler: Handler[State]) -> Snapshot[State]:
+    """Read a checkpoint of any version so far. An unknown or missing field is an error."""
     try:
-        text = zlib.decompress(data)
-        found = re.match(rb'\{"version":(\d+),', text)
-        if found and int(found[1]) > CHECKPOINT_VERSION:
-            problem = f"it has version {int(found[1])}; upgrade this worker"
-        else:
-            snapshot: Snapshot[State] = _adapter(state_type).validate_json(text)  # type: ignore[arg-type]
-            return snapshot
-    except zlib.error as error:
-        problem = str(error)
+        text = _migrate(zlib.decompress(data), handler.name)
+        snapshot: Snapshot[State] = _strict_validator(handler.state_type).validate_json(  # type: ignore[arg-type]
+            text, extra="forbid"
+        )
+        return snapshot
     except ValidationError as error:
         problem = explain(error)
+    except (zlib.error, ValueError) as error:
+        problem = str(error)
+    except (KeyError, TypeError, AttributeError) as error:
+        problem = f"a field that its version has is missing or wrong: {error}"
     raise UnreadableRecord(f"a checkpoint cannot be read: {problem}")
+
+
+def _migrate(text: bytes, service: str) -> bytes:
+    if text.startswith(b'{"version":%d,' % CHECKPOINT_VERSION):
+        return text
+    document = json.loads(text)
+    if (version := document["version"]) not in range(1, CHECKPOINT_VERSION + 1):
+        raise ValueError(f"it has version {version}; upgrade this worker")
+    for migrate in MIGRATIONS[version - 1 :]:
+        migrate(document, service)
+    return json.dumps(document | {"version": CHECKPOINT_VERSION}).encode()

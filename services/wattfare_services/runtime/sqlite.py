@@ -14,15 +14,6 @@ from wattfare_services.runtime.database import NotStored, open_database
 from wattfare_services.runtime.log import DataLost, Entry, Shard
 from wattfare_services.runtime.services import JOURNAL_SERVICES
 
-_TABLES = """
-CREATE TABLE records (
-    topic TEXT, part INTEGER, offset INTEGER, time_s REAL, key BLOB, value BLOB,
-    PRIMARY KEY (topic, part, offset)
-);
-CREATE TABLE shards (
-    topic TEXT, part INTEGER, start INTEGER DEFAULT 0, end INTEGER DEFAULT 0, bookmark INTEGER,
-    PRIMARY KEY (topic, part)
-)"""
 _OF_SHARD = "WHERE topic = ? AND part = ?"
 _MOST_READ = 200
 _KEPT_FOR_EVER = ("sites", "bills", JOURNAL, CHECKPOINTS)
@@ -43,7 +34,7 @@ class Store:
     """Records that are sent while a commit is under way share the next one."""
 
     def __init__(self, path: Path) -> None:
-        self._writer = open_database(path, _TABLES)
+        self._writer = open_database(path)
         self._reader = sqlite3.connect(path)
         self._thread = ThreadPoolExecutor(1, "store")
         self._waiting: list[_Sent] = []

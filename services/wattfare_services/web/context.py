@@ -22,10 +22,6 @@ OPERATOR_COOKIE, PHONE_COOKIE = "wattfare_operator", "wattfare_phone"
 SIGNED_IN_S = 7 * DAY_S
 ANSWER_WITHIN_S = 5.0
 _CLAIM_KEPT_S = 400 * DAY_S
-_TABLES = """
-CREATE TABLE claims (site TEXT, session TEXT, phone TEXT, time_s REAL, PRIMARY KEY (site, session));
-CREATE INDEX claims_by_phone ON claims (phone, time_s);
-CREATE TABLE sent_alerts (id TEXT PRIMARY KEY, time_s REAL)"""
 
 
 class Demo(Protocol):
@@ -35,7 +31,7 @@ class Demo(Protocol):
 
 
 def open_notebook(folder: Path) -> Notebook:
-    return Notebook(folder, "web", _TABLES)
+    return Notebook(folder, "web")
 
 
 def _digest(token: str) -> str:

@@ -1,0 +1,1 @@
+"""The steps that lift stored data from each earlier version of its format to today's."""
