@@ -8,10 +8,10 @@ RUNS := .venv/.runs
 TESTS := .venv/.tests
 
 .DEFAULT_GOAL := help
-.PHONY: help demo serve paper test simulate lint broker stack bench schemas clean
+.PHONY: help demo serve paper test test-quick docs simulate lint broker stack bench schemas clean
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-11s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 demo: $(RUNS) ## Replay a month of SlrpEV, or of a generated sample, and write out/report.html
 	$(BIN)/wattfare replay --from 2023-09-01 --to 2023-09-30 --out out
@@ -25,8 +25,14 @@ paper: $(RUNS) ## Run the paper's study on 2023, and write out/paper/report.html
 test: $(TESTS) ## Run the tests; with Java and Maven, also those on a real Kafka broker
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
+test-quick: $(TESTS) ## Run the tests that take under a minute together
+	$(BIN)/pytest -n 2 -m 'not slow and not kafka' $(ARGS)
+
+docs: $(TESTS) ## Build the manual, and write out/manual/index.html
+	$(BIN)/mkdocs build
+
 simulate: $(TESTS) ## Run SEEDS fault simulations, 10,000 unless given, from seed FIRST on
-	$(BIN)/python -m tests.simulation $(FIRST) $(SEEDS)
+	$(BIN)/python -m tests.runtime.faults $(FIRST) $(SEEDS)
 
 lint: $(TESTS) ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .

@@ -1,0 +1,1 @@
+"""Scripts that measure speed, memory and savings. Run one as `python -m benchmarks.NAME`."""

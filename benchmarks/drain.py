@@ -20,7 +20,9 @@ from wattfare_schemas import Arrival, encode
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.journal import Received
 
-PARTITIONS, SITES, MINUTES = 6, 1000, 25
+PARTITIONS = 6
+SITES = 1000
+MINUTES = 25
 
 
 def readings(fleet: Fleet, start_s: int) -> Iterator[Inbound]:
@@ -77,7 +79,8 @@ async def idle_agent_rate(stack: Stack, records: int) -> float:
 def catch_up_s(stack: Stack) -> float:
     """From being given the partitions, and so with loading the checkpoints."""
     billing = stack.start("billing")
-    last, first = billing.wait_for("caught up", PARTITIONS)[-1], billing.lines("assigned")[0]
+    last = billing.wait_for("caught up", PARTITIONS)[-1]
+    first = billing.lines("assigned")[0]
     billing.stop()
     return (
         datetime.fromisoformat(last["time"]) - datetime.fromisoformat(first["time"])
@@ -85,7 +88,8 @@ def catch_up_s(stack: Stack) -> float:
 
 
 async def main(stack: Stack) -> None:
-    fleet, start_s = Fleet(SITES), int(time.time()) - 60 * MINUTES
+    fleet = Fleet(SITES)
+    start_s = int(time.time()) - 60 * MINUTES
     catch_up_s(stack)
     await append(stack, "sites/0", fleet.open(start_s))
     arrivals: list[Arrival] = [fleet.arrive(start_s) for _ in range(8 * SITES)]

@@ -1,6 +1,4 @@
-"""Live sites on real Kafka: time to an offer, lag and memory; then how soon a worker
-is replaced.
-"""
+"""Live sites on real Kafka: time to an offer, lag, memory, and how soon a worker is replaced."""
 
 import argparse
 import asyncio
@@ -28,8 +26,10 @@ ARRIVALS_PER_S = 2
 
 class Run:
     def __init__(self, stack: Stack, sites: int, producer: Any, consumer: Any) -> None:
-        self.stack, self.fleet = stack, Fleet(sites)
-        self._producer, self._consumer = producer, consumer
+        self.stack = stack
+        self.fleet = Fleet(sites)
+        self._producer = producer
+        self._consumer = consumer
         self.asked_s: dict[str, float] = {}
         self.waits_s: list[float] = []
         self.readings = 0
@@ -99,9 +99,12 @@ class Run:
                 third = min(int(3 * (time.time() - began_s) / (60 * minutes)), 2)
                 lags[third].append(max((await self.lags()).values()))
 
-        self.waits_s, self.readings, began_s = [], 0, time.time()
+        self.waits_s = []
+        self.readings = 0
+        began_s = time.time()
         scraping = asyncio.create_task(scrape())
-        before_s, before_mb = self._processor_s(), self._journal_mb()
+        before_s = self._processor_s()
+        before_mb = self._journal_mb()
         for number in range(int(60 * minutes * ARRIVALS_PER_S)):
             await asyncio.sleep(began_s + number / ARRIVALS_PER_S - time.time())
             await self.arrive()
@@ -141,7 +144,8 @@ class Run:
         """Two workers share the service. Seconds from the signal until one has caught up on all."""
         # Intake has nothing to recover, so it is at work once it has its partitions.
         message, taken = ("assigned", 1) if service == "intake" else ("caught up", PARTITIONS // 2)
-        victim, survivor = self.stack.workers[service], self.stack.start(service)
+        victim = self.stack.workers[service]
+        survivor = self.stack.start(service)
         before = len(await asyncio.to_thread(survivor.wait_for, message, taken))
         signalled_s = time.time()
         victim.process.send_signal(number)

@@ -12,7 +12,7 @@ from wattfare import Site
 from wattfare.clock import DAY_S, to_datetime
 from wattfare_schemas import Arrival, Departure, SiteConfigured, Tick
 from wattfare_schemas.inbound import Inbound
-from wattfare_services.handling.garbage import collecting_rarely
+from wattfare_services.garbage_collection import collecting_rarely
 from wattfare_services.runtime.embedded import Embedded
 
 START_S = 1_694_016_000
@@ -20,7 +20,8 @@ START_S = 1_694_016_000
 
 def sites(count: int) -> None:
     """Four cars at each site, with a quarter hour of readings and a tick."""
-    fleet, runtime = Fleet(count), Embedded(checkpoint_records=20 * count)
+    fleet = Fleet(count)
+    runtime = Embedded(checkpoint_records=20 * count)
 
     def send(event: Inbound, now_s: int) -> None:
         for output in runtime.send([event]):
@@ -28,7 +29,8 @@ def sites(count: int) -> None:
                 send(choice, now_s)
 
     _warm_up()
-    base_mb, began_s = peak_memory_mb(os.getpid()), time.process_time()
+    base_mb = peak_memory_mb(os.getpid())
+    began_s = time.process_time()
     for opening in fleet.open(START_S):
         send(opening, START_S)
     for _ in range(4 * count):
@@ -38,7 +40,8 @@ def sites(count: int) -> None:
             send(reading, second_s)
     for site_id in fleet.site_ids:
         send(Tick(id="tick", site_id=site_id, timestamp=to_datetime(START_S + 900)), START_S + 900)
-    took_s, grew_mb = time.process_time() - began_s, peak_memory_mb(os.getpid()) - base_mb
+    took_s = time.process_time() - began_s
+    grew_mb = peak_memory_mb(os.getpid()) - base_mb
     print(
         f"{count} sites: {took_s:.1f} s, {grew_mb:.0f} MB above an idle process, {_stored(runtime)}"
     )
@@ -47,7 +50,8 @@ def sites(count: int) -> None:
 def years(count: int) -> None:
     """One site, with one car a day."""
     _warm_up()
-    runtime, began_s = Embedded(), time.process_time()
+    runtime = Embedded()
+    began_s = time.process_time()
     header: dict[str, Any] = {"id": "e", "site_id": "slrpev"}
     runtime.send([SiteConfigured(**header, timestamp=to_datetime(START_S), site=Site())])
     for day in range(365 * count):

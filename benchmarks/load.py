@@ -10,7 +10,7 @@ from wattfare import Site
 from wattfare.clock import to_datetime
 from wattfare_schemas import Arrival, Choice, MeterReading, PriceOffer, Setpoint, SiteConfigured
 from wattfare_schemas.outbound import Outbound
-from wattfare_services.replay.charger import SimulatedCharger
+from wattfare_services.simulation.replay.charger import SimulatedCharger
 
 _SITE = Site().changed(control={"controller": "mpc-online"})
 
@@ -24,7 +24,8 @@ class _Car:
 
 class Fleet:
     def __init__(self, sites: int, seed: int = 0) -> None:
-        self._luck, self._ids = random.Random(seed), 0
+        self._rng = random.Random(seed)
+        self._ids = 0
         self.site_ids = [f"site-{number}" for number in range(sites)]
         self.cars: dict[str, _Car] = {}
         self._by_second: list[list[str]] = [[] for _ in range(60)]
@@ -45,12 +46,12 @@ class Fleet:
     def arrive(self, now_s: float) -> Arrival:
         """At the site that has had the fewest."""
         site_id, charger_id = self._free.pop()
-        stay_h = self._luck.uniform(3, 9)
-        energy_wh = round(self._luck.uniform(0.3, 0.7) * 6600 * stay_h)
+        stay_h = self._rng.uniform(3, 9)
+        energy_wh = round(self._rng.uniform(0.3, 0.7) * 6600 * stay_h)
         session_id = f"{site_id}-{charger_id}"
         car = self.cars[session_id] = _Car(site_id, charger_id, SimulatedCharger(6.6))
         car.charger.plug_in(int(now_s), energy_wh)
-        self._luck.choice(self._by_second).append(session_id)
+        self._rng.choice(self._by_second).append(session_id)
         return Arrival(
             **self._header(site_id, now_s),
             session_id=session_id,
@@ -65,7 +66,7 @@ class Fleet:
             self.cars[output.session_id].charger.follow(output, int(now_s))
         elif isinstance(output, PriceOffer):
             header = self._header(output.site_id, now_s)
-            is_patient = self._luck.random() < 0.6
+            is_patient = self._rng.random() < 0.6
             return Choice(
                 **header,
                 session_id=output.session_id,

@@ -14,14 +14,14 @@ from benchmarks.own_site import JPL
 from tests.support import DATA
 from wattfare import CONTROLLERS, Controller, Site
 from wattfare.clock import to_datetime
-from wattfare.controllers import Lookahead
-from wattfare.replaying import Export
+from wattfare.control.controllers import LookaheadController
+from wattfare.site.replay_settings import ExportFormat
 from wattfare_services import api
-from wattfare_services.files.sessions import read_sessions
-from wattfare_services.replay.drivers import luck
-from wattfare_services.report.results import RunResult
-from wattfare_services.study.run import PAPER_CONTROLLERS
-from wattfare_services.study.statistics import changes_of, means_of
+from wattfare_services.io.sessions.reader import read_sessions
+from wattfare_services.simulation.replay.drivers import draw_uniforms
+from wattfare_services.simulation.report.results import RunResult
+from wattfare_services.simulation.study.run import PAPER_CONTROLLERS
+from wattfare_services.simulation.study.statistics import compute_changes, compute_means
 
 YEAR: dict[str, Any] = {"first_day": "2023-01-01", "last_day": "2023-12-31"}
 FIXED: dict[str, Any] = {"menu": "0.40/0.45"}
@@ -35,8 +35,9 @@ def show(title: str, runs: tuple[RunResult, ...] | list[RunResult]) -> None:
         by_name.setdefault(run.controller, []).append(run)
     print(title)
     for name, own in by_name.items():
-        means, changes = means_of(own), changes_of(own, next(iter(by_name.values())))
-        changes["lead"] = changes_of(by_name["lookahead"], own)["profit"]
+        means = compute_means(own)
+        changes = compute_changes(own, next(iter(by_name.values())))
+        changes["lead"] = compute_changes(by_name["lookahead"], own)["profit"]
         print(
             f"  {name:16} peak {means['peak_kw']:6.2f}  cost {means['cost']:8.2f}  hindsight "
             f"{means['hindsight_cost']:8.2f}  profit {means['profit']:8.2f}  "
@@ -62,7 +63,8 @@ def joined_jpl(folder: Path) -> Path:
 def shifted(folder: Path, kind: str) -> None:
     """Each month of 2023 alone: with no history, or with half or twice its history's drivers."""
     site = Site().changed(replay={"need": "as-run", "paper_sessions": True})
-    sessions, runs = read_sessions(rawdata(), None, Export()).sessions, list[RunResult]()
+    sessions = read_sessions(rawdata(), None, ExportFormat()).sessions
+    runs = list[RunResult]()
     changes = list[float]()
     for month in range(1, 13):
         first = datetime(2023, month, 1, tzinfo=site.zone)
@@ -71,7 +73,8 @@ def shifted(folder: Path, kind: str) -> None:
             writer = csv.writer(file)
             writer.writerow(["id", "start", "end", "kWh", "requested kWh"])
             for each in sessions:
-                is_past, is_kept = each.arrival_s < first.timestamp(), luck(0, each.id)[0] < 0.5
+                is_past = each.arrival_s < first.timestamp()
+                is_kept = draw_uniforms(0, each.id)[0] < 0.5
                 if {"none": not is_past, "half": is_past or is_kept}.get(
                     kind, is_kept or not is_past
                 ):
@@ -81,7 +84,7 @@ def shifted(folder: Path, kind: str) -> None:
         days: dict[str, Any] = {"first_day": first.date(), "last_day": last.date()}
         own = api.study(path, controllers=PAIR, runs=2, site=site, **FIXED | days).runs
         before, after = ([run for run in own if run.controller == name] for name in PAIR)
-        changes.append(changes_of(after, before)["cost"].mean)
+        changes.append(compute_changes(after, before)["cost"].mean)
         runs += own
     show(f"SlrpEV 2023, menu fixed; history or demand: {kind}", runs)
     print(f"  worst month: cost {max(changes):+.2f}", flush=True)
@@ -105,8 +108,8 @@ def main(folder: Path, parts: list[str]) -> None:
     if "parts" in parts:
         variants: Mapping[str, Controller] = {
             "benchmark": CONTROLLERS["benchmark"],
-            "peak": Lookahead(crowd=False, flexibility=False),
-            "peak, crowd": Lookahead(flexibility=False),
+            "peak": LookaheadController(crowd=False, flexibility=False),
+            "peak, crowd": LookaheadController(flexibility=False),
             "lookahead": CONTROLLERS["lookahead"],
             "mpc-online": CONTROLLERS["mpc-online"],
         }

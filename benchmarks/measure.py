@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tests.support import DATA, WATTFARE, environment
-from wattfare_services.files.download import slrpev_file
+from wattfare_services.io.sessions.download import slrpev_file
 
 
 @dataclass(frozen=True)

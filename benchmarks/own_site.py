@@ -23,14 +23,15 @@ def replay(folder: Path, title: str, *options: object) -> None:
 
 
 def read(folder: Path) -> None:
-    luck, first = random.Random(0), datetime(2020, 1, 1, tzinfo=UTC)
+    rng = random.Random(0)
+    first = datetime(2020, 1, 1, tzinfo=UTC)
     header = ["Session ID", "Station", "Start", "End", "Energy (kWh)", "Driver", "Cost"]
     rows = []
     for number in range(SESSIONS):
-        start = first + timedelta(seconds=luck.randrange(10**8))
-        times = (start, start + timedelta(seconds=luck.randrange(600, 40_000)))
+        start = first + timedelta(seconds=rng.randrange(10**8))
+        times = (start, start + timedelta(seconds=rng.randrange(600, 40_000)))
         spelled = (f"{each:%m/%d/%Y %I:%M:%S %p}" for each in times)
-        rows.append([number, f"S{number % 900}", *spelled, luck.randrange(60_000) / 1000, "D", 1.5])
+        rows.append([number, f"S{number % 900}", *spelled, rng.randrange(60_000) / 1000, "D", 1.5])
     with (folder / "a.csv").open("w", newline="") as file:
         csv.writer(file).writerows([header, *rows])
     (folder / "a.json").write_text(

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.measure import machine
 from wattfare import CONTROLLERS, Car, Site, Situation
-from wattfare.situation import Outlook, PeakOutlook
+from wattfare.optimization.situation import Outlook, PeakOutlook
 
 NINE_S = 1_694_016_000  # 09:00 on 6 September 2023 in Los Angeles
 # Levels around the running peak, so that every piece of lookahead's terms is in use.
@@ -46,7 +46,9 @@ def main() -> None:
     situation, newcomer = busy_case(8, 0)
     quote_s(replace(situation, site=PAPER), newcomer, 1)
     for cars, seeds in ((8, 20), (50, 10), (200, 5), (500, 5), (1000, 5)):
-        fast_s, ahead_s, paper_s = [], [], []
+        fast_s = []
+        ahead_s = []
+        paper_s = []
         for seed in range(seeds):
             situation, newcomer = busy_case(cars, seed)
             fast_s.append(quote_s(situation, newcomer, 9))

@@ -1,6 +1,4 @@
-"""`wattfare serve` with 200 busy chargers: time to a quote over HTTP, and to a profile
-over OCPP.
-"""
+"""`wattfare serve` with 200 busy chargers: time to a quote on HTTP, and to a profile on OCPP."""
 
 import argparse
 import asyncio
@@ -24,37 +22,39 @@ from wattfare import Site
 from wattfare.clock import DAY_S, HOUR_S, to_datetime
 from wattfare.schedule import Schedule, allowed_wh
 from wattfare_schemas.inbound import History, Inbound, PastSession, SiteConfigured
-from wattfare_services.runtime.bus import SqliteBus
-from wattfare_services.runtime.sqlite import Store
+from wattfare_services.runtime.sqlite.bus import SqliteBus
+from wattfare_services.runtime.sqlite.store import TopicStore
 
-RATING_KW, VOLTS = 6.6, 208
-REPORT_EVERY_S, CHOOSE_AFTER_S = 30, 1.3
-_luck, _ids = random.Random(0), itertools.count()
+RATING_KW = 6.6
+VOLTS = 208
+REPORT_EVERY_S = 30
+CHOOSE_AFTER_S = 1.3
+_rng = random.Random(0)
+_ids = itertools.count()
 
 
 def stay() -> tuple[float, int]:
     """Its length, and the energy that is asked for."""
-    stay_s = _luck.uniform(3, 9) * HOUR_S
-    return stay_s, round(_luck.uniform(0.3, 0.7) * RATING_KW * 1000 * stay_s / HOUR_S)
+    stay_s = _rng.uniform(3, 9) * HOUR_S
+    return stay_s, round(_rng.uniform(0.3, 0.7) * RATING_KW * 1000 * stay_s / HOUR_S)
 
 
 def opening(chargers: int) -> Iterator[Inbound]:
     """With two weeks of history, so that `lookahead` does all of its work."""
     listed = [{"id": str(number), "power_kw": RATING_KW} for number in range(chargers)]
-    site, now_s = (
-        Site().changed(chargers=listed, volts=VOLTS, control={"fallback_kw": 2}),
-        int(time.time()),
-    )
+    site = Site().changed(chargers=listed, volts=VOLTS, control={"fallback_kw": 2})
+    now_s = int(time.time())
     header: dict[str, Any] = {"site_id": site.id, "timestamp": to_datetime(now_s)}
     yield SiteConfigured(id="site", **header, site=site)
     for start_s in range(now_s - 14 * DAY_S, now_s, DAY_S):
         sessions = []
-        for arrival_s in sorted(start_s + _luck.randrange(4 * HOUR_S) for _ in range(chargers)):
+        for arrival_s in sorted(start_s + _rng.randrange(4 * HOUR_S) for _ in range(chargers)):
             stay_s, energy_wh = stay()
             times = {"arrival_at": arrival_s, "departure_at": int(arrival_s + stay_s)}
             stamps: dict[str, Any] = {key: to_datetime(value) for key, value in times.items()}
             sessions.append(PastSession(**stamps, energy_wh=energy_wh, power_kw=RATING_KW))
-        start, end = to_datetime(start_s), to_datetime(start_s + DAY_S)
+        start = to_datetime(start_s)
+        end = to_datetime(start_s + DAY_S)
         yield History(id=str(start_s), **header, start=start, end=end, sessions=tuple(sessions))
 
 
@@ -62,13 +62,17 @@ class Charger:
     """On the HTTP API. Its register follows its schedule."""
 
     def __init__(self, name: str, api: httpx.AsyncClient) -> None:
-        self.name, self.session_id, self._api = name, "", api
+        self.name = name
+        self.session_id = ""
+        self._api = api
         self._schedule: Schedule = [(0, 0.0)]
-        self._register_wh, self._read_s = 0.0, int(time.time())
+        self._register_wh = 0.0
+        self._read_s = int(time.time())
         self.told = asyncio.Event()
 
     def register_wh(self) -> int:
-        since_s, self._read_s = self._read_s, int(time.time())
+        since_s = self._read_s
+        self._read_s = int(time.time())
         self._register_wh += allowed_wh(self._schedule, since_s, self._read_s)
         return round(self._register_wh)
 
@@ -98,8 +102,11 @@ class Charger:
 class OcppCharger(Charger):
     def __init__(self, name: str, api: httpx.AsyncClient, socket: ClientConnection) -> None:
         super().__init__(name, api)
-        self._socket, self._transaction, self.profiles = socket, 0, 0
-        self._answers, self._turn = asyncio.Queue[Any](), asyncio.Lock()
+        self._socket = socket
+        self._transaction = 0
+        self.profiles = 0
+        self._answers = asyncio.Queue[Any]()
+        self._turn = asyncio.Lock()
 
     async def listen(self) -> None:
         async for frame in self._socket:
@@ -108,7 +115,8 @@ class OcppCharger(Charger):
                 self._answers.put_nowait(rest[0])
                 continue
             if "transactionId" in (profile := rest[1].get("csChargingProfiles", {})):
-                plan, self.profiles = profile["chargingSchedule"], self.profiles + 1
+                plan = profile["chargingSchedule"]
+                self.profiles = self.profiles + 1
                 start_s = int(datetime.fromisoformat(plan["startSchedule"]).timestamp())
                 periods = plan["chargingSchedulePeriod"]
                 self.follow(
@@ -143,7 +151,8 @@ class OcppCharger(Charger):
 
 class Run:
     def __init__(self, chargers: list[Charger]) -> None:
-        self.chargers, self._changing = chargers, set[str]()
+        self.chargers = chargers
+        self._changing = set[str]()
         self.quotes_s: list[float] = []
         self.orders_s: list[float] = []
 
@@ -155,13 +164,15 @@ class Run:
         await charger.plug_in()
         self._changing.remove(charger.name)
         stay_s, energy_wh = stay()
-        leaves, began_s = to_datetime(int(time.time() + stay_s)).isoformat(), time.perf_counter()
+        leaves = to_datetime(int(time.time() + stay_s)).isoformat()
+        began_s = time.perf_counter()
         answer = await charger.post(
             "/arrivals", charger_id=charger.name, energy_wh=energy_wh, departure_at=leaves
         )
         self.quotes_s.append(time.perf_counter() - began_s if answer["offer"] else np.inf)
         await asyncio.sleep(choose_after_s)
-        choice, began_s = "scheduled" if _luck.random() < 0.7 else "regular", time.perf_counter()
+        choice = "scheduled" if _rng.random() < 0.7 else "regular"
+        began_s = time.perf_counter()
         charger.told.clear()
         choosing = asyncio.create_task(charger.post("/choices", choice=choice))
         if choice == "scheduled" and choose_after_s:
@@ -170,7 +181,7 @@ class Run:
         await choosing
 
     async def report(self, charger: Charger) -> None:
-        await asyncio.sleep(_luck.uniform(0, REPORT_EVERY_S))
+        await asyncio.sleep(_rng.uniform(0, REPORT_EVERY_S))
         while True:
             if charger.session_id and charger.name not in self._changing:
                 await charger.report()
@@ -181,7 +192,8 @@ class Run:
         while True:
             query = {"after": cursor, "wait_s": 20}
             for state in (await api.get("/setpoints", params=query)).json():
-                setpoint, charger = state["setpoint"], self.chargers[int(state["charger_id"])]
+                setpoint = state["setpoint"]
+                charger = self.chargers[int(state["charger_id"])]
                 cursor = max(cursor, state["cursor"])
                 periods = [(p["start"], p["limit_kw"]) for p in setpoint["periods"]]
                 own = [(int(datetime.fromisoformat(at).timestamp()), kw) for at, kw in periods]
@@ -197,7 +209,8 @@ async def measure(server: Server, kind: str, count: int, cars: int, every_s: flo
     """The site is filled first. Then cars are swapped by the clock, whatever the server's pace."""
     api = httpx.AsyncClient(base_url=f"{server.url}/api/v1", timeout=60)
     async with api, asyncio.TaskGroup() as group:
-        run, lasting = Run([]), []
+        run = Run([])
+        lasting = []
         for name in map(str, range(count)):
             if kind == "http":
                 run.chargers.append(Charger(name, api))
@@ -210,8 +223,11 @@ async def measure(server: Server, kind: str, count: int, cars: int, every_s: flo
         lasting += [group.create_task(run.poll(api))] if kind == "http" else []
         for charger in run.chargers:
             await run.new_car(charger, 0)
-        run.quotes_s, run.orders_s, swaps = [], [], []
-        began_s, before_s = time.time(), processor_s(server.process.pid)
+        run.quotes_s = []
+        run.orders_s = []
+        swaps = []
+        began_s = time.time()
+        before_s = processor_s(server.process.pid)
         for number in range(cars):
             await asyncio.sleep(began_s + (number + 1) * every_s - time.time())
             swaps.append(
@@ -229,7 +245,7 @@ async def measure(server: Server, kind: str, count: int, cars: int, every_s: flo
 
 
 async def fill_folder(folder: Path, chargers: int) -> None:
-    store = Store(folder / "topics.db")
+    store = TopicStore(folder / "topics.db")
     await SqliteBus(store).publish(opening(chargers))
     store.close()
 

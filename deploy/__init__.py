@@ -1,0 +1,1 @@
+"""The files that Compose mounts, and scripts that run the same stack without Docker."""

@@ -12,6 +12,7 @@ SERVICES = ("intake", "pricing", "forecaster", "billing")
 
 
 def main() -> int:
+    """Start the five processes, and stop them all when one ends."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=9092)
     port = parser.parse_args().port

@@ -30,63 +30,73 @@ def limit_kw(setpoint: dict, now: datetime) -> float:
     return (begun or setpoint["periods"])[-1 if begun else 0]["limit_kw"]
 
 
-async def charge(producer: AIOKafkaProducer, consumer: AIOKafkaConsumer) -> None:
-    car = {"session_id": uuid.uuid4().hex, "charger_id": options.charger}
-    heard: dict[str, dict] = {}
+class Session:
+    """One car's events on the broker: those that it sends, and the newest that it has heard."""
 
-    async def send(topic: str, kind: str, **fields: object) -> None:
+    def __init__(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer) -> None:
+        self.producer = producer
+        self.consumer = consumer
+        self.id = uuid.uuid4().hex
+        self.heard: dict[str, dict] = {}
+
+    async def send(self, topic: str, kind: str, **fields: object) -> None:
+        """Send an event about this car, and wait until the broker has it."""
         header = {"type": kind, "version": 1, "id": uuid.uuid4().hex, "site_id": options.site}
+        car = {"session_id": self.id, "charger_id": options.charger}
         event = header | {"timestamp": datetime.now(UTC).isoformat()} | car | fields
-        value, key = json.dumps(event).encode(), options.site.encode()
-        await producer.send_and_wait(options.prefix + topic, value, key)
+        value = json.dumps(event).encode()
+        await self.producer.send_and_wait(options.prefix + topic, value, options.site.encode())
 
-    async def listen() -> None:
-        for records in (await consumer.getmany(timeout_ms=200)).values():
+    async def listen(self) -> None:
+        """Take in the events about this car that have come since the last call."""
+        for records in (await self.consumer.getmany(timeout_ms=200)).values():
             # A null value is a tombstone: that charger is gone.
             for event in (json.loads(record.value) for record in records if record.value):
-                if event["type"] == "dead-letter" and car["session_id"] in event["payload"]:
+                if event["type"] == "dead-letter" and self.id in event["payload"]:
                     print(f"Refused: {event['reason']}")
-                elif (event["site_id"], event.get("session_id")) == (
-                    options.site,
-                    car["session_id"],
-                ):
+                elif (event["site_id"], event.get("session_id")) == (options.site, self.id):
                     # Events can come twice, or late. The highest revision counts.
-                    known = heard.get(event["type"], {})
+                    known = self.heard.get(event["type"], {})
                     if event.get("revision", 1) > known.get("revision", 0):
-                        heard[event["type"]] = event
+                        self.heard[event["type"]] = event
 
-    async def wait_for(kind: str) -> dict:
+    async def wait_for(self, kind: str) -> dict:
+        """Listen until an event of one kind has come, for 30 seconds at most."""
         for _ in range(150):
-            await listen()
-            if kind in heard:
-                return heard[kind]
+            await self.listen()
+            if kind in self.heard:
+                return self.heard[kind]
         raise SystemExit(f"No {kind} came. Are the services running, and is the site applied?")
 
+
+async def charge(session: Session) -> None:
+    """Arrive, choose, follow the setpoint, and leave."""
     register_wh = 1_250_000.0
     leaves = (datetime.now(UTC) + timedelta(hours=4)).isoformat()
-    await send(
+    await session.send(
         "arrivals", "arrival", energy_wh=20_000, departure_at=leaves, register_wh=register_wh
     )
-    offer = await wait_for("price-offer")
+    offer = await session.wait_for("price-offer")
     prices = offer["price_scheduled_per_kwh"], offer["price_regular_per_kwh"]
     print("Offer: SCHEDULED {} or REGULAR {} a kWh".format(*prices))
-    await send("choices", "choice", choice=options.choice)
+    await session.send("choices", "choice", choice=options.choice)
 
-    await wait_for("setpoint")
+    await session.wait_for("setpoint")
     for _ in range(options.seconds):
-        await listen()
-        power_kw = limit_kw(heard["setpoint"], datetime.now(UTC))
+        await session.listen()
+        power_kw = limit_kw(session.heard["setpoint"], datetime.now(UTC))
         await asyncio.sleep(1)
         register_wh += power_kw * 1000 / 3600
         print(f"{power_kw:.2f} kW, register {register_wh:.1f} Wh")
-        await send("meter", "meter-reading", register_wh=register_wh)
+        await session.send("meter", "meter-reading", register_wh=register_wh)
 
-    await send("departures", "departure", register_wh=register_wh)
-    receipt = await wait_for("receipt")
+    await session.send("departures", "departure", register_wh=register_wh)
+    receipt = await session.wait_for("receipt")
     print(f"Receipt: {receipt['energy_wh']} Wh, {receipt['amount']} {receipt['currency']}")
 
 
 async def main() -> None:
+    """Connect to the broker, and charge one car."""
     topics = [
         options.prefix + name for name in ("price-offers", "setpoints", "bills", "dead-letters")
     ]
@@ -96,7 +106,7 @@ async def main() -> None:
     ):
         # Listen from here on, before anything is sent.
         await consumer.seek_to_end()
-        await charge(producer, consumer)
+        await charge(Session(producer, consumer))
 
 
 asyncio.run(main())

@@ -1,6 +1,4 @@
-"""Drivers who follow a model of one's own, under a controller that knows it and one that
-does not.
-"""
+"""Drivers who follow a choice model of one's own, under a controller with it and one without."""
 
 from dataclasses import replace
 
@@ -14,6 +12,7 @@ class Bargainers:
     """They take SCHEDULED only for 15 cents off, and leave more often as REGULAR nears 80 cents."""
 
     def chances(self, scheduled_per_kwh: np.ndarray, regular_per_kwh: np.ndarray) -> Chances:
+        """The probability of each option, at each pair of prices."""
         stays = np.clip(1 - regular_per_kwh / 0.8, 0.01, 1)
         takes = regular_per_kwh - scheduled_per_kwh > 0.149
         return Chances(scheduled=stays * takes, regular=stays * ~takes, leave=1 - stays)

@@ -10,6 +10,7 @@ class Steady(Controller):
     """Each SCHEDULED car draws the same power throughout its stay."""
 
     def plan(self, situation: Situation) -> Plan:
+        """Spread each car's energy evenly over its stay."""
         power_kw = {}
         for car in situation.cars:
             if car.scheduled and car.energy_kwh:
@@ -25,6 +26,7 @@ class PeakHint(Controller):
     hint_kw: float
 
     def plan(self, situation: Situation) -> Plan:
+        """Plan as the benchmark would if the month's peak were already the hint."""
         peak_kw = max(situation.peaks_kw.get("demand", 0.0), self.hint_kw)
         return CONTROLLERS["benchmark"].plan(replace(situation, peaks_kw={"demand": peak_kw}))
 

@@ -9,7 +9,10 @@ from wattfare_services.api import replay
 
 
 class LikeYesterday:
+    """A forecaster that repeats the load of 24 hours earlier."""
+
     def predict(self, site: Site, moment: Moment) -> np.ndarray:
+        """The site's power in kW, in each step of the forecast."""
         return moment.past_kw[-96:][: len(moment.planned_kw)]
 
 

@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import pytest
@@ -6,16 +7,28 @@ from hypothesis import settings
 from tests.support import DATA, need
 from tests.support.kafka import Broker, Stack
 
+pytest_plugins = ["tests.support.serving"]
+SHARED_BY_A_FILE = {"server", "replayed", "studied"}
+SLOW_FIXTURES = {*SHARED_BY_A_FILE, "page"}
+
+# The tests start hundreds of processes. Each would otherwise compile the package again, and start
+# a pool of threads for arrays that are too small to need one.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests on Kafka share one broker and two cores, so they run one at a time."""
     for item in items:
+        # Tests that share a broker or a server must run in one process.
         if item.get_closest_marker("kafka"):
             item.add_marker(pytest.mark.xdist_group("kafka"))
+        elif shared := SHARED_BY_A_FILE.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}-{min(shared)}"))
+        if SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

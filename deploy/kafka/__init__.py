@@ -1,0 +1,1 @@
+"""Apache Kafka's settings, and a script that runs it without Docker."""

@@ -22,10 +22,12 @@ _LOGGING = "-Dorg.slf4j.simpleLogger"
 
 
 def missing_tools() -> list[str]:
+    """Which of Java and Maven are not on the PATH."""
     return [tool for tool in ("java", "mvn") if shutil.which(tool) is None]
 
 
 def fetch_jars() -> Path:
+    """The folder of Kafka's jars, which Maven fetches the first time."""
     pom = HERE / "pom.xml"
     jars = HOME / f"jars-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
     if not jars.is_dir():
@@ -41,6 +43,7 @@ def fetch_jars() -> Path:
 
 
 def java(main: str, *arguments: str) -> list[str]:
+    """The command that runs one of Kafka's classes."""
     return [
         "java",
         "-Xmx512m",
@@ -54,6 +57,7 @@ def java(main: str, *arguments: str) -> list[str]:
 
 
 def local_settings(port: int, controller_port: int) -> dict[str, str]:
+    """The broker's settings for listening on this machine alone."""
     lines = (HERE / "server.properties").read_text().splitlines()
     settings = dict(line.split("=", 1) for line in lines if line and not line.startswith("#"))
     return settings | {
@@ -66,7 +70,8 @@ def local_settings(port: int, controller_port: int) -> dict[str, str]:
 def prepare(data: Path, settings: Mapping[str, str], formatting: Sequence[str] = ()) -> list[str]:
     """Format the data folder if it is new. Returns the command that runs the broker."""
     data.mkdir(parents=True, exist_ok=True)
-    config, logs = data / "server.properties", data / "logs"
+    config = data / "server.properties"
+    logs = data / "logs"
     lines = {**settings, "log.dirs": logs.resolve().as_posix()}
     config.write_text("".join(f"{name}={value}\n" for name, value in lines.items()))
     if not (logs / "meta.properties").exists():
@@ -78,11 +83,13 @@ def prepare(data: Path, settings: Mapping[str, str], formatting: Sequence[str] =
 
 
 def free_port() -> int:
+    """A port that nothing listens on at the moment."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return int(probe.getsockname()[1])
 
 
 def main() -> None:
+    """Become the broker's process."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=9092)
     parser.add_argument("--data", type=Path, help="default: .kafka/data-PORT")

@@ -1,12 +1,12 @@
-"""What every event has."""
+"""The fields that every event has."""
 
 from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
-from wattfare.equipment import MAX_CHARGERS
-from wattfare.fields import Frozen, Id, SiteId
+from wattfare.fields import FrozenModel, Id, SiteId
+from wattfare.site.equipment import MAX_CHARGERS
 
 # A reading from every charger, the building and its solar, and the tick.
 MAX_STEP_EVENTS = MAX_CHARGERS + 3
@@ -19,7 +19,9 @@ Timestamp = Annotated[
 ]
 
 
-class Event(Frozen):
+class Event(FrozenModel):
+    """The base of all events."""
+
     type: str
     version: Literal[1] = 1
     id: str = Field(description="Unique within the site. An event that is sent again keeps it.")
@@ -27,7 +29,7 @@ class Event(Frozen):
     timestamp: AwareDatetime
 
 
-class Step(Frozen):
+class Step(FrozenModel):
     """An event's place in a replay. The services hold a step's events until all are in."""
 
     number: int = Field(ge=0, lt=2**53)
@@ -42,6 +44,8 @@ class Step(Frozen):
 
 
 class InboundEvent(Event):
+    """The base of the events that are sent to wattfare."""
+
     id: Id
     site_id: SiteId
     timestamp: Timestamp
@@ -49,7 +53,7 @@ class InboundEvent(Event):
 
 
 class LargeEvent(InboundEvent):
-    """Settings or history. A step's events are held in memory, so such an event is a step alone."""
+    """Settings or history, which may be large. In a replay, such an event is a step by itself."""
 
     @model_validator(mode="after")
     def _check_alone(self) -> Self:

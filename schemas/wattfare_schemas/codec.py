@@ -1,15 +1,16 @@
-"""Events and journal records to and from JSON bytes."""
+"""Encodes events and journal records as JSON bytes, and decodes them."""
 
 import json
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+from pydantic_core import from_json
 
 from wattfare.errors import InputError, explain
 from wattfare_schemas import topics
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.journal import JOURNAL_VERSION, Record
-from wattfare_schemas.outbound import Outbound, SetpointRemoved
+from wattfare_schemas.outbound import DeadLetter, Outbound, SetpointRemoved
 
 MAX_EVENT_BYTES = 16_384
 MAX_LARGE_EVENT_BYTES = 900_000
@@ -21,7 +22,7 @@ _record: TypeAdapter[Record] = TypeAdapter(Annotated[Record, Field(discriminator
 _OUTBOUND_TYPES = {topics.type_of(m) for models in topics.OUTBOUND.values() for m in models}
 
 
-Code = Literal[
+RefusalCode = Literal[
     "invalid-json",
     "too-large",
     "unknown-type",
@@ -45,9 +46,9 @@ Code = Literal[
 
 
 class InvalidEvent(InputError):
-    """`code` is the kind of fault, as a dead letter gives it."""
+    """An inbound record that cannot be used. `code` is the fault, as a dead letter names it."""
 
-    def __init__(self, code: Code, reason: str) -> None:
+    def __init__(self, code: RefusalCode, reason: str) -> None:
         super().__init__(reason)
         self.code = code
 
@@ -57,22 +58,29 @@ class UnreadableRecord(RuntimeError):
 
 
 def encode(model: BaseModel) -> bytes:
+    """Encode an event as JSON in UTF-8."""
     return model.__pydantic_serializer__.to_json(model)
 
 
 def encode_value(event: Inbound | Outbound) -> bytes | None:
-    """An event as the value of a Kafka record."""
+    """Encode an event as the value of a Kafka record. A removed setpoint has none."""
     return None if isinstance(event, SetpointRemoved) else encode(event)
 
 
 def decode_inbound(topic: str, value: bytes | None) -> Inbound:
-    """Check a record from an inbound topic, named without its prefix. No type is coerced."""
+    """Decode and check a record from an inbound topic, which is named without its prefix.
+
+    No type is coerced, so a number in a string is refused.
+
+    Raises:
+        InputError: If the record is not a valid event of that topic.
+    """
     if not value:
         raise InvalidEvent("invalid-json", "the record has no value")
-    most_bytes = MAX_LARGE_EVENT_BYTES if topic in _LARGE_TOPICS else MAX_EVENT_BYTES
-    if len(value) > most_bytes:
+    max_bytes = MAX_LARGE_EVENT_BYTES if topic in _LARGE_TOPICS else MAX_EVENT_BYTES
+    if len(value) > max_bytes:
         raise InvalidEvent(
-            "too-large", f"the record has {len(value)} bytes; the limit on {topic} is {most_bytes}"
+            "too-large", f"the record has {len(value)} bytes; the limit on {topic} is {max_bytes}"
         )
     try:
         event = _inbound.validate_json(value.removeprefix(b"\xef\xbb\xbf"), strict=True)
@@ -100,10 +108,12 @@ def _invalid(topic: str, error: ValidationError) -> InvalidEvent:
 
 
 def decode_outbound(value: bytes) -> Outbound:
+    """Decode an event that wattfare published."""
     return _outbound.validate_json(value)
 
 
 def decode_record(value: bytes) -> Record:
+    """Decode a journal record. Raises `UnreadableRecord` if it is damaged or too new."""
     try:
         return _record.validate_json(value)
     except ValidationError as error:
@@ -119,3 +129,11 @@ def decode_record(value: bytes) -> Record:
     except (ValueError, KeyError, TypeError):
         pass  # The first failure is the better explanation.
     raise UnreadableRecord(f"a journal record cannot be read: {problem}")
+
+
+def refused_event_id(letter: DeadLetter) -> str | None:
+    """The id of the event in a dead letter, if its payload shows one."""
+    try:
+        return str(from_json(letter.payload, allow_partial=True)["id"])
+    except (ValueError, LookupError, TypeError):
+        return None

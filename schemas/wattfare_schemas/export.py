@@ -7,14 +7,14 @@ from wattfare_schemas.outbound import SetpointRemoved
 
 
 def json_schemas() -> dict[str, str]:
-    """The text of each file in `schemas/v1`, by its name."""
+    """Make the text of each file in `schemas/v1`, by its name."""
     files = {}
     for topic, models in {**topics.INBOUND, **topics.OUTBOUND}.items():
         for model in models:
             if model is SetpointRemoved:
                 continue
             schema = model.model_json_schema(
-                mode="validation" if topic in topics.INBOUND else "serialization"
+                by_alias=False, mode="validation" if topic in topics.INBOUND else "serialization"
             )
             schema["$schema"] = "https://json-schema.org/draft/2020-12/schema"
             # Python callers may leave `type` out, but on the wire it tells events apart.

@@ -1,14 +1,15 @@
 """Events that chargers, drivers and replays send to wattfare."""
 
 import hashlib
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from wattfare.clock import DAY_S
-from wattfare.fields import Frozen, Id, Option
-from wattfare.site import MAX_ENERGY_WH, MAX_STAY_S, Site
-from wattfare.trained import TrainedModel
+from wattfare.fields import FrozenModel, Id, Option
+from wattfare.forecasting.trained import TrainedModel
+from wattfare.metering.load import BuildingMeterName
+from wattfare.site.settings import MAX_ENERGY_WH, MAX_STAY_S, Site
 from wattfare_schemas.base import UNSET_CLOCK_BEFORE, InboundEvent, LargeEvent, Timestamp
 
 MAX_HISTORY_SESSIONS = 5_000
@@ -48,7 +49,7 @@ class SiteClosed(InboundEvent):
 
 
 class Arrival(InboundEvent):
-    """A car is plugged in. Energy and departure may follow in a second arrival of the session."""
+    """A car is plugged in. Its energy and departure may follow in a second arrival."""
 
     type: Literal["arrival"] = "arrival"
     session_id: Id
@@ -70,7 +71,10 @@ class Choice(InboundEvent):
 
 
 class MeterReading(InboundEvent):
-    """A register at the event's timestamp. A charger's reading names its charger and session."""
+    """A meter's register at the event's timestamp.
+
+    A charger's reading names its charger and its session.
+    """
 
     type: Literal["meter-reading"] = "meter-reading"
     meter: Literal["charger", "building", "solar"] = "charger"
@@ -87,7 +91,7 @@ class MeterReading(InboundEvent):
 
 
 class Departure(InboundEvent):
-    """The car is unplugged. The register is the final one."""
+    """A car is unplugged. The register is the session's final one."""
 
     type: Literal["departure"] = "departure"
     session_id: Id
@@ -100,8 +104,8 @@ class Departure(InboundEvent):
     )
 
 
-class ChargerInfo(Frozen):
-    """What a charger has said of itself, and what it has taken. Null is not known."""
+class ChargerInfo(FrozenModel):
+    """What a charger has said about itself, and what it has accepted. Null means unknown."""
 
     vendor: str = Field("", max_length=100)
     model: str = Field("", max_length=100)
@@ -111,18 +115,22 @@ class ChargerInfo(Frozen):
     fallback_installed: bool | None = None
 
 
+# A status speaks of one of three things, and leaves the other two as they were.
+ConnectionStatus = Literal["online", "offline", "faulted"]
+ScheduleStatus = Literal["schedule-accepted", "schedule-rejected"]
+ServiceStatus = Literal["out-of-service", "in-service"]
+CONNECTION_STATUSES: tuple[str, ...] = get_args(ConnectionStatus)
+SCHEDULE_STATUSES: tuple[str, ...] = get_args(ScheduleStatus)
+SERVICE_STATUSES: tuple[str, ...] = get_args(ServiceStatus)
+GOOD_STATUSES = ("online", "schedule-accepted", "in-service")
+
+
 class ChargerStatus(InboundEvent):
+    """News of a charger: its connection, its answer to a setpoint, or whether it is in service."""
+
     type: Literal["charger-status"] = "charger-status"
     charger_id: Id
-    status: Literal[
-        "online",
-        "offline",
-        "faulted",
-        "schedule-accepted",
-        "schedule-rejected",
-        "out-of-service",
-        "in-service",
-    ]
+    status: Literal[ConnectionStatus, ScheduleStatus, ServiceStatus]
     revision: int | None = Field(None, ge=0, lt=2**53, description="Of the setpoint answered.")
     about: ChargerInfo | None = None
 
@@ -133,7 +141,9 @@ class Tick(InboundEvent):
     type: Literal["tick"] = "tick"
 
 
-class PastSession(Frozen):
+class PastSession(FrozenModel):
+    """A session that is over, for the forecaster to learn from."""
+
     arrival_at: Timestamp
     departure_at: Timestamp
     energy_wh: EnergyWh
@@ -164,18 +174,19 @@ class History(LargeEvent):
 
 
 class BuildingHistory(LargeEvent):
-    """Mean power in each past quarter hour from `start`, to forecast from. It is never billed."""
+    """A building's mean power in each past quarter hour from `start`, to forecast from.
+
+    It is never billed.
+    """
 
     type: Literal["building-history"] = "building-history"
-    meter: Literal["building", "solar"] = "building"
+    meter: BuildingMeterName = "building"
     start: Timestamp
     power_kw: tuple[PowerKw, ...] = Field(max_length=MAX_HISTORY_DAYS * 96)
 
 
 class ModelPart(LargeEvent):
-    """A piece of a file that `wattfare train` wrote. The model is used once all its pieces
-    are in.
-    """
+    """A piece of a file that `wattfare train` wrote. The model is used once all are in."""
 
     type: Literal["model-part"] = "model-part"
     model_id: Id
@@ -200,7 +211,7 @@ Inbound = (
 
 
 def model_parts(model: TrainedModel) -> list[dict[str, Any]]:
-    """The fields of the `model-part` events that carry a model."""
+    """Split a model into the fields of the `model-part` events that carry it."""
     text = model.model_dump_json()
     model_id = hashlib.sha256(text.encode()).hexdigest()[:16]
     pieces = [text[at : at + MODEL_PART_CHARS] for at in range(0, len(text), MODEL_PART_CHARS)]

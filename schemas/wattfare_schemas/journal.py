@@ -4,14 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
-from wattfare.fields import Frozen
+from wattfare.fields import FrozenModel
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.outbound import Outbound
 
 JOURNAL_VERSION = 1
 
 
-class JournalRecord(Frozen):
+class JournalRecord(FrozenModel):
     """The base of the journal's records. As in all stored state, an unknown field is an error."""
 
     model_config = ConfigDict(extra="forbid")
@@ -29,7 +29,7 @@ class Received(JournalRecord):
 
 
 class Claim(JournalRecord):
-    """A worker takes over a partition for a service. The claim's offset is its name."""
+    """A worker's notice that it takes over a partition. A claim is known by its offset."""
 
     type: Literal["claim"] = "claim"
     version: Literal[1] = 1
@@ -40,9 +40,9 @@ class Claim(JournalRecord):
 class Decision(JournalRecord):
     """A service's outputs for the input at `input_offset`.
 
-    It stands only if `claim` is the service's latest claim before it, and `sequence` counts the
-    decisions that stand under that claim. So a stale owner, a repeat and a decision that follows
-    a lost one are all ignored.
+    A decision is valid only if `claim` is the service's latest claim before it, and `sequence` is
+    the count of valid decisions under that claim. So all readers ignore a decision of a former
+    owner, a repeat, and one that follows a lost one.
     """
 
     type: Literal["decision"] = "decision"

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, Field
 
-from wattfare.fields import Frozen, Option
+from wattfare.fields import FrozenModel, Option
 from wattfare_schemas.base import Event
 
 
@@ -28,8 +28,8 @@ class PriceOffer(Event):
     default_choice: Literal["scheduled", "regular"]
 
 
-class Period(Frozen):
-    """A limit that holds from `start` until the next period, or else until the expiry."""
+class Period(FrozenModel):
+    """A power limit that holds from `start` until the next period, or until the expiry."""
 
     start: AwareDatetime
     limit_kw: float
@@ -56,13 +56,17 @@ class SetpointRemoved(Event):
     charger_id: str
 
 
-class PlanStep(Frozen):
+class PlanStep(FrozenModel):
+    """The cars' planned power together, for a span of time."""
+
     start: AwareDatetime
     duration_s: int
     power_kw: float
 
 
-class Promise(Frozen):
+class Promise(FrozenModel):
+    """What one car is owed, and how much of that it has had."""
+
     session_id: str
     charger_id: str
     choice: Option | None = Field(description="Null until the driver has chosen.")
@@ -83,8 +87,11 @@ class PowerPlan(Event):
     building_kw: float | None = Field(None, description="As metered when the plan was made.")
 
 
-class ForecastScore(Frozen):
-    """Errors over all the forecasts whose horizon has passed. The naive forecast is the plan."""
+class ForecastScore(FrozenModel):
+    """The errors of all load forecasts whose horizon has passed.
+
+    The naive forecast expects no more cars, and so equals the plan.
+    """
 
     forecasts: int
     rmse_kw: float
@@ -105,8 +112,11 @@ class Forecast(Event):
     score: ForecastScore | None
 
 
-class PeakQuantiles(Frozen):
-    """The peak that requests will need, even if every car is SCHEDULED, for each of the chances."""
+class PeakQuantiles(FrozenModel):
+    """The peak that requests will need even if every car is SCHEDULED, as quantiles.
+
+    There is one for each of the forecast's `chances`.
+    """
 
     name: str = Field(description="Of the demand charge.")
     free_kw: float = Field(description="Plans take power up to here as paid for.")
@@ -114,17 +124,15 @@ class PeakQuantiles(Frozen):
     day_kw: tuple[float, ...] = Field(description="Today.")
 
 
-class Calibration(Frozen):
-    """For each of the chances, the share of past `cycle_kw` forecasts that the need
-    stayed under.
-    """
+class Calibration(FrozenModel):
+    """How often the need stayed under each quantile of past `cycle_kw` forecasts."""
 
     forecasts: int
     under: tuple[float, ...]
 
 
 class PeakForecast(Event):
-    """What is coming anyway: the cycle's peak, and the load of the cars that have yet to arrive."""
+    """A forecast of the cycle's peak, and of the load of the cars that have yet to arrive."""
 
     type: Literal["peak-forecast"] = "peak-forecast"
     start: AwareDatetime
@@ -148,7 +156,9 @@ class BuildingForecast(Event):
     solar_kw: tuple[float, ...]
 
 
-class DemandLine(Frozen):
+class DemandLine(FrozenModel):
+    """One demand charge on a cycle's bill."""
+
     name: str
     peak_kw: float
     billed_kw: float = Field(description="The peak, or a ratchet's floor if that is higher.")
@@ -157,6 +167,8 @@ class DemandLine(Frozen):
 
 
 class CycleTotals(Event):
+    """The fields that a cycle's running bill and its statement share."""
+
     cycle_start: AwareDatetime
     cycle_end: AwareDatetime
     currency: str
@@ -189,7 +201,9 @@ class Statement(CycleTotals):
     profit: Decimal = Field(description="Revenue less energy cost and demand charge.")
 
 
-class ReceiptLine(Frozen):
+class ReceiptLine(FrozenModel):
+    """The energy that was drawn at one of the offer's two prices."""
+
     choice: Literal["scheduled", "regular"]
     energy_wh: int
     price_per_kwh: Decimal

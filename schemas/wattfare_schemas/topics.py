@@ -34,11 +34,12 @@ _TOPICS = {model: topic for topic, models in {**INBOUND, **OUTBOUND}.items() for
 
 
 def topic_of(event: Event) -> str:
-    """The topic's name without the prefix."""
+    """The name of an event's topic, without the prefix."""
     return _TOPICS[type(event)]
 
 
 def key_of(event: Event) -> bytes:
+    """An event's record key: the site's id, or for a setpoint `site/charger`."""
     if isinstance(event, outbound.Setpoint | outbound.SetpointRemoved):
         return f"{event.site_id}/{event.charger_id}".encode()
     return event.site_id.encode()

@@ -1,6 +1,6 @@
-"""The commands for Python callers. The names in `__all__` are the public ones.
+"""wattfare's commands as Python functions. The names in `__all__` are the public ones.
 
-Arguments mirror the commands' options. Bad input raises `wattfare.InputError`.
+Their arguments mirror the commands' options. Bad input raises `wattfare.InputError`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,27 +9,28 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Protocol, TypedDict, Unpack
 
-from wattfare.choice import ChoiceModel
 from wattfare.clock import ceil_step
-from wattfare.controllers import CONTROLLERS, Controller, find_controller
+from wattfare.control.controllers import CONTROLLERS, Controller, find_controller
 from wattfare.errors import InputError
 from wattfare.fields import MAX_ID_LENGTH
-from wattfare.menu import Menu
-from wattfare.site import Site
-from wattfare.tariff import Tariff
-from wattfare.trained import KINDS, Kind
-from wattfare_services.files.model_file import read_model
-from wattfare_services.files.output import make_folder, write_text
-from wattfare_services.files.reading import FilePath, bill_load, inspect_sessions
+from wattfare.forecasting.trained import KINDS, ModelKind
+from wattfare.pricing.choice import ChoiceModel
+from wattfare.pricing.menu import Menu
+from wattfare.site.settings import Site
+from wattfare.tariffs.tariff import Tariff
 from wattfare_services.forecaster import training
-from wattfare_services.replay.models import train_if_needed
-from wattfare_services.replay.play import PATIENCE_S
-from wattfare_services.replay.run import ReplayResult, run_scenario
-from wattfare_services.replay.scenario import Choices, stay_of
-from wattfare_services.replay.script import ReplayFailed
-from wattfare_services.replay.setting import Setting, prepare
+from wattfare_services.io.model_file import read_model
+from wattfare_services.io.options import FilePath
+from wattfare_services.io.output import make_folder, write_text
+from wattfare_services.io.summaries import bill_load, inspect_sessions
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
-from wattfare_services.study.run import PAPER_CONTROLLERS, StudyResult, run_study
+from wattfare_services.simulation.replay.models import train_if_needed
+from wattfare_services.simulation.replay.play import PATIENCE_S
+from wattfare_services.simulation.replay.preparation import PreparedScenario, prepare
+from wattfare_services.simulation.replay.run import ReplayResult, run_scenario
+from wattfare_services.simulation.replay.scenario import Choices, to_stay
+from wattfare_services.simulation.replay.script import ReplayFailed
+from wattfare_services.simulation.study.run import PAPER_CONTROLLERS, StudyResult, run_study
 
 __all__ = [
     "Listener",
@@ -47,24 +48,29 @@ MAX_RUNS = 1_000
 
 
 class Listener(Protocol):
-    """Hears how a long call is getting on."""
+    """An object that is told how a long call is getting on."""
 
     def note(self, text: str) -> None:
-        """Something that was assumed, left out or begun."""
+        """Take a sentence about something that was assumed, left out or begun."""
+
+    def advance(self, done: int, total: int) -> None:
+        """Take the count of sessions or replays that are done, and of all."""
+
+
+class _SilentListener(Listener):
+    """Takes no notice of anything."""
+
+    def note(self, text: str) -> None: ...
 
     def advance(self, done: int, total: int) -> None: ...
 
 
-class _Deaf:
-    def note(self, text: str) -> None:
-        pass
-
-    def advance(self, done: int, total: int) -> None:
-        pass
-
-
 class Reading(TypedDict, total=False):
-    """Whose files they are, and whatever they leave open."""
+    """The keyword arguments that say whose files these are, and how they are written.
+
+    Each is the command-line option of the same name. `columns` and `load_columns` map a meaning to
+    a column's name.
+    """
 
     site: Site | FilePath | None
     tariff: Tariff | FilePath | None
@@ -83,7 +89,11 @@ class Reading(TypedDict, total=False):
 
 
 class Options(Reading, total=False):
-    """What to play. `drivers` is the choice model that the simulated drivers really follow."""
+    """The keyword arguments that say what to play, besides those of `Reading`.
+
+    `first_day` and `last_day` are `--from` and `--to`. `drivers` is the choice model that the
+    simulated drivers really follow.
+    """
 
     limit_kw: float | None
     building: FilePath | None
@@ -106,24 +116,24 @@ def _known(options: Mapping[str, Any], names: frozenset[str]) -> Mapping[str, An
 
 
 def inspect(sessions: FilePath, **options: Unpack[Reading]) -> dict[str, Any]:
-    """How a file of sessions is read: what `wattfare inspect --json` prints."""
+    """Describe how a file of sessions is read, as `wattfare inspect --json` does."""
     return inspect_sessions(sessions, **_known(options, Reading.__optional_keys__))
 
 
 def bill(load: FilePath, **options: Unpack[Reading]) -> dict[str, Any]:
-    """A load's bill for each cycle: what `wattfare bill --json` prints, with money as decimals."""
+    """Price a file of interval data, as `wattfare bill --json` does, with money as decimals."""
     return bill_load(load, **_known(options, Reading.__optional_keys__))
 
 
 def _prepare(
-    sessions: FilePath | None, options: Options, hear: Listener, *, whole_sample: bool = False
-) -> Setting:
-    setting = prepare(
+    sessions: FilePath | None, options: Options, listener: Listener, *, whole_sample: bool = False
+) -> PreparedScenario:
+    prepared = prepare(
         sessions, _known(options, Options.__optional_keys__), whole_sample=whole_sample
     )
-    for remark in setting.provenance.remarks():
-        hear.note(remark)
-    return setting
+    for remark in prepared.provenance.remarks():
+        listener.note(remark)
+    return prepared
 
 
 def _named(controller: str | Controller) -> tuple[str, Controller]:
@@ -144,8 +154,23 @@ def replay(
     listener: Listener | None = None,
     **options: Unpack[Options],
 ) -> ReplayResult:
-    """Play recorded sessions through the services. Raises `ReplayFailed` if one does not answer."""
-    hear = listener or _Deaf()
+    """Play recorded sessions through the services.
+
+    Args:
+        sessions: The path of an export, 'slrpev' or 'sample'. Left out, it is SlrpEV's file if that
+            can be had, and else the sample.
+        controller: A built-in controller's name, or your own. Left out, it is the site's.
+        model: A file from `train`. Left out, a model is trained if the controller needs one.
+        broker: Kafka's `HOST:PORT`, to play through running workers and not in this process.
+        speed: Simulated seconds for each real second. Left out, it plays as fast as it can.
+        patience_s: How long to wait for a service on Kafka that does not answer.
+        listener: An object to tell of notes and progress.
+        **options: See `Options`.
+
+    Raises:
+        ReplayFailed: If a service does not answer, or refuses an event.
+    """
+    listener = listener or _SilentListener()
     named = None if controller is None else _named(controller)
     if speed is not None and not speed > 0:
         raise InputError("--speed must be above zero; it is simulated seconds a second")
@@ -154,29 +179,29 @@ def replay(
             "workers on Kafka have only the built-in controllers; leave out the broker"
         )
     kafka = None if broker is None else read_settings(KafkaSettings, broker=broker)
-    setting = _prepare(sessions, options, hear)
-    scenario = setting.scenario
+    prepared = _prepare(sessions, options, listener)
+    scenario = prepared.scenario
     name, chosen = named or _named(scenario.site.control.controller)
     if model is None:
-        trained = train_if_needed(scenario, chosen, hear.note)
+        trained = train_if_needed(scenario, chosen, listener.note)
     else:
         trained = read_model(Path(model), scenario.site, chosen.forecaster)
         if trained.end.timestamp() > scenario.visits[0].arrival_s:
             warning = (
                 f"{model} was trained up to {trained.end:%F}, and so may have seen these days."
             )
-            hear.note(warning)
-            setting = replace(setting, provenance=setting.provenance.noting(warning))
+            listener.note(warning)
+            prepared = replace(prepared, provenance=prepared.provenance.noting(warning))
     site = scenario.site.changed(control={"controller": name})
     outcome = run_scenario(
         replace(scenario, site=site, model=trained),
         {name: chosen},
         kafka=kafka,
         speed=speed,
-        watch=lambda cue: hear.advance(cue.arrived, len(scenario.visits)),
+        watch=lambda step: listener.advance(step.arrived, len(scenario.visits)),
         patience_s=patience_s,
     )
-    return ReplayResult(outcome, replace(setting.provenance, site=site), scenario.behaviour.seed)
+    return ReplayResult(outcome, replace(prepared.provenance, site=site), scenario.behaviour.seed)
 
 
 def study(
@@ -188,12 +213,20 @@ def study(
     listener: Listener | None = None,
     **options: Unpack[Options],
 ) -> StudyResult:
-    """Run each billing cycle `runs` times under each controller, in `jobs` processes or on all
-    cores.
+    """Play each billing cycle several times under each controller, and compare them.
 
-    Changes are measured from `benchmark-flat` if it is among the controllers, else from the first.
+    Changes are measured from `benchmark-flat` if it is among the controllers, and else from the
+    first.
+
+    Args:
+        sessions: As for `replay`.
+        controllers: Names or controllers, or a mapping from your own names to controllers.
+        runs: How often each cycle is played under each controller.
+        jobs: How many processes to use. Left out, there is one for each core.
+        listener: An object to tell of notes and progress.
+        **options: See `Options`.
     """
-    hear = listener or _Deaf()
+    listener = listener or _SilentListener()
     listed = [controllers] if isinstance(controllers, str) else controllers
     named = dict(listed) if isinstance(listed, Mapping) else dict(map(_named, listed))
     if not named or len(named) < len(listed):
@@ -204,27 +237,34 @@ def study(
         raise InputError(f"--runs must be between 1 and {MAX_RUNS}")
     if jobs is not None and not 1 <= jobs <= 1024:
         raise InputError("--jobs must be between 1 and 1024")
-    setting = _prepare(sessions, options, hear)
+    prepared = _prepare(sessions, options, listener)
     models = {
-        name: train_if_needed(setting.scenario, each, hear.note) for name, each in named.items()
+        name: train_if_needed(prepared.scenario, each, listener.note)
+        for name, each in named.items()
     }
-    findings = run_study(setting.scenario, named, models, runs, jobs, hear.advance)
-    return StudyResult(findings, setting.provenance)
+    findings = run_study(prepared.scenario, named, models, runs, jobs, listener.advance)
+    return StudyResult(findings, prepared.provenance)
 
 
 def train(
     sessions: FilePath | None = None,
     *,
-    forecaster: Kind,
+    forecaster: ModelKind,
     out: FilePath,
     listener: Listener | None = None,
     **options: Unpack[Options],
 ) -> dict[str, Any]:
-    """Fit a forecast to the sessions, and save it. Returns its errors on each part of them."""
+    """Fit a load forecast to the sessions, and save it in the file `out`.
+
+    `forecaster` is 'linear' or 'xgboost'. It returns the model's errors on the training, validation
+    and test parts of the sessions.
+    """
     if forecaster not in KINDS:
         raise InputError(f"unknown forecaster {forecaster!r}; choose {' or '.join(KINDS)}")
-    scenario = _prepare(sessions, options, listener or _Deaf(), whole_sample=True).scenario
-    stays = [stay_of(visit) for visit in scenario.visits]
+    scenario = _prepare(
+        sessions, options, listener or _SilentListener(), whole_sample=True
+    ).scenario
+    stays = [to_stay(visit) for visit in scenario.visits]
     model = training.train(scenario.site, stays, ceil_step(stays[-1].arrival_s + 1), forecaster)
     make_folder(Path(out).parent)
     write_text(Path(out), model.model_dump_json())

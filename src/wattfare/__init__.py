@@ -3,16 +3,17 @@
 The names below are the public ones. Modules inside the package may change between releases.
 """
 
-from wattfare.choice import Chances, ChoiceModel, LogitChoice
-from wattfare.controllers import CONTROLLERS, Controller
-from wattfare.custom import plan_from_power
-from wattfare.equipment import Building, Charger, Circuit
+from wattfare.control.controllers import CONTROLLERS, Controller
+from wattfare.control.custom import plan_from_power
 from wattfare.errors import InputError
-from wattfare.features import Forecaster, Moment
-from wattfare.menu import Menu, Quote
-from wattfare.site import Site
-from wattfare.situation import Car, Plan, Situation
-from wattfare.tariff import DemandCharge, EnergyRate, Tariff
+from wattfare.forecasting.features import Forecaster, Moment
+from wattfare.optimization.situation import Car, Plan, Situation
+from wattfare.pricing.choice import Chances, ChoiceModel, LogitChoice
+from wattfare.pricing.menu import Menu
+from wattfare.pricing.quote import Quote
+from wattfare.site.equipment import Building, Charger, Circuit
+from wattfare.site.settings import Site
+from wattfare.tariffs.tariff import DemandCharge, EnergyRate, Tariff
 
 __all__ = [
     "CONTROLLERS",

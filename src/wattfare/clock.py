@@ -4,7 +4,7 @@ Every zone in use today is offset from UTC by whole quarter hours, so one grid s
 """
 
 import math
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, date, datetime, time, tzinfo
 from functools import lru_cache
 
 HOUR_S = 3600
@@ -24,9 +24,16 @@ def ceil_step(time_s: int) -> int:
 
 
 def to_seconds(moment: datetime) -> int:
+    """Convert a moment to whole seconds since 1970, rounded down."""
     return math.floor(moment.timestamp())
 
 
 @lru_cache(maxsize=512)
 def to_datetime(time_s: int, zone: tzinfo = UTC) -> datetime:
+    """Convert seconds since 1970 to a moment in a time zone."""
     return datetime.fromtimestamp(time_s, zone)
+
+
+def local_midnight_s(day: date, zone: tzinfo) -> int:
+    """The start of a day in a time zone."""
+    return floor_step(to_seconds(datetime.combine(day, time(), zone)))

@@ -4,7 +4,7 @@ from difflib import get_close_matches
 
 from pydantic import BaseModel, ValidationError
 
-_MOST_PROBLEMS = 5
+_MAX_PROBLEMS = 5
 
 
 class InputError(ValueError):
@@ -21,9 +21,12 @@ def _setting_names(model: type[BaseModel]) -> set[str]:
 
 
 def explain(error: ValidationError, model: type[BaseModel] | None = None) -> str:
-    """Say in one line which fields are wrong and why, without echoing their values."""
+    """Say in one line which fields are wrong and why, without repeating their values.
+
+    With `model`, an unknown key is answered with the nearest setting that the model has.
+    """
     problems = []
-    for problem in error.errors(include_url=False, include_input=False)[:_MOST_PROBLEMS]:
+    for problem in error.errors(include_url=False, include_input=False)[:_MAX_PROBLEMS]:
         field = ".".join(str(part)[:60] for part in problem["loc"])
         reason = problem["msg"].removeprefix("Value error, ")[:300]
         if problem["type"] == "unexpected_keyword_argument":
@@ -35,6 +38,6 @@ def explain(error: ValidationError, model: type[BaseModel] | None = None) -> str
                 hint = "it belongs in another section" if near == key else f"did you mean {near}?"
                 reason = f"there is no such setting; {hint}"
         problems.append(f"{field}: {reason}" if field else reason)
-    if error.error_count() > _MOST_PROBLEMS:
-        problems.append(f"and {error.error_count() - _MOST_PROBLEMS} more")
+    if error.error_count() > _MAX_PROBLEMS:
+        problems.append(f"and {error.error_count() - _MAX_PROBLEMS} more")
     return "; ".join(problems)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field, GetPydanticSchema
 from pydantic_core import core_schema
 
 MAX_ID_LENGTH = 128
@@ -34,14 +34,27 @@ SiteId = Annotated[str, _id(r"^[^/\x00-\x1f\x7f]+$"), AfterValidator(_within_byt
 Price = Annotated[Decimal, Field(ge=0, le=1_000_000, decimal_places=20)]
 
 
-class Frozen(BaseModel):
-    """Immutable and finite. Unknown fields are ignored, so that a newer writer breaks no reader."""
+class FrozenModel(BaseModel):
+    """The base of settings and events: immutable, with finite numbers only.
+
+    Unknown fields are ignored, so that a newer writer breaks no reader.
+    """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="ignore")
 
 
+# Settings that version 1 named otherwise. Both names are read. Events and `model_dump` keep the
+# released one, because programs read it there.
+RELEASED_NAMES = {"max_kw": "most_kw", "max_days": "most_days", "max_periods": "most_periods"}
+
+
+def either_name(plain_name: str) -> AliasChoices:
+    """The alias of a field that may be given by its plain name or by its released one."""
+    return AliasChoices(plain_name, RELEASED_NAMES[plain_name])
+
+
 def _packed(dtype: str) -> GetPydanticSchema:
-    """Store a flat array as deflated little-endian bytes: exact, and far smaller than digits."""
+    """Store a flat array as compressed bytes, which is exact and far smaller than digits."""
 
     def pack(array: NDArray[Any]) -> str:
         return base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
@@ -57,5 +70,5 @@ def _packed(dtype: str) -> GetPydanticSchema:
     return GetPydanticSchema(lambda _type, _handler: schema)
 
 
-PackedInts = Annotated[Ints, _packed("<i8")]
-PackedFloats = Annotated[Floats, _packed("<f8")]
+StoredInts = Annotated[Ints, _packed("<i8")]
+StoredFloats = Annotated[Floats, _packed("<f8")]

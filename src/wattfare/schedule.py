@@ -1,4 +1,7 @@
-"""A charger's limit over time, as (start, kW) pairs in which each limit lasts until the next."""
+"""A charger's power limit over time, and the arithmetic on such schedules.
+
+A schedule is a list of (start in seconds, limit in kW), and each limit lasts until the next start.
+"""
 
 import math
 from collections.abc import Iterable
@@ -15,8 +18,12 @@ _PER_KW = 1e6
 _SAME_KW = 1e-5
 
 
-def from_power(edges_s: Ints, power_kw: Floats, end_s: int) -> Schedule:
-    """With equal neighbours merged. Limits are rounded down, so that their sum passes no bound."""
+def schedule_from_power(edges_s: Ints, power_kw: Floats, end_s: int) -> Schedule:
+    """Make a schedule from the power between each edge and the next, ending at `end_s`.
+
+    Equal neighbours are merged. Limits are rounded down, so that their sum never passes a site's
+    limit.
+    """
     schedule: Schedule = []
     limits_kw = (np.floor(power_kw * _PER_KW + 0.01) / _PER_KW).tolist()
     for start_s, limit_kw in zip(edges_s.tolist(), limits_kw, strict=False):
@@ -30,47 +37,57 @@ def from_power(edges_s: Ints, power_kw: Floats, end_s: int) -> Schedule:
 
 
 def power_at(schedule: Schedule, times_s: Ints) -> Floats:
-    """Zero before the first period."""
+    """The schedule's limit at each of the times, in kW. It is zero before the first period."""
     starts_s, limits_kw = zip((-1, 0.0), *schedule, strict=True)
     power_kw: Floats = np.array(limits_kw)[np.array(starts_s).searchsorted(times_s, "right") - 1]
     return power_kw
 
 
-def highest_between(schedule: Schedule, edges_s: Ints) -> Floats:
-    """The highest limit between each edge and the next."""
+def max_power_kw(schedule: Schedule, edges_s: Ints) -> Floats:
+    """The schedule's highest limit between each edge and the next."""
     times_s = np.union1d(edges_s, [start_s for start_s, _ in schedule]).astype(np.int64)
     times_s = times_s[(edges_s[0] <= times_s) & (times_s < edges_s[-1])]
     return np.maximum.reduceat(power_at(schedule, times_s), times_s.searchsorted(edges_s[:-1]))
 
 
+def mean_power_kw(schedule: Schedule, edges_s: Ints) -> Floats:
+    """The schedule's mean limit between each edge and the next."""
+    times_s = [*(start_s for start_s, _ in schedule), max(schedule[-1][0], edges_s[-1]) + 1]
+    energy_kws = (np.diff(times_s) * [limit_kw for _, limit_kw in schedule]).cumsum()
+    mean_kw: Floats = np.diff(np.interp(edges_s, times_s, [0.0, *energy_kws])) / np.diff(edges_s)
+    return mean_kw
+
+
 def envelope(schedules: Iterable[Schedule], start_s: int) -> Schedule:
-    """The highest of them at each moment from `start_s` on."""
-    parts = [onward(schedule, start_s) for schedule in schedules]
+    """Combine schedules into the highest of them at each moment from `start_s` on."""
+    parts = [schedule_from(schedule, start_s) for schedule in schedules]
     times_s = np.array(sorted({start_s, *(time_s for part in parts for time_s, _ in part)}))
     power_kw = np.max([power_at(part, times_s) for part in parts], axis=0)
     changes = np.diff(power_kw, prepend=-1.0) != 0
     return list(zip(times_s[changes].tolist(), power_kw[changes].tolist(), strict=True))
 
 
-def onward(schedule: Schedule, time_s: int) -> Schedule:
-    """The part from `time_s` on."""
+def schedule_from(schedule: Schedule, time_s: int) -> Schedule:
+    """The part of a schedule from `time_s` on."""
     past = [limit_kw for start_s, limit_kw in schedule if start_s <= time_s]
     later = [period for period in schedule if period[0] > time_s]
     return [(time_s, past[-1]), *later] if past else later
 
 
-def replaced(schedule: Schedule, newer: Schedule) -> Schedule:
+def splice(schedule: Schedule, newer: Schedule) -> Schedule:
+    """Follow `schedule` until `newer` starts, and `newer` from then on."""
     return [period for period in schedule if period[0] < newer[0][0]] + newer
 
 
-def may_stand(standing: Schedule, newer: Schedule) -> bool:
-    """Whether the standing one is as good. It is never higher, since that might pass a bound."""
-    return len(standing) == len(newer) and all(
-        a[0] == b[0] and 0 <= b[1] - a[1] <= _SAME_KW for a, b in zip(standing, newer, strict=True)
+def is_equivalent(current: Schedule, newer: Schedule) -> bool:
+    """Whether `current` equals `newer` within rounding, and is nowhere higher."""
+    return len(current) == len(newer) and all(
+        a[0] == b[0] and 0 <= b[1] - a[1] <= _SAME_KW for a, b in zip(current, newer, strict=True)
     )
 
 
 def allowed_wh(schedule: Schedule, start_s: int, end_s: int) -> float:
+    """The energy that a schedule allows between two times."""
     total_kws = 0.0
     for from_s, limit_kw in reversed(schedule):
         if from_s < end_s:
@@ -79,14 +96,14 @@ def allowed_wh(schedule: Schedule, start_s: int, end_s: int) -> float:
     return total_kws * 1000 / HOUR_S
 
 
-def open_s(schedule: Schedule, start_s: int, end_s: int) -> int:
-    """For how long within a span any power is allowed."""
-    opens = [(from_s, float(limit_kw > 0)) for from_s, limit_kw in schedule]
-    return round(allowed_wh(opens, start_s, end_s) * HOUR_S / 1000)
+def allowed_s(schedule: Schedule, start_s: int, end_s: int) -> int:
+    """For how long a schedule allows any power between two times."""
+    is_on = [(from_s, float(limit_kw > 0)) for from_s, limit_kw in schedule]
+    return round(allowed_wh(is_on, start_s, end_s) * HOUR_S / 1000)
 
 
-def until_served(schedule: Schedule, energy_kwh: float) -> Schedule:
-    """The schedule, ended at the first whole second by which it has allowed that energy."""
+def cut_when_served(schedule: Schedule, energy_kwh: float) -> Schedule:
+    """End a schedule at the first whole second by which it has allowed that energy."""
     rest_kws = energy_kwh * HOUR_S
     for at, (start_s, limit_kw) in enumerate(schedule):
         if rest_kws < 1e-3:

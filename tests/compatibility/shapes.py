@@ -5,12 +5,12 @@ from pydantic import TypeAdapter
 import wattfare_schemas
 from tests.support import ROOT
 from wattfare import CONTROLLERS
-from wattfare.trained import TrainedModel
+from wattfare.forecasting.trained import TrainedModel
 from wattfare_schemas.journal import JOURNAL_VERSION, Record
-from wattfare_services.runtime.database import expected_columns
+from wattfare_services.runtime.journal.snapshot import CHECKPOINT_VERSION, PartitionState
 from wattfare_services.runtime.migrations import databases
 from wattfare_services.runtime.services import handlers
-from wattfare_services.runtime.snapshot import CHECKPOINT_VERSION, Snapshot
+from wattfare_services.runtime.sqlite.database import expected_columns
 
 FOLDER = ROOT / "tests/fixtures/shapes"
 # These may gain optional fields with no new version. The test of the public surface holds them.
@@ -43,8 +43,8 @@ def todays_shapes():
     """The text of each format's file, by its name and version."""
     checkpoint = set()
     for name, handler in handlers(CONTROLLERS).items():
-        for line in shape(Snapshot[handler.state_type], ""):
-            checkpoint.add(f"{name} {line}" if "state." in line.replace("site_state", "") else line)
+        for line in shape(PartitionState[handler.state_type], ""):
+            checkpoint.add(f"{name} {line}" if ".service_state" in line else line)
     shapes = {
         f"checkpoint-{CHECKPOINT_VERSION}": {x for x in checkpoint if ".closing" not in x},
         f"journal-{JOURNAL_VERSION}": shape(Record, "record"),

@@ -13,14 +13,16 @@ import wattfare
 import wattfare_schemas
 from wattfare_schemas import topics
 from wattfare_services import api
-from wattfare_services.cli import app
-from wattfare_services.files.access_file import Access
-from wattfare_services.runtime.metrics import Metrics
+from wattfare_services.cli.app import app
+from wattfare_services.cli.serving.settings import ServerSettings
+from wattfare_services.io.access_file import Access, Station
+from wattfare_services.runtime.monitoring.metrics import Metrics
+from wattfare_services.runtime.monitoring.site_metrics import SITE_METRICS
 from wattfare_services.runtime.settings import WorkerSettings
-from wattfare_services.runtime.site_metrics import SITE_METRICS
-from wattfare_services.serving.settings import ServerSettings
-from wattfare_services.web import api as web_api
-from wattfare_services.web import driver, operator, sheets
+from wattfare_services.web.api import routes as web_api
+from wattfare_services.web.driver import routes as driver
+from wattfare_services.web.operator import downloads
+from wattfare_services.web.operator import routes as operator
 
 
 def arguments(name, function):
@@ -82,6 +84,12 @@ def model_keys(name, model):
     for by_alias in (True, False):
         schema = model.model_json_schema(by_alias=by_alias)
         yield from schema_keys(schema, schema.get("$defs"), name)
+
+
+def other_names(name, model):
+    """A JSON Schema lists only the first of a key's several names."""
+    for field in model.model_fields.values():
+        yield from (f"{name}.{key}" for key in getattr(field.validation_alias, "choices", ()))
 
 
 def events():
@@ -146,8 +154,8 @@ def results(folder):
         yield from (f"result ReplayResult.{name}.{key}" for key in rows[0].__slots__)
     yield from json_keys(api.inspect(export), "result inspect")
     yield from json_keys(api.bill(folder / "replay/load.csv", site=wattfare.Site()), "result bill")
-    yield from columns("download sessions.csv", sheets.sessions_csv(wattfare.Site(), []))
-    yield from columns("download statements.csv", sheets.statements_csv(wattfare.Site(), []))
+    yield from columns("download sessions.csv", downloads.sessions_csv(wattfare.Site(), []))
+    yield from columns("download statements.csv", downloads.statements_csv(wattfare.Site(), []))
 
 
 def public_surface():
@@ -159,6 +167,7 @@ def public_surface():
             *(f"variable WATTFARE_{name.upper()}" for name in settings),
             *model_keys("site file", wattfare.Site),
             *model_keys("access file", Access),
+            *other_names("access file.stations", Station),
             *events(),
             *routes(),
             *metrics(),

@@ -8,8 +8,8 @@ from tests.compatibility.shapes import FOLDER, todays_shapes
 from tests.support.garage import Garage
 from wattfare import InputError
 from wattfare_schemas.codec import UnreadableRecord, decode_record
-from wattfare_services.runtime.database import open_database
-from wattfare_services.runtime.follower import Follower
+from wattfare_services.runtime.journal.follower import Follower
+from wattfare_services.runtime.sqlite.database import open_database
 
 
 def test_the_shape_of_stored_state_changes_only_with_its_version():

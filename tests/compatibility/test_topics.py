@@ -9,17 +9,17 @@ from decimal import Decimal
 import pytest
 
 import wattfare_schemas as events
-from tests.simulation import loop
-from tests.simulation.broker import Broker
-from tests.simulation.cluster import Cluster
-from tests.simulation.loop import minutes
-from tests.simulation.outside import Outside
-from tests.simulation.scenarios import START_S
+from tests.runtime.faults import loop
+from tests.runtime.faults.broker import Broker
+from tests.runtime.faults.cluster import Cluster
+from tests.runtime.faults.loop import minutes
+from tests.runtime.faults.outside import Outside
+from tests.runtime.faults.scenarios import START_S
 from tests.support import ROOT
 from wattfare.clock import to_datetime
-from wattfare_services.files.model_file import read_model
-from wattfare_services.files.site_file import read_site
-from wattfare_services.runtime.log import Shard
+from wattfare_services.io.model_file import read_model
+from wattfare_services.io.sites.reader import read_site
+from wattfare_services.runtime.log import Partition
 
 RELEASES = sorted((ROOT / "tests/fixtures").glob("format-*"))
 
@@ -27,7 +27,7 @@ RELEASES = sorted((ROOT / "tests/fixtures").glob("format-*"))
 def restore(broker, topic, text):
     """A journal that was trimmed gives the offset of each record."""
     for record in map(json.loads, text.splitlines()):
-        shard = Shard(topic, record["partition"])
+        shard = Partition(topic, record["partition"])
         if not broker.entries[shard]:
             start = broker.starts[shard] = record.get("offset", 0)
             broker.entries[shard], broker.times_s[shard] = [None] * start, [0] * start
@@ -47,7 +47,7 @@ def test_what_a_release_stored_opens_whole(folder, topics):
         for topic in topics:
             restore(broker, topic, (folder / f"{topic}.jsonl").read_text())
         # The inbound topics have expired, but go on from their old offsets.
-        for shard in (Shard(topic, 0) for topic in ("arrivals", "departures", "ticks")):
+        for shard in (Partition(topic, 0) for topic in ("arrivals", "departures", "ticks")):
             broker.entries[shard], broker.starts[shard] = [None] * 100, 100
         outside, cluster = Outside(broker), Cluster(broker)
         for kind, fields in (

@@ -11,7 +11,7 @@ import yaml
 
 from tests.support import ROOT, audit, environment, tool
 from tests.support.kafka import SERVICES
-from wattfare_services.runtime.monitor import DEFAULT_PORTS
+from wattfare_services.runtime.monitoring.server import DEFAULT_PORTS
 
 DOCKERFILE = (ROOT / "deploy/Dockerfile").read_text().replace("\\\n", "")
 

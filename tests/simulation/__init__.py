@@ -1,1 +1,0 @@
-"""The production workers under seeded faults, on a simulated broker and a simulated clock."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wattfare import Car, Site, Situation
-from wattfare.situation import LoadForecast
+from wattfare.optimization.situation import LoadForecast
 
 MIDNIGHT_S = 1_693_983_600  # 6 September 2023 in Los Angeles
 

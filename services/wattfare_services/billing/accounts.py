@@ -1,46 +1,37 @@
-"""Each billing cycle's running totals, and its statement."""
+"""Makes a billing cycle's `peak` and `statement` events."""
 
-from dataclasses import dataclass
 from decimal import Decimal
 
-from wattfare.clock import STEP_H, STEP_S, floor_step, to_datetime
-from wattfare.load import MWH_PER_KWH
-from wattfare_schemas.outbound import CycleTotals, DemandLine, Peak, Statement
-from wattfare_services.handling.roster import Roster
+from wattfare.clock import STEP_H, STEP_S, floor_step, to_datetime, to_seconds
+from wattfare.metering.load import MWH_PER_KWH
+from wattfare_schemas.outbound import CycleTotals, DemandLine, Outbound, Peak, Receipt, Statement
+from wattfare_services.billing.state import BillingState, CycleAccount
+from wattfare_services.state.site import SiteState
 
 _RECENT_S = 48 * STEP_S
 _TOTALS = tuple(CycleTotals.model_fields.keys() - {"type", "version", "id", "site_id", "timestamp"})
 
 
-@dataclass(slots=True)
-class Account:
-    """`changed` says that something was booked since the cycle's last `peak` event."""
-
-    start_s: int
-    end_s: int
-    revenue: Decimal = Decimal(0)
-    sessions: int = 0
-    changed: bool = True
-    peak: Peak | None = None
-    statement: Statement | None = None
-
-
-def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
-    tariff, step_s = roster.site.tariff, floor_step(roster.now_s)
+def build_peak(site_state: SiteState, account: CycleAccount, revenue: Decimal) -> Peak:
+    """Make the next revision of a cycle's running bill."""
+    tariff = site_state.site.tariff
+    step_s = floor_step(site_state.now_s)
     revision = account.peak.revision + 1 if account.peak else 1
-    header = roster.header(f"peak:{account.start_s}:{revision}")
-    if account.peak is not None and account.start_s < roster.load_from_s:
+    header = site_state.header(f"peak:{account.start_s}:{revision}")
+    if account.peak is not None and account.start_s < site_state.load_kept_from_s:
         # The load is forgotten and final. Only a receipt that waited for its offer comes this late.
         return account.peak.model_copy(update={**header, "revision": revision, "revenue": revenue})
-    bill = roster.books.bill(account.start_s)
+    bill = site_state.bills.bill(account.start_s)
     return Peak(
         **header,
         revision=revision,
         cycle_start=to_datetime(bill.start_s),
         cycle_end=to_datetime(bill.end_s),
         currency=tariff.currency,
-        load_kw=round(roster.load.step_mwh(step_s - STEP_S) / MWH_PER_KWH / STEP_H, 6),
-        recent_kw=roster.load.power_kw(step_s - _RECENT_S * roster.live, step_s).round(3).tolist(),
+        load_kw=round(site_state.load.step_mwh(step_s - STEP_S) / MWH_PER_KWH / STEP_H, 6),
+        recent_kw=site_state.load.power_kw(step_s - _RECENT_S * site_state.is_live, step_s)
+        .round(3)
+        .tolist(),
         peak_kw=bill.peak_kw,
         energy_kwh=bill.energy_kwh,
         demands=tuple(
@@ -48,9 +39,7 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
                 name=demand.name,
                 peak_kw=demand.peak_kw,
                 billed_kw=demand.billed_kw,
-                peak_start=None
-                if demand.peak_start_s is None
-                else to_datetime(demand.peak_start_s),
+                peak_start=to_datetime(demand.peak_start_s) if demand.peak_start_s else None,
                 charge=demand.charge,
             )
             for demand in bill.demands
@@ -62,17 +51,38 @@ def peak_of(roster: Roster, account: Account, revenue: Decimal) -> Peak:
     )
 
 
-def statement_of(roster: Roster, account: Account, peak: Peak, sessions: int) -> Statement | None:
-    """None if the standing statement still holds."""
+def build_statement(
+    site_state: SiteState, account: CycleAccount, peak: Peak, sessions: int
+) -> Statement | None:
+    """Make the next revision of a cycle's statement, or None if the last one still holds."""
     totals = {name: getattr(peak, name) for name in _TOTALS}
     last = account.statement
     if last and last.sessions == sessions and totals == {n: getattr(last, n) for n in _TOTALS}:
         return None
     revision = last.revision + 1 if last else 1
     return Statement(
-        **roster.header(f"statement:{account.start_s}:{revision}"),
+        **site_state.header(f"statement:{account.start_s}:{revision}"),
         **totals,
         revision=revision,
         sessions=sessions,
         profit=peak.revenue - peak.demand_charge - peak.energy_cost,
     )
+
+
+def build_totals(
+    state: BillingState, site_state: SiteState, receipts: list[Receipt], *, closing: bool
+) -> list[Outbound]:
+    """Make a `peak` for each cycle that changed, and a statement for those that are over."""
+    outputs: list[Outbound] = []
+    for account in state.accounts:
+        own = [r for r in receipts if account.start_s <= to_seconds(r.arrival_at) < account.end_s]
+        is_over = closing or account.end_s <= site_state.now_s
+        if not (own or account.changed or (is_over and not account.statement)):
+            continue
+        added = sum((r.amount - state.offers[r.session_id].amount for r in own), Decimal(0))
+        peak = build_peak(site_state, account, account.revenue + added)
+        outputs.append(peak)
+        sessions = account.sessions + sum(receipt.revision == 1 for receipt in own)
+        if is_over and (statement := build_statement(site_state, account, peak, sessions)):
+            outputs.append(statement)
+    return outputs

@@ -2,9 +2,7 @@
 
 import asyncio
 from datetime import UTC
-from typing import Annotated
 
-import typer
 from pydantic import ValidationError
 
 from wattfare_schemas.outbound import DeadLetter
@@ -16,13 +14,11 @@ _SHOWN_CHARS = 200
 
 
 def dead_letters(
-    site: Annotated[str | None, typer.Option(metavar="ID", help="Only this site's.")] = None,
-    limit: Annotated[int, typer.Option(metavar="N", min=1, help="Show the newest N.")] = 50,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="A JSON list, with whole payloads.")
-    ] = False,
-    broker: options.Broker = None,
-    topic_prefix: options.TopicPrefix = None,
+    site: str | None = options.option("ID", "List only this site's."),
+    limit: int = options.option("N", "List the newest N.", default=50, min=1),
+    as_json: bool = options.flag("--json", "Print a JSON list, with whole payloads."),
+    broker: str | None = options.BROKER,
+    topic_prefix: str | None = options.PREFIX,
 ) -> None:
     """List the events that were refused, each with its reason."""
     settings = read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix)

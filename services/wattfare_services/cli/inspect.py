@@ -1,27 +1,24 @@
 """`wattfare inspect`."""
 
-from typing import Annotated
-
-import typer
+from pathlib import Path
 
 from wattfare_services.cli import options
 from wattfare_services.cli.terminal import printable
+from wattfare_services.io.output import json_text
 
 _SHOWN_ROWS = 50
 
 
-@options.including(options.export, options.spelling)
+@options.including(options.export, options.file_format)
 def inspect(
-    sessions: Annotated[str, typer.Argument(metavar="SESSIONS", help="An export of sessions.")],
-    site: options.SiteFile = None,
-    timezone: options.Timezone = None,
-    as_json: options.Json = False,
-    *,
     given: options.Given,
+    sessions: str = options.EXPORT,
+    site: Path | None = options.SITE,
+    timezone: str | None = options.TIMEZONE,
+    as_json: bool = options.JSON,
 ) -> None:
     """Say how a file of sessions is read, and why any row is skipped."""
-    from wattfare_services.files.output import json_text
-    from wattfare_services.files.reading import inspect_sessions
+    from wattfare_services.io.summaries import inspect_sessions
 
     found = inspect_sessions(sessions, site=site, timezone=timezone, **given)
     if as_json:

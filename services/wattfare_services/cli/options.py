@@ -1,185 +1,146 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the functions that declare an option."""
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
 from wattfare.errors import InputError
 
 Command = Callable[..., None]
 Given = dict[str, Any]
+ChoiceRule = Literal["scheduled", "regular", "recorded"]
 
 
-class ChoiceRule(StrEnum):
-    scheduled = "scheduled"
-    regular = "regular"
-    recorded = "recorded"
+class PlainCommand(TyperCommand):
+    """A command whose help shows no Python types, which Typer prints beside each argument."""
+
+    def get_help(self, ctx: Any) -> str:
+        """The text of `--help`."""
+        return re.sub(r" <\w+>", "      ", super().get_help(ctx))
 
 
-def _in(panel: str) -> Callable[..., Any]:
-    def option(name: str, metavar: str | None, help: str) -> Any:
-        return typer.Option(name, metavar=metavar, help=help, rich_help_panel=panel)
-
-    return option
+def option(metavar: str | None, help: str, *names: str, default: Any = None, **more: Any) -> Any:
+    """Declare an option. Unless `names` has one, it is named after its parameter."""
+    return typer.Option(default, *names, metavar=metavar, help=help, **more)
 
 
-_scenario, _reading = _in("Scenario"), _in("Reading files; each is found unless given")
+def argument(metavar: str, help: str, default: Any = ..., **more: Any) -> Any:
+    """Declare a positional argument."""
+    return typer.Argument(default, metavar=metavar, help=help, show_default=False, **more)
 
-Sessions = Annotated[
-    str | None,
-    typer.Argument(
-        metavar="[SESSIONS]",
-        help="An export (CSV, TSV, JSON, xlsx, gzip), `slrpev` (downloaded once) or `sample` "
-        "(generated). Left out: slrpev if it can be had, else sample.",
-        show_default=False,
-    ),
-]
-SiteFile = Annotated[
-    Path | None, _scenario("--site", "FILE", "A site file. Left out: the paper's site.")
-]
-TariffFile = Annotated[
-    Path | None, _scenario("--tariff", "FILE", "A rate from URDB, or a file with a tariff section.")
-]
-Timezone = Annotated[
-    str | None, _scenario("--timezone", "ZONE", "The site's, such as Europe/Paris.")
-]
-LimitKw = Annotated[
-    float | None, _scenario("--limit-kw", "KW", "The most that the site may draw at any instant.")
-]
-FixedMenu = Annotated[
-    str | None,
-    _scenario(
-        "--menu", "SCHEDULED/REGULAR", "Fix the prices per kWh: 0.40/0.45, one price, or free."
-    ),
-]
-Out = Annotated[Path, _scenario("--out", "DIR", "Where the result files go.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
-Broker = Annotated[
-    str | None,
-    typer.Option(metavar="HOST:PORT", help="Or WATTFARE_BROKER. Left out: 127.0.0.1:9092."),
-]
-TopicPrefix = Annotated[
-    str | None, typer.Option(metavar="TEXT", help="Or WATTFARE_TOPIC_PREFIX. Left out: wattfare.")
-]
-Model = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="From `wattfare train`, for mpc-linear or mpc-xgboost."),
-]
+
+def flag(name: str, help: str, **more: Any) -> Any:
+    """Declare an option that takes no value."""
+    return typer.Option(False, name, help=help, **more)
+
+
+SESSIONS = argument(
+    "SESSIONS",
+    "An export (CSV, TSV, JSON, xlsx, gzip), `slrpev` (downloaded once) or `sample` (generated). "
+    "Default: slrpev if it can be downloaded, and else sample.",
+    None,
+)
+EXPORT = argument("SESSIONS", "An export of sessions.")
+SITE = option("FILE", "A site file. Default: the paper's site.")
+TARIFF = option("FILE", "A rate from URDB, or a file with a tariff section.")
+TIMEZONE = option("ZONE", "The site's time zone, such as Europe/Paris.")
+LIMIT_KW = option("KW", "The highest power that the site may draw at any instant.")
+MENU = option("SCHEDULED/REGULAR", "Fix the prices per kWh: 0.40/0.45, one price, or free.")
+OUT = option("DIR", "The folder for the result files.", default=Path("out"))
+JSON = flag("--json", "Print JSON, and nothing else.")
+BROKER = option("HOST:PORT", "Kafka's address, or WATTFARE_BROKER. Default: 127.0.0.1:9092.")
+PREFIX = option("TEXT", "The start of topic names, or WATTFARE_TOPIC_PREFIX. Default: wattfare.")
+MODEL = option("FILE", "A model from `wattfare train`, for mpc-linear or mpc-xgboost.")
+
+
+def site_and_tariff(
+    site: Path | None = SITE, tariff: Path | None = TARIFF, timezone: str | None = TIMEZONE
+) -> None:
+    """The options that say where the power is drawn, and what the utility charges for it."""
+
+
+def days(
+    first_day: str | None = option("DATE", "The first day of arrivals to use.", "--from"),
+    last_day: str | None = option("DATE", "The last day of arrivals to use.", "--to"),
+) -> None:
+    """The options that select the days of an export."""
 
 
 def scenario(
-    site: SiteFile = None,
-    tariff: TariffFile = None,
-    timezone: Timezone = None,
-    limit_kw: LimitKw = None,
-    building: Annotated[
-        Path | None,
-        _scenario("--building", "FILE", "Interval data of the load behind the same meter."),
-    ] = None,
-    solar: Annotated[
-        Path | None, _scenario("--solar", "FILE", "Interval data of its solar output.")
-    ] = None,
-    first_day: Annotated[
-        str | None,
-        _scenario("--from", "DATE", "The first day of arrival. Earlier days are history."),
-    ] = None,
-    last_day: Annotated[str | None, _scenario("--to", "DATE", "The last day of arrival.")] = None,
-    seed: Annotated[int, _scenario("--seed", "N", "Decides the drivers' luck.")] = 0,
-    menu: FixedMenu = None,
-    choices: Annotated[
-        ChoiceRule | None, _scenario("--choices", None, "Override the choice model.")
-    ] = None,
-    drivers_leave: Annotated[
-        bool, _scenario("--drivers-leave", None, "Let drivers leave when prices are high.")
-    ] = False,
-    stated_departures: Annotated[
-        bool, _scenario("--stated-departures", None, "Drivers state the departure that they gave.")
-    ] = False,
-    draw_share: Annotated[
-        float | None, _scenario("--draw-share", "X", "Cars draw this share of their limit: 0.9.")
-    ] = None,
-) -> None: ...
+    limit_kw: float | None = LIMIT_KW,
+    building: Path | None = option("FILE", "Interval data of a building behind the same meter."),
+    solar: Path | None = option("FILE", "Interval data of solar output behind the same meter."),
+    seed: int = option("N", "The seed of the drivers' random choices.", default=0),
+    menu: str | None = MENU,
+    choices: ChoiceRule | None = option("scheduled|regular|recorded", "Fix the drivers' choices."),
+    drivers_leave: bool = flag("--drivers-leave", "Let drivers leave when prices are high."),
+    stated_departures: bool = flag("--stated-departures", "Plan for the departures drivers gave."),
+    draw_share: float | None = option("X", "The share of its limit that a car draws, such as 0.9."),
+) -> None:
+    """The options that say what a replay or a study plays."""
 
 
-def spelling(
-    date_order: Annotated[
-        str | None, _reading("--date-order", "dmy|mdy|ymd", "Of dates such as 01/02/24.")
-    ] = None,
-    decimal: Annotated[
-        str | None, _reading("--decimal", "point|comma", "The decimal mark.")
-    ] = None,
-    encoding: Annotated[str | None, _reading("--encoding", "NAME", "Such as cp1250.")] = None,
-    sheet: Annotated[str | None, _reading("--sheet", "NAME", "Of a workbook.")] = None,
-) -> None: ...
+def file_format(
+    date_order: str | None = option("dmy|mdy|ymd", "How to read dates such as 01/02/24."),
+    decimal: str | None = option("point|comma", "The files' decimal mark."),
+    encoding: str | None = option("NAME", "The files' text encoding, such as cp1250."),
+    sheet: str | None = option("NAME", "Which sheet of a workbook to read."),
+) -> None:
+    """The options that say how any table is written. Each is found from the file unless given."""
 
 
 def export(
-    columns: Annotated[
-        list[str] | None,
-        _reading(
-            "--column", "MEANING=NAME", "Such as arrival=Start. Give it once for each column."
-        ),
-    ] = None,
-    energy_unit: Annotated[
-        str | None, _reading("--energy-unit", "wh|kwh", "Of the sessions.")
-    ] = None,
-    duration_unit: Annotated[
-        str | None, _reading("--duration-unit", "ms|s|min|h|d", "Of the sessions.")
-    ] = None,
-    source_site: Annotated[
-        str | None, _reading("--source-site", "ID", "Which of the file's sites to take.")
-    ] = None,
-) -> None: ...
+    columns: list[str] = option("MEANING=NAME", "Name a column, as in arrival=Start.", "--column"),
+    energy_unit: str | None = option("wh|kwh", "The unit of the sessions' energy."),
+    duration_unit: str | None = option("ms|s|min|h|d", "The unit of the sessions' durations."),
+    source_site: str | None = option("ID", "Which of the export's sites to read."),
+) -> None:
+    """The options that say how an export of sessions is written."""
 
 
 def load(
-    load_columns: Annotated[
-        list[str] | None,
-        _reading("--load-column", "MEANING=NAME", "Such as value=Usage, in interval data."),
-    ] = None,
-    load_unit: Annotated[
-        str | None, _reading("--load-unit", "kw|kwh|w|wh|mw|mwh", "Of interval data.")
-    ] = None,
-    interval_minutes: Annotated[
-        float | None, _reading("--interval-minutes", "N", "How long a row of interval data lasts.")
-    ] = None,
-) -> None: ...
+    load_columns: list[str] = option(
+        "MEANING=NAME", "Name a column of interval data, as in value=Usage.", "--load-column"
+    ),
+    load_unit: str | None = option("kw|kwh|w|wh|mw|mwh", "The unit of interval data."),
+    interval_minutes: float | None = option("N", "How long a row of interval data lasts."),
+) -> None:
+    """The options that say how interval data is written."""
 
 
-def _pairs(texts: list[str]) -> dict[str, str]:
-    if wrong := [text for text in texts if "=" not in text]:
+PLAYING = (site_and_tariff, days, scenario, export, file_format, load)
+
+
+def _plain(value: object) -> object:
+    """An option's value as the Python API takes it: a list of MEANING=NAME becomes a dict."""
+    if not isinstance(value, list):
+        return value
+    if wrong := [text for text in value if "=" not in text]:
         raise InputError(f"{wrong[0]!r} names no meaning; write MEANING=NAME, as in energy=kWh")
-    pairs = (text.split("=", 1) for text in texts)
+    pairs = (text.split("=", 1) for text in value)
     return {meaning.strip().lower().replace("-", "_"): name for meaning, name in pairs}
 
 
 def including(*groups: Command) -> Callable[[Command], Command]:
-    """Add the groups' options to a command. Those that were given reach it as `given`."""
+    """Add the options of some groups to a command. Those that were given reach it as `given`.
+
+    A group is a function whose parameters are the options. It is never called.
+    """
     shared = [each for group in groups for each in inspect.signature(group).parameters.values()]
 
     def extend(command: Command) -> Command:
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
-            given = {each.name: arguments.pop(each.name) for each in shared}
-            plain = {
-                name: _pairs(value)
-                if isinstance(value, list)
-                else str(value)
-                if isinstance(value, StrEnum)
-                else value
-                for name, value in given.items()
-                if value is not None and value != []
-            }
-            command(**arguments, given=plain)
+            values = {each.name: arguments.pop(each.name) for each in shared}
+            command({k: _plain(v) for k, v in values.items() if v not in (None, [])}, **arguments)
 
-        own = [
-            each for each in inspect.signature(command).parameters.values() if each.name != "given"
-        ]
+        _given, *own = inspect.signature(command).parameters.values()
         run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
         run.__annotations__ = {each.name: each.annotation for each in (*own, *shared)}
         return run

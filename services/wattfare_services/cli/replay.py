@@ -2,12 +2,13 @@
 
 import signal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
-from wattfare.controllers import CONTROLLERS
+from wattfare.control.controllers import CONTROLLERS
 from wattfare_services.cli import options
+from wattfare_services.cli.options import option
 from wattfare_services.cli.terminal import (
     ProgressBar,
     fail,
@@ -15,105 +16,74 @@ from wattfare_services.cli.terminal import (
     printable,
     quieten_libraries,
 )
+from wattfare_services.io.output import check_folder
 
 
-@options.including(options.scenario, options.export, options.spelling, options.load)
+@options.including(*options.PLAYING)
 def replay(
-    sessions: options.Sessions = None,
-    controller: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help=f"{', '.join(CONTROLLERS)}. Left out: the site's."),
-    ] = None,
-    broker: Annotated[
-        str | None,
-        typer.Option(metavar="HOST:PORT", help="Play through Kafka. Left out: in this process."),
-    ] = None,
-    speed: Annotated[
-        float | None,
-        typer.Option(metavar="X", help="Simulated seconds a second. Left out: flat out."),
-    ] = None,
-    patience_s: Annotated[
-        float, typer.Option(metavar="S", min=1, help="How long to wait for a silent service.")
-    ] = 60,
-    model: options.Model = None,
-    out: options.Out = Path("out"),
-    *,
     given: options.Given,
+    sessions: str | None = options.SESSIONS,
+    controller: str | None = option("NAME", f"{', '.join(CONTROLLERS)}. Default: the site's."),
+    broker: str | None = option("HOST:PORT", "Play through Kafka. Default: in this process."),
+    speed: float | None = option("X", "Simulated seconds a second. Default: as fast as possible."),
+    patience_s: float = option("S", "How long to wait for a silent service.", default=60, min=1),
+    model: Path | None = options.MODEL,
+    out: Path = options.OUT,
 ) -> None:
     """Play recorded sessions through the services, and report the bill."""
     from wattfare_services import api
-    from wattfare_services.files.output import check_folder
 
     check_folder(out)
     quieten_libraries()
     # As Ctrl-C does, this lets the replay close its site on the broker.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    given |= {"broker": broker, "speed": speed, "patience_s": patience_s}
     try:
         with ProgressBar("sessions") as bar:
-            result = api.replay(
-                sessions,
-                controller=controller,
-                model=model,
-                broker=broker,
-                speed=speed,
-                patience_s=patience_s,
-                listener=bar,
-                **given,
-            )
+            result = api.replay(sessions, controller=controller, model=model, listener=bar, **given)
     except api.ReplayFailed as error:
         fail(error)
         raise typer.Exit(1) from None
     result.write(out)
-    _print_summary(result.summary())
+    _print_cycles(result.summary())
+    _print_totals(result.summary())
     print(f"Report: {printable(out / 'report.html')}")
 
 
-def _print_summary(summary: dict[str, Any]) -> None:
+def _print_cycles(summary: dict[str, Any]) -> None:
+    """Print each cycle's peak and bill, beside those of unmanaged charging and of hindsight."""
+
     def row(name: str, cycles: list[dict[str, Any]]) -> list[str]:
         def total(*keys: str) -> str:
             return f"{sum(cycle[key] for cycle in cycles for key in keys):,}"
 
         kinds = ("", "unmanaged_", "hindsight_")
-        return [
-            name,
-            *(f"{max(cycle[f'{kind}peak_kw'] for cycle in cycles):.2f}" for kind in kinds),
-            *(
-                total("fixed_charge", f"{kind}demand_charge", f"{kind}energy_cost")
-                for kind in kinds
-            ),
-            total("revenue"),
-        ]
+        peaks = [f"{max(cycle[f'{kind}peak_kw'] for cycle in cycles):.2f}" for kind in kinds]
+        bills = [total("fixed_charge", f"{k}demand_charge", f"{k}energy_cost") for k in kinds]
+        return [name, *peaks, *bills, total("revenue")]
 
-    cycles, savings, promises = summary["cycles"], summary["savings"], summary["promises"]
+    cycles = summary["cycles"]
     rows = [row(cycle["start"][:10], [cycle]) for cycle in cycles]
+    others = ("unmanaged", "hindsight")
     print_table(
-        f"{summary['controller']}: {summary['sessions']} sessions of {summary['data']['name']}, "
-        f"in {summary['currency']}",
-        [
-            "Cycle",
-            "Peak kW",
-            "unmanaged",
-            "hindsight",
-            "Bill",
-            "unmanaged",
-            "hindsight",
-            "Drivers paid",
-        ],
+        "{controller}: {sessions} sessions of {data[name]}, in {currency}".format(**summary),
+        ["Cycle", "Peak kW", *others, "Bill", *others, "Drivers paid"],
         rows + ([row("All", cycles)] if len(cycles) > 1 else []),
     )
+
+
+def _print_totals(summary: dict[str, Any]) -> None:
+    savings = summary["savings"]
     print(
         f"Power planning saves {savings['planning_saves']:,} {summary['currency']} of "
         f"{savings['unmanaged_bill']:,}, on the same {savings['delivered_kwh']:,.1f} kWh."
     )
     if savings["pricing_earns"]:
-        print(
-            f"Pricing earns {savings['pricing_earns']:,} over a flat {savings['flat_price']} a kWh."
-        )
-    print(
-        f"Promises: {promises['kept']} kept, {promises['broken']} broken "
-        f"({summary['shortfall_kwh']:.3f} kWh short), {promises['left_early']} drivers left early. "
-        f"Counter-offers: {promises['counter_offers']}, for {promises['not_promised_kwh']:,.1f} "
-        "kWh less."
+        print("Pricing earns {pricing_earns:,} over a flat {flat_price} a kWh.".format(**savings))
+    promises = (
+        "Promises: {kept} kept, {broken} broken ({short:.3f} kWh short), {left_early} drivers left "
+        "early. Counter-offers: {counter_offers}, for {not_promised_kwh:,.1f} kWh less."
     )
+    print(promises.format(**summary["promises"], short=summary["shortfall_kwh"]))
     for limit in summary["limits"]:
         print(printable("Limit {name}: at most {highest:g} of {limit:g} {unit}.".format(**limit)))

@@ -1,15 +1,13 @@
 """`wattfare schemas`."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from wattfare_schemas.export import json_schemas
-from wattfare_services.files.output import make_folder, write_text
+from wattfare_services.cli.options import argument
+from wattfare_services.io.output import make_folder, write_text
 
 
-def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def schemas(folder: Path = argument("DIR", "The folder to write to.")) -> None:
     """Write each event's JSON Schema into a folder."""
     make_folder(folder)
     for name, text in json_schemas().items():

@@ -6,54 +6,39 @@ import os
 import sys
 from collections.abc import Coroutine
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+from pydantic import SecretStr
 
 from wattfare.errors import InputError
 from wattfare_services.cli import options
+from wattfare_services.cli.options import option
 from wattfare_services.cli.terminal import note
-from wattfare_services.runtime.logs import log_as_json
-from wattfare_services.runtime.settings import read_settings
+from wattfare_services.runtime.monitoring.json_logs import log_as_json
+from wattfare_services.runtime.settings import ProcessSettings, read_settings
 
 logger = logging.getLogger(__name__)
 
 
-def _option(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="Web service and gateway")
-
-
 def listening(
-    host: Annotated[str | None, _option("ADDRESS", "Left out: 127.0.0.1.")] = None,
-    port: Annotated[int | None, _option("N", "Left out: 8000; the gateway alone, 9000.")] = None,
-    data: Annotated[
-        Path | None, _option("DIR", "Where its databases lie. Left out: wattfare-data.")
-    ] = None,
-    access: Annotated[
-        Path | None, _option("FILE", "The chargers' passwords, and the cards.")
-    ] = None,
-    credentials: Annotated[
-        Path | None, _option("FILE", "The operator's password and the API token; made if missing.")
-    ] = None,
-    public_url: Annotated[str | None, _option("URL", "The address for the QR codes.")] = None,
-    tls_cert: Annotated[
-        Path | None, _option("FILE", "Serve HTTPS with this PEM certificate.")
-    ] = None,
-    tls_key: Annotated[
-        Path | None, _option("FILE", "Its key, if that is a file of its own.")
-    ] = None,
-    proxy: Annotated[
-        str | None, _option("ADDRESSES", "Trust X-Forwarded headers from these.")
-    ] = None,
-    webhook_url: Annotated[str | None, _option("URL", "Post each alert there.")] = None,
-    log_level: Annotated[str | None, typer.Option(help="debug, info, warning or error.")] = None,
-) -> None: ...
+    host: str | None = option("ADDRESS", "The address to listen on. Default: 127.0.0.1."),
+    port: int | None = option("N", "The port. Default: 8000, or 9000 for the gateway alone."),
+    data: Path | None = option("DIR", "The folder of its databases. Default: wattfare-data."),
+    access: Path | None = option("FILE", "The access file, of chargers' passwords and cards."),
+    credentials: Path | None = option("FILE", "The password and API token. Made if missing."),
+    public_url: str | None = option("URL", "The address that the QR codes lead to."),
+    tls_cert: Path | None = option("FILE", "Serve HTTPS with this PEM certificate."),
+    tls_key: Path | None = option("FILE", "The certificate's key, if that is in another file."),
+    proxy: str | None = option("ADDRESSES", "Trust X-Forwarded headers from these proxies."),
+    webhook_url: str | None = option("URL", "Post each alert to this address."),
+    log_level: str | None = option("LEVEL", "One of debug, info, warning and error."),
+) -> None:
+    """The options of the servers that listen for browsers, back ends and chargers."""
 
 
-def run_to_the_end(name: str, settings: Any, work: Coroutine[Any, Any, None]) -> None:
-    secrets = [
-        value.get_secret_value() for _, value in settings if hasattr(value, "get_secret_value")
-    ]
+def run_to_the_end(name: str, settings: ProcessSettings, work: Coroutine[Any, Any, None]) -> None:
+    """Run a long-lived process with JSON logs. An unexpected error ends it with the code 1."""
+    secrets = [value.get_secret_value() for _, value in settings if isinstance(value, SecretStr)]
     log_as_json(name, settings.log_level, secrets)
     try:
         asyncio.run(work)
@@ -67,22 +52,18 @@ def run_to_the_end(name: str, settings: Any, work: Coroutine[Any, Any, None]) ->
 
 @options.including(listening)
 def serve(
-    site: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Left out: the data folder's, or the paper's."),
-    ] = None,
-    demo: Annotated[bool, typer.Option("--demo", help="Add simulated cars.")] = False,
-    *,
     given: options.Given,
+    site: Path | None = option("FILE", "A site file. Default: the data folder's, or the paper's."),
+    demo: bool = options.flag("--demo", "Add simulated cars."),
 ) -> None:
     """Run a site in one process, with its pages, API and OCPP gateway. No broker is needed.
 
     Each option is also a WATTFARE_* variable, as are WATTFARE_OPERATOR_PASSWORD and
     WATTFARE_API_TOKEN.
     """
-    from wattfare_services.handling.garbage import collecting_rarely
-    from wattfare_services.serving import processes
-    from wattfare_services.serving.settings import ServerSettings
+    from wattfare_services.cli.serving import processes
+    from wattfare_services.cli.serving.settings import ServerSettings
+    from wattfare_services.garbage_collection import collecting_rarely
 
     given.setdefault("log_level", os.environ.get("WATTFARE_LOG_LEVEL") or "warning")
     settings = read_settings(ServerSettings, site=site, demo=demo or None, **given)

@@ -5,67 +5,58 @@ import uuid
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated
 
-import typer
 from pydantic import ValidationError
 
-from wattfare.controllers import find_controller
+from wattfare.control.controllers import find_controller
 from wattfare.errors import InputError, explain
-from wattfare.site import Site
-from wattfare.trained import KINDS
+from wattfare.forecasting.trained import KINDS
+from wattfare.site.settings import Site
+from wattfare_schemas.codec import refused_event_id
 from wattfare_schemas.inbound import ModelPart, SiteClosed, SiteConfigured, model_parts
 from wattfare_schemas.outbound import DeadLetter, Peak
 from wattfare_services.cli import options
 from wattfare_services.cli.terminal import errors, note, printable, quieten_libraries
-from wattfare_services.files import site_check
-from wattfare_services.files.model_file import read_model
-from wattfare_services.files.site_file import read_site
+from wattfare_services.io.model_file import read_model
+from wattfare_services.io.output import make_folder, write_text
+from wattfare_services.io.sites.check import describe_site, find_warnings
+from wattfare_services.io.sites.reader import read_site
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
 
-app = typer.Typer(
-    no_args_is_help=True, help="Draft and check site files; add, change and close live sites."
-)
+_SITE_FILE = options.argument("FILE", "A site file.")
 _ANSWER_WITHIN_S = 10
 
 
-@app.command()
-@options.including(options.export, options.spelling)
+@options.including(options.export, options.file_format)
 def init(
-    sessions: Annotated[str, typer.Argument(metavar="SESSIONS", help="An export of sessions.")],
-    tariff: options.TariffFile = None,
-    timezone: options.Timezone = None,
-    limit_kw: options.LimitKw = None,
-    menu: options.FixedMenu = None,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(
-        "site.toml"
-    ),
-    force: Annotated[bool, typer.Option("--force", help="Replace it if it exists.")] = False,
-    *,
     given: options.Given,
+    sessions: str = options.EXPORT,
+    tariff: Path | None = options.TARIFF,
+    timezone: str | None = options.TIMEZONE,
+    limit_kw: float | None = options.LIMIT_KW,
+    menu: str | None = options.MENU,
+    out: Path = options.option("FILE", "The file to write.", default=Path("site.toml")),
+    force: bool = options.flag("--force", "Replace the file if it exists."),
 ) -> None:
     """Write a commented site file from an export."""
-    from wattfare_services.files import reading, site_draft
-    from wattfare_services.files.output import make_folder, write_text
+    from wattfare_services.io.options import change_site, load_recording, site_changes
+    from wattfare_services.io.sites.draft import draft_site
+    from wattfare_services.io.sites.writer import site_text
 
     if out.exists() and not force:
         raise InputError(f"{out} exists; give another --out, or --force to replace it")
     warnings: list[str] = []
     given |= {"tariff": tariff, "timezone": timezone, "limit_kw": limit_kw, "menu": menu}
-    changes = reading.site_changes(Site(), given, warnings)
-    recording = reading.recording_of(
-        sessions, reading.changed(Site(), **changes), set(changes), 0, []
-    )
-    site = site_draft.draft_site(recording, changes)
+    changes = site_changes(Site(), given, warnings)
+    recording = load_recording(sessions, change_site(Site(), **changes), set(changes), 0, [])
+    site = draft_site(recording, changes)
     make_folder(out.parent)
-    write_text(out, site_draft.site_text(site, recording, warnings))
-    for remark in (*recording.notes, "Ratings and volts are guesses from the export; check them."):
-        note(remark)
+    write_text(out, site_text(site, recording.name, warnings))
+    note(*recording.notes, "Ratings and volts are guesses from the export; check them.")
     _explain(out, read_site(out), warnings)
 
 
-@app.command()
-def check(file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file.")]) -> None:
+def check(file: Path = _SITE_FILE) -> None:
     """Say what a site file means, or what is wrong with it."""
     warnings: list[str] = []
     site = read_site(file, warnings)
@@ -75,24 +66,22 @@ def check(file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file
 
 def _explain(file: Path, site: Site, warnings: list[str]) -> None:
     print(printable(f"{file} is a valid site file."))
-    for line in site_check.description(site):
+    for line in describe_site(site):
         print(printable(f"  {line}"))
-    for warning in (*warnings, *site_check.warnings(site)):
+    for warning in (*warnings, *find_warnings(site)):
         print(printable(f"Warning: {warning}"))
 
 
-@app.command()
 def apply(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file.")],
-    model: options.Model = None,
-    broker: options.Broker = None,
-    topic_prefix: options.TopicPrefix = None,
+    file: Path = _SITE_FILE,
+    model: Path | None = options.MODEL,
+    broker: str | None = options.BROKER,
+    topic_prefix: str | None = options.PREFIX,
 ) -> None:
     """Check a site file and publish it. The site then runs on the wall clock."""
     warnings: list[str] = []
     site = read_site(file, warnings)
-    for warning in warnings:
-        note(warning)
+    note(*warnings)
     wanted = find_controller(site.control.controller).forecaster
     parts = [] if model is None else model_parts(read_model(model, site, wanted))
     now = datetime.now(UTC)
@@ -105,11 +94,10 @@ def apply(
         errors.print("Until it has a model from `wattfare train`, it uses the naive forecast.")
 
 
-@app.command()
 def close(
-    site_id: Annotated[str, typer.Argument(metavar="ID")],
-    broker: options.Broker = None,
-    topic_prefix: options.TopicPrefix = None,
+    site_id: str = options.argument("ID", "The id in the site's file."),
+    broker: str | None = options.BROKER,
+    topic_prefix: str | None = options.PREFIX,
 ) -> None:
     """End a site's sessions, send its last statement and forget it."""
     try:
@@ -139,7 +127,7 @@ def _publish(
 async def _is_taken(
     event: SiteConfigured | SiteClosed, settings: KafkaSettings, models: Sequence[ModelPart]
 ) -> bool:
-    """Billing answers either event with the site's running peak, or else refuses it."""
+    """Publish an event, and return whether billing has answered it with the site's peak."""
     from wattfare_services.runtime.kafka.client import SiteClient
 
     async with SiteClient.open(settings, event.site_id, ("peaks", "dead-letters")) as client:
@@ -156,7 +144,7 @@ async def _is_taken(
                 while True:
                     outputs = await client.receive()
                     for output in outputs:
-                        if isinstance(output, DeadLetter) and event.id in output.payload:
+                        if isinstance(output, DeadLetter) and refused_event_id(output) == event.id:
                             raise InputError(f"the services refused it: {output.reason}")
                     if any(isinstance(output, Peak) for output in outputs):
                         return True

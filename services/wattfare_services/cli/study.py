@@ -1,44 +1,39 @@
 """`wattfare study`."""
 
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from wattfare_services.cli import options
+from wattfare_services.cli.options import option
 from wattfare_services.cli.terminal import ProgressBar, print_table, printable
+from wattfare_services.io.output import check_folder
+
+_MEANS = {
+    "Peak kW": "peak_kw",
+    "Cost": "cost",
+    "Hindsight": "hindsight_cost",
+    "Revenue": "revenue",
+    "Profit": "profit",
+}
 
 
-@options.including(options.scenario, options.export, options.spelling, options.load)
+@options.including(*options.PLAYING)
 def study(
-    sessions: options.Sessions = None,
-    controllers: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Left out: the paper's seven.")
-    ] = None,
-    runs: Annotated[int, typer.Option(metavar="N", help="Of each cycle and controller.")] = 10,
-    jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes. Left out: one for each core.")
-    ] = None,
-    out: options.Out = Path("out"),
-    *,
     given: options.Given,
+    sessions: str | None = options.SESSIONS,
+    controllers: str | None = option("A,B", "Their names. Default: the paper's seven."),
+    runs: int = option("N", "How often each controller plays each cycle.", default=10),
+    jobs: int | None = option("N", "How many processes to use. Default: one for each core."),
+    out: Path = options.OUT,
 ) -> None:
     """Compare controllers on the same drivers, with several runs of each billing cycle."""
     from wattfare_services import api
-    from wattfare_services.files.output import check_folder
-    from wattfare_services.study.run import PAPER_CONTROLLERS
 
     check_folder(out)
-    names = PAPER_CONTROLLERS if controllers is None else controllers.replace(",", " ").split()
+    if controllers is not None:
+        given["controllers"] = controllers.replace(",", " ").split()
     with ProgressBar("replays") as bar:
-        result = api.study(
-            sessions,
-            controllers=names,
-            runs=runs,
-            jobs=jobs,
-            listener=bar,
-            **given,
-        )
+        result = api.study(sessions, runs=runs, jobs=jobs, listener=bar, **given)
     result.write(out)
     _print_summary(result.summary())
     print(f"Report: {printable(out / 'report.html')}")
@@ -50,29 +45,13 @@ def _print_summary(summary: dict[str, Any]) -> None:
         interval = "" if margin is None else f" ± {margin:.1f}"
         return "" if name == summary["baseline"] else f"{mean:+.1f}{interval}"
 
+    rows = []
+    for name, each in summary["controllers"].items():
+        means = (f"{each['means'][measure]:,.2f}" for measure in _MEANS.values())
+        rows.append([name, *means, change(name, "demand_charge"), change(name, "cost")])
     print_table(
         f"Means for a cycle of {summary['data']['name']}, in {summary['currency']}. Changes are "
         f"from {summary['baseline']}, with 95% intervals.",
-        [
-            "Controller",
-            "Peak kW",
-            "Cost",
-            "Hindsight",
-            "Revenue",
-            "Profit",
-            "Demand charge %",
-            "Cost %",
-        ],
-        (
-            [
-                name,
-                *(
-                    f"{each['means'][m]:,.2f}"
-                    for m in ("peak_kw", "cost", "hindsight_cost", "revenue", "profit")
-                ),
-                change(name, "demand_charge"),
-                change(name, "cost"),
-            ]
-            for name, each in summary["controllers"].items()
-        ),
+        ["Controller", *_MEANS, "Demand charge %", "Cost %"],
+        rows,
     )

@@ -1,9 +1,8 @@
-"""Messages and progress go to standard error, and results to standard output."""
+"""Output to the terminal. Results go to standard output, and all else to standard error."""
 
 import logging
 import sys
 from collections.abc import Iterable, Sequence
-from types import TracebackType
 
 from rich import box
 from rich.console import Console
@@ -15,24 +14,28 @@ errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_w
 
 
 def printable(text: object) -> str:
-    """So that text from a file or a topic cannot steer the terminal."""
+    """Escape control characters, so that text from a file or a topic cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
-def note(text: str) -> None:
-    errors.print(printable(text), style="dim")
+def note(*remarks: str) -> None:
+    """Print each of some remarks."""
+    for remark in remarks:
+        errors.print(printable(remark), style="dim")
 
 
 def quieten_libraries() -> None:
-    """The Kafka client logs each failed attempt, but the one message that counts is raised."""
+    """Turn logging off. The Kafka client logs each failed attempt, but raises what counts."""
     logging.disable(logging.CRITICAL)
 
 
 def fail(error: Exception) -> None:
+    """Print an error."""
     errors.print(f"error: {printable(error)}", style="red")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table whose columns, but for the first, are aligned to the right."""
     table = Table(title=printable(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for number, name in enumerate(header):
         table.add_column(name, justify="right" if number else "left", no_wrap=True)
@@ -45,10 +48,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 
 class ProgressBar:
-    """A bar on a terminal; elsewhere, as in a container's log, a line for each tenth."""
+    """Shows progress as a bar on a terminal, and elsewhere as a line for each tenth."""
 
     def __init__(self, unit: str) -> None:
-        self._unit, self._done, self._tenths = unit, -1, 0
+        self._unit = unit
+        self._done = -1
+        self._tenths = 0
         columns = (unit, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
         self._bar = Progress(*columns, console=errors, transient=True, refresh_per_second=4)
         self._task = self._bar.add_task(unit, total=None)
@@ -58,16 +63,16 @@ class ProgressBar:
             self._bar.start()
         return self
 
-    def __exit__(
-        self, _kind: type | None, _error: BaseException | None, _trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         if sys.stderr.isatty():
             self._bar.stop()
 
     def note(self, text: str) -> None:
+        """Print a remark."""
         note(text)
 
     def advance(self, done: int, total: int) -> None:
+        """Show that so many of all are done."""
         if done != self._done:
             self._done = done
             self._bar.update(self._task, completed=done, total=total)

@@ -1,65 +1,35 @@
 """`wattfare train`."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from wattfare.errors import InputError
+from wattfare.forecasting.trained import ModelKind
 from wattfare_services.cli import options
+from wattfare_services.cli.options import option
 from wattfare_services.cli.terminal import ProgressBar, print_table, printable
+from wattfare_services.io.output import check_folder
 
 
-class Kind(StrEnum):
-    linear = "linear"
-    xgboost = "xgboost"
-
-
-@options.including(options.export, options.spelling)
+@options.including(options.days, options.export, options.file_format)
 def train(
-    sessions: options.Sessions = None,
-    forecaster: Annotated[
-        Kind, typer.Option(help="For mpc-linear, or for mpc-xgboost.")
-    ] = Kind.linear,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where the model goes.")] = Path(
-        "model.json"
-    ),
-    site: options.SiteFile = None,
-    timezone: options.Timezone = None,
-    first_day: Annotated[
-        str | None, typer.Option("--from", metavar="DATE", help="The first day to use.")
-    ] = None,
-    last_day: Annotated[
-        str | None, typer.Option("--to", metavar="DATE", help="The last day to use.")
-    ] = None,
-    *,
     given: options.Given,
+    sessions: str | None = options.SESSIONS,
+    forecaster: ModelKind = option("linear|xgboost", "The kind of model.", default="linear"),
+    out: Path = option("FILE", "The file for the model.", default=Path("model.json")),
+    site: Path | None = options.SITE,
+    timezone: str | None = options.TIMEZONE,
 ) -> None:
     """Fit a load forecast to past sessions, and save it for `site apply` or `replay`."""
     from wattfare_services import api
-    from wattfare_services.files.output import check_folder
 
     check_folder(out.parent)
     if out.is_dir():
         raise InputError(f"{out} is a folder; --out names the model's file")
-    errors = api.train(
-        sessions,
-        forecaster=forecaster.value,
-        out=out,
-        listener=ProgressBar("sessions"),
-        site=site,
-        timezone=timezone,
-        first_day=first_day,
-        last_day=last_day,
-        **given,
-    )
-    print_table(
-        "Root mean square error of each step, in kW",
-        ["Part", "Hours", forecaster.value, "naive"],
-        (
-            [part, str(e["moments"]), f"{e['rmse_kw']:.2f}", f"{e['naive_rmse_kw']:.2f}"]
-            for part, e in errors.items()
-        ),
-    )
+    given |= {"site": site, "timezone": timezone, "listener": ProgressBar("sessions")}
+    rows = [
+        [part, str(each["moments"]), f"{each['rmse_kw']:.2f}", f"{each['naive_rmse_kw']:.2f}"]
+        for part, each in api.train(sessions, forecaster=forecaster, out=out, **given).items()
+    ]
+    header = ["Part", "Hours", forecaster, "naive"]
+    print_table("Root mean square error of each step, in kW", header, rows)
     print(f"Model: {printable(out)}")

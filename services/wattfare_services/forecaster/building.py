@@ -1,41 +1,47 @@
-"""The building's load and its solar output for the day ahead, from the like days before."""
+"""Forecasts the building's load and solar output for the day ahead, from like days before."""
 
 import numpy as np
 
 from wattfare.clock import DAY_S, STEP_S, floor_step, to_datetime
 from wattfare.fields import Floats
+from wattfare.metering.load import METER_SIGNS
 from wattfare_schemas.outbound import BuildingForecast
-from wattfare_services.handling.roster import LOAD_MEMORY_S, Roster, SideMeter
+from wattfare_services.state.site import LOAD_RETENTION_S, BuildingMeter, SiteState
 
 _STEPS = DAY_S // STEP_S
 # A day counts this much beside the day after it.
 _FADING = 0.8
 
 
-def building_forecast(roster: Roster, most_kw: float) -> BuildingForecast:
-    start_s = floor_step(roster.now_s)
-    building, solar = (roster.meters.get(name, SideMeter()) for name in ("building", "solar"))
-    load_kw, high_kw = _from_like_days(roster, building, start_s, by_kind=True)
-    solar_kw, _ = _from_like_days(roster, solar, start_s, by_kind=False)
+def forecast_building(site_state: SiteState, max_kw: float) -> BuildingForecast:
+    """Make the forecast for the next 24 hours. `max_kw` is the building's stated highest load."""
+    start_s = floor_step(site_state.now_s)
+    building, solar = (site_state.meters.get(name, BuildingMeter()) for name in METER_SIGNS)
+    load_kw, high_kw = _from_like_days(site_state, building, start_s, by_kind=True)
+    solar_kw, _ = _from_like_days(site_state, solar, start_s, by_kind=False)
     # With no like day yet, the present load is the best guess, and the stated highest the safe one.
-    present_kw = most_kw / 2 if building.power_kw is None else building.power_kw
+    present_kw = max_kw / 2 if building.power_kw is None else building.power_kw
     return BuildingForecast(
-        **roster.header(f"building-forecast:{roster.inputs}"),
+        **site_state.header(f"building-forecast:{site_state.input_count}"),
         start=to_datetime(start_s),
         step_s=STEP_S,
         load_kw=np.nan_to_num(load_kw, nan=present_kw).round(3).tolist(),
-        high_kw=np.nan_to_num(high_kw, nan=most_kw).round(3).tolist(),
+        high_kw=np.nan_to_num(high_kw, nan=max_kw).round(3).tolist(),
         solar_kw=np.nan_to_num(solar_kw).round(3).tolist(),
     )
 
 
 def _from_like_days(
-    roster: Roster, meter: SideMeter, start_s: int, *, by_kind: bool
+    site_state: SiteState, meter: BuildingMeter, start_s: int, *, by_kind: bool
 ) -> tuple[Floats, Floats]:
-    """The weighted mean and the highest at each time of day; NaN where no like day is known."""
-    site, days = roster.site, LOAD_MEMORY_S // DAY_S - 1
+    """The weighted mean and the highest power at each time of day, or NaN with no like day.
+
+    With `by_kind`, only workdays are like a workday, and only other days like the others.
+    """
+    site = site_state.site
+    days = LOAD_RETENTION_S // DAY_S - 1
     first_s = start_s - days * DAY_S
-    past_kw = meter.load.power_kw(first_s, start_s) + meter.past.power_kw(first_s, start_s)
+    past_kw = meter.known_kw(first_s, start_s)
     times_s = np.arange(first_s, start_s + DAY_S, STEP_S)
     # A day ago by the wall clock is 23 or 25 hours ago across a clock change.
     hourly = [to_datetime(time_s, site.zone) for time_s in times_s[::4].tolist()]

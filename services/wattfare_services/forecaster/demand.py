@@ -1,4 +1,4 @@
-"""Learns from each day's requests what peak the rest of a cycle will need, and who is to come."""
+"""Learns from each day's requests what peak the rest of a cycle will need, and who will come."""
 
 import math
 from collections.abc import Sequence
@@ -8,23 +8,26 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattfare.clock import HOUR_S, STEP_S, floor_step, to_datetime
-from wattfare.days import Need, day_needs
-from wattfare.features import Stay
-from wattfare.fields import Floats, Option, PackedFloats
-from wattfare.site import Site
-from wattfare.situation import CHANCES, PeakOutlook
-from wattfare.tariff import DemandCharge
+from wattfare.fields import Floats, Option, StoredFloats
+from wattfare.forecasting.daily_peak import DailyPeak, find_daily_peaks
+from wattfare.metering.stay import Stay
+from wattfare.optimization.situation import QUANTILE_LEVELS, PeakOutlook
+from wattfare.site.settings import Site
+from wattfare.tariffs.tariff import DemandCharge
 from wattfare_services.forecaster.distribution import FADING, Distribution
 
 _AHEAD_STEPS = 64
 _LAGS_H = 16
 # Finer toward the top, since the highest of twenty days lies there.
 _GRID = 1 - np.linspace(1, 0, 41) ** 2
-_CHANCES = np.array(CHANCES)
-_ANSWER_FADING, _ARRIVAL_FADING = 0.99, 0.85
-# Made-up observations that a few real ones outweigh: drivers who chose SCHEDULED; and arrivals
-# that came, and that did not.
-_PRIOR_ANSWERS, _PRIOR_CAME, _PRIOR_ABSENT = 3, 15, 1
+_CHANCES = np.array(QUANTILE_LEVELS)
+_ANSWER_FADING = 0.99
+_ARRIVAL_FADING = 0.85
+# Priors, as counts that a few real observations outweigh: of drivers who chose SCHEDULED, of
+# expected cars that came, and of expected cars that did not.
+_PRIOR_ANSWERS = 3
+_PRIOR_CAME = 15
+_PRIOR_ABSENT = 1
 # Power up to the peak that is reached with all but some chance is used freely. REGULAR cars raise
 # the real peak above the need, so each pair is the chance with none, and what their share adds.
 _FREE_CHANCES = ((0.005, 0.3), (0.15, 0.6))
@@ -38,15 +41,16 @@ _FIRST_KW_SAVING = 2.0
 
 
 @dataclass(slots=True)
-class Learnt:
-    """The needs of one demand charge, on one kind of day."""
+class DailyPeakModel:
+    """The distribution of what one type of day needs of one demand charge."""
 
-    least: Distribution = field(default_factory=Distribution)
+    minimum: Distribution = field(default_factory=Distribution)
     useful: Distribution = field(default_factory=Distribution)
     saving_per_kw: float = 0.0
 
-    def learn(self, need: Need) -> None:
-        self.least.learn(need.least_kw)
+    def learn(self, need: DailyPeak) -> None:
+        """Add one day."""
+        self.minimum.learn(need.min_kw)
         self.useful.learn(need.useful_kw)
         if need.saving_per_kw:
             before = self.saving_per_kw or need.saving_per_kw
@@ -54,22 +58,30 @@ class Learnt:
 
 
 @dataclass(slots=True)
-class DayKind:
-    """Workdays, or the others. Sums fade, and `days` is their weight.
+class DayTypeModel:
+    """What has been learnt of one type of day: workdays, or the others.
 
-    `arrivals` is by hour. `load_kw` is by way of charging (evenly, at once), hour of arrival, and
-    hours since. `building_kw` is the building's usual daily peak.
+    Attributes:
+        days: The number of days learnt. Like the sums below, it fades.
+        arrivals: The sum of arrivals in each hour of the day.
+        load_kw: The sum of their load, by way of charging (evenly or at once), by hour of arrival,
+            and by hours since.
+        building_kw: The building's usual daily peak.
+        charges: The daily peaks, by demand charge.
     """
 
     days: float = 0.0
-    arrivals: PackedFloats = field(default_factory=lambda: np.zeros(24))
-    load_kw: PackedFloats = field(default_factory=lambda: np.zeros(2 * 24 * _LAGS_H))
+    arrivals: StoredFloats = field(default_factory=lambda: np.zeros(24))
+    load_kw: StoredFloats = field(default_factory=lambda: np.zeros(2 * 24 * _LAGS_H))
     building_kw: float = 0.0
-    charges: dict[str, Learnt] = field(default_factory=dict)
+    charges: dict[str, DailyPeakModel] = field(default_factory=dict)
 
     def learn_arrivals(self, site: Site, stays: Sequence[Stay]) -> None:
-        self.days, self.arrivals = self.days * FADING + 1, self.arrivals * FADING
-        load_kw, lags_h = self.load_kw.reshape(2, 24, _LAGS_H) * FADING, np.arange(_LAGS_H)
+        """Add one day's arrivals and their load."""
+        self.days = self.days * FADING + 1
+        self.arrivals = self.arrivals * FADING
+        load_kw = self.load_kw.reshape(2, 24, _LAGS_H) * FADING
+        lags_h = np.arange(_LAGS_H)
         for stay in stays:
             hour = to_datetime(stay.arrival_s, site.zone).hour
             stay_h = (stay.departure_s - stay.arrival_s) / HOUR_S
@@ -80,56 +92,72 @@ class DayKind:
         self.load_kw = load_kw.ravel()
 
     def scaled_kw(self, usual_kw: Floats, scale: float) -> Floats:
-        """Fewer cars lower only the cars' part of a peak."""
+        """Scale the cars' part of some peaks, and leave the building's part as it is."""
         return usual_kw - (1 - scale) * np.maximum(usual_kw - self.building_kw, 0.0)
 
 
 @dataclass(slots=True)
-class Demand:
-    """`came` and `expected` count arrivals in the cycle that began on `cycle_day`."""
+class DemandModel:
+    """What has been learnt of a site's drivers: when they come, what they need, and choose.
 
-    kinds: list[DayKind] = field(default_factory=lambda: [DayKind(), DayKind()])
-    answers: dict[str, float] = field(default_factory=dict)
+    Attributes:
+        day_types: The model of workdays, and then that of the other days.
+        choice_weights: The faded count of each choice.
+        arrivals: The faded count of arrivals in the cycle that began on `cycle_day`.
+        expected_arrivals: What that count would usually be.
+    """
+
+    day_types: list[DayTypeModel] = field(default_factory=lambda: [DayTypeModel(), DayTypeModel()])
+    choice_weights: dict[str, float] = field(default_factory=dict)
     cycle_day: date | None = None
-    came: float = 0.0
-    expected: float = 0.0
+    arrivals: float = 0.0
+    expected_arrivals: float = 0.0
 
     def learn_answer(self, answer: Option) -> None:
-        self.answers = {key: count * _ANSWER_FADING for key, count in self.answers.items()}
-        self.answers[answer] = self.answers.get(answer, 0.0) + 1
+        """Count one driver's choice."""
+        self.choice_weights = {
+            key: count * _ANSWER_FADING for key, count in self.choice_weights.items()
+        }
+        self.choice_weights[answer] = self.choice_weights.get(answer, 0.0) + 1
 
     def shares(self) -> tuple[float, float]:
-        """Of drivers, those who stay; and of them, those on REGULAR."""
-        regular, left = self.answers.get("regular", 0.0), self.answers.get("leave", 0.0)
-        stayed = self.answers.get("scheduled", 0.0) + regular + _PRIOR_ANSWERS
+        """The share of drivers who stay, and the share of those who choose REGULAR."""
+        regular = self.choice_weights.get("regular", 0.0)
+        left = self.choice_weights.get("leave", 0.0)
+        stayed = self.choice_weights.get("scheduled", 0.0) + regular + _PRIOR_ANSWERS
         return stayed / (stayed + left), regular / stayed
 
-    def _kind(self, site: Site, day: date) -> DayKind:
-        return self.kinds[0 if site.works_on(day) else 1]
+    def _kind(self, site: Site, day: date) -> DayTypeModel:
+        return self.day_types[0 if site.works_on(day) else 1]
 
     def _counts(self, site: Site, day: date) -> tuple[float, float]:
-        """`came` and `expected` in the day's cycle, which are zero in a new one."""
-        is_counted = site.calendar.days_around(day)[0] == self.cycle_day
-        return (self.came, self.expected) if is_counted else (0.0, 0.0)
+        """The real and the expected arrivals in a day's cycle. Both are zero in a new cycle."""
+        is_counted = site.calendar.cycle_dates(day)[0] == self.cycle_day
+        return (self.arrivals, self.expected_arrivals) if is_counted else (0.0, 0.0)
 
     def learn_day(
         self, site: Site, day: date, stays: Sequence[Stay], building_kw: Floats | None
     ) -> dict[str, float]:
-        """Returns the peaks that the day needed. `building_kw` is None if it is not known."""
-        kind, first_day = self._kind(site, day), site.calendar.days_around(day)[0]
+        """Learn from one day's requests, and return the peak that each demand charge needed.
+
+        `building_kw` is the building's load that day. If it is not known, only arrivals are learnt.
+        """
+        kind = self._kind(site, day)
+        first_day = site.calendar.cycle_dates(day)[0]
         came, expected = self._counts(site, day)
         usual = float(kind.arrivals.sum()) / kind.days if kind.days else len(stays)
-        self.cycle_day, self.came = first_day, came * _ARRIVAL_FADING + len(stays)
-        self.expected = expected * _ARRIVAL_FADING + usual
+        self.cycle_day = first_day
+        self.arrivals = came * _ARRIVAL_FADING + len(stays)
+        self.expected_arrivals = expected * _ARRIVAL_FADING + usual
         kind.learn_arrivals(site, stays)
         if building_kw is None:
             return {}
         weight = kind.days if kind.building_kw else 1
         kind.building_kw += (max(float(building_kw.max()), 0.0) - kind.building_kw) / weight
-        needs = day_needs(site, site.midnight_s(day), stays, building_kw)
+        needs = find_daily_peaks(site, site.midnight_s(day), stays, building_kw)
         for name, need in needs.items():
-            kind.charges.setdefault(name, Learnt()).learn(need)
-        return {name: need.least_kw for name, need in needs.items()}
+            kind.charges.setdefault(name, DailyPeakModel()).learn(need)
+        return {name: need.min_kw for name, need in needs.items()}
 
     def activity(self, site: Site, now_s: int, today: int) -> float:
         """This cycle's arrivals as a share of the usual, given `today`'s so far.
@@ -138,32 +166,33 @@ class Demand:
         comes cannot be taken back.
         """
         local = to_datetime(now_s, site.zone)
-        kind, hour = self._kind(site, local.date()), local.hour + local.minute / 60
+        kind = self._kind(site, local.date())
+        hour = local.hour + local.minute / 60
         due = float((hour - np.arange(24)).clip(0, 1) @ kind.arrivals) / max(kind.days, 1)
         came, expected = self._counts(site, local.date())
         return (today + came + _PRIOR_CAME) / (due + expected + _PRIOR_CAME + _PRIOR_ABSENT)
 
     def _log_odds_usual(self, site: Site, today: date) -> float:
-        """That this cycle's arrivals are a Poisson count at the usual rate, and not at half."""
+        """The log odds that this cycle's cars come at the usual rate, and not at half of it."""
         came, expected = self._counts(site, today)
         return came * math.log(2) - expected / 2
 
     def peaks(self, site: Site, today: date, activity: float) -> dict[str, PeakOutlook]:
-        """For each demand charge of which anything is known."""
-        later = (site.calendar.days_around(today)[1] - today).days - 1
+        """Forecast the peak of each demand charge of which anything has been learnt."""
+        later = (site.calendar.cycle_dates(today)[1] - today).days - 1
         workdays = sum(site.works_on(today + timedelta(n + 1)) for n in range(later))
         days = (workdays, later - workdays)
         return {
             charge.name: self._peak(site, charge, today, days, min(activity, 1.0))
             for charge in site.tariff.demand
-            if any(charge.name in kind.charges for kind in self.kinds)
+            if any(charge.name in kind.charges for kind in self.day_types)
         }
 
     def _peak(
         self, site: Site, charge: DemandCharge, today: date, days: tuple[int, int], activity: float
     ) -> PeakOutlook:
-        learnt = [kind.charges.get(charge.name) or Learnt() for kind in self.kinds]
-        by_kind_kw = [each.least.quantiles(_GRID) for each in learnt]
+        learnt = [kind.charges.get(charge.name) or DailyPeakModel() for kind in self.day_types]
+        by_kind_kw = [each.minimum.quantiles(_GRID) for each in learnt]
         levels_kw = np.unique([0.0, *np.concatenate(by_kind_kw)])
         # The cycle stays under a level only if every day that is left does.
         under = np.ones(len(levels_kw))
@@ -172,18 +201,19 @@ class Demand:
         stay_share, regular_share = self.shares()
         free_chances = [base + more * regular_share for base, more in _FREE_CHANCES]
         free_chance = np.interp(self._log_odds_usual(site, today), _LOG_ODDS, free_chances)
-        chances = [*CHANCES, float(free_chance)]
+        chances = [*QUANTILE_LEVELS, float(free_chance)]
         usual_kw = np.interp(chances, under + 1e-12 * np.arange(len(under)), levels_kw)
         for each, count in zip(learnt, days, strict=True):
-            # A higher peak pays if it moves enough energy into cheap hours on the days that are
-            # left.
+            # A higher peak pays if it moves enough energy into cheap hours on the remaining days.
             saving = _FIRST_KW_SAVING * count * each.saving_per_kw
             if saving > charge.price_per_kw:
                 chance = np.array([1 - float(charge.price_per_kw) / saving])
                 usual_kw[-1] = max(usual_kw[-1], each.useful.quantiles(chance)[0])
         # Where prices turn drivers away they thin out the crowds most, so less is taken as free.
-        scale, caution = activity**_PEAK_EXPONENT, activity**0.5 * stay_share**4
-        kind, workday = self._kind(site, today), self.kinds[0]
+        scale = activity**_PEAK_EXPONENT
+        caution = activity**0.5 * stay_share**4
+        kind = self._kind(site, today)
+        workday = self.day_types[0]
         day_kw = np.interp(_CHANCES, _GRID, by_kind_kw[kind is not workday])
         free_kw, cycle_kw, day_kw = (
             np.minimum(each_kw, site.limit_kw or np.inf).round(3)
@@ -197,12 +227,14 @@ class Demand:
 
     def arriving_kw(self, site: Site, now_s: int) -> Floats:
         """The usual load of the cars that have yet to come, in each quarter hour."""
-        local, (_, share) = to_datetime(floor_step(now_s), site.zone), self.shares()
+        local = to_datetime(floor_step(now_s), site.zone)
+        (_, share) = self.shares()
         tables = [
             np.array([1 - share, share]) @ kind.load_kw.reshape(2, -1) / max(kind.days, 1)
             for kind in (self._kind(site, local.date() + timedelta(n)) for n in (0, 1))
         ]
-        by_hour_kw, steps = np.concatenate(tables).reshape(48, _LAGS_H), np.arange(_AHEAD_STEPS)
+        by_hour_kw = np.concatenate(tables).reshape(48, _LAGS_H)
+        steps = np.arange(_AHEAD_STEPS)
         hours = (local.hour * HOUR_S + local.minute * 60 + steps * STEP_S) // HOUR_S
         lags = steps - steps[:, None] - 1
         load_kw: Floats = (by_hour_kw[hours[:, None], lags.clip(0) // 4] * (lags >= 0)).sum(axis=0)

@@ -1,10 +1,10 @@
-"""A distribution that river learns one value at a time, and that forgets."""
+"""A distribution that river learns one value at a time, and in which old values fade."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from wattfare.fields import Floats, PackedFloats
+from wattfare.fields import Floats, StoredFloats
 
 # A day counts this much beside the next like day, so about six weeks are remembered.
 FADING = 0.97
@@ -15,9 +15,10 @@ _BINS = 32
 class Distribution:
     """river's streaming histogram, stored as the left edge, right edge and weight of each bin."""
 
-    bins: PackedFloats = field(default_factory=lambda: np.zeros(0))
+    bins: StoredFloats = field(default_factory=lambda: np.zeros(0))
 
     def learn(self, value: float) -> None:
+        """Add a value, and fade the earlier ones."""
         # river takes seconds to import, and most controllers never need it.
         from river.sketch.histogram import Bin, Histogram
 
@@ -28,7 +29,7 @@ class Distribution:
         self.bins = np.array([(b.left, b.right, b.count) for b in histogram], np.float64).ravel()
 
     def quantiles(self, chances: Floats) -> Floats:
-        """Never above the highest value seen, and zero before any."""
+        """The value at each chance. It is never above the highest seen, and zero before any."""
         if not len(self.bins):
             return np.zeros(len(chances))
         left, right, weight = self.bins.reshape(-1, 3).T

@@ -1,34 +1,38 @@
-"""The peak forecast: gathers requests into days, scores itself, and publishes."""
+"""The forecast of a cycle's peak: it gathers requests into days, learns, and scores itself."""
 
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
 import numpy as np
 
-from wattfare.clock import DAY_S, STEP_S, floor_step, to_datetime
-from wattfare.features import Stay
+from wattfare.clock import DAY_S, STEP_S, floor_step, to_datetime, to_seconds
 from wattfare.fields import Floats
-from wattfare.situation import CHANCES
+from wattfare.metering.load import METER_SIGNS
+from wattfare.metering.stay import Stay
+from wattfare.optimization.situation import QUANTILE_LEVELS
+from wattfare_schemas.inbound import History
 from wattfare_schemas.outbound import Calibration, PeakForecast, PeakQuantiles
-from wattfare_services.forecaster.demand import Demand
-from wattfare_services.handling.roster import Roster
-from wattfare_services.handling.session import Session
+from wattfare_services.forecaster.demand import DemandModel
+from wattfare_services.state import facts
+from wattfare_services.state.facts import Fact
+from wattfare_services.state.session import Session
+from wattfare_services.state.site import SiteState
 
 # A longer gap is taken for missing data, and not for days on which nobody came.
-_MOST_EMPTY_DAYS = 14
+_MAX_EMPTY_DAYS = 14
 
 
 @dataclass(slots=True)
-class Diary:
-    """The requests of the day that is not over yet."""
+class DayRequests:
+    """The requests of a day that is not over yet, by session."""
 
     day: date | None = None
     stays: dict[str, Stay] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
-class Claimed:
-    """A day's forecast for the later days of its cycle, and the most that they have needed yet."""
+class OpenPeakForecast:
+    """One day's forecast for the rest of its cycle, and the most that has been needed since."""
 
     name: str
     cycle_kw: tuple[float, ...]
@@ -37,104 +41,146 @@ class Claimed:
 
 @dataclass(slots=True)
 class PeakModel:
-    """History has a diary of its own, since it may come after the site has opened."""
+    """The state of the peak forecast.
 
-    demand: Demand = field(default_factory=Demand)
-    live: Diary = field(default_factory=Diary)
-    past: Diary = field(default_factory=Diary)
-    answered: list[str] = field(default_factory=list)
-    claimed: list[Claimed] = field(default_factory=list)
-    scored: int = 0
-    under: list[int] = field(default_factory=lambda: [0] * len(CHANCES))
+    Attributes:
+        today: The requests of the present day.
+        history: The same for past sessions, which may come after the site has opened.
+        counted_sessions: The sessions whose choice has been learnt.
+        open_forecasts: This cycle's forecasts, which are scored when it ends.
+        under_counts: For each quantile, how many scored forecasts the need stayed under.
+    """
 
-    def advance(self, roster: Roster) -> None:
-        today = to_datetime(roster.now_s, roster.site.zone).date()
-        if today != self.live.day:
-            self._turn_to(roster, self.live, today)
-            self.answered = [key for key in self.answered if key in roster.present]
+    demand: DemandModel = field(default_factory=DemandModel)
+    today: DayRequests = field(default_factory=DayRequests)
+    history: DayRequests = field(default_factory=DayRequests)
+    counted_sessions: list[str] = field(default_factory=list)
+    open_forecasts: list[OpenPeakForecast] = field(default_factory=list)
+    scored_count: int = 0
+    under_counts: list[int] = field(default_factory=lambda: [0] * len(QUANTILE_LEVELS))
 
-    def request(self, roster: Roster, session: Session) -> None:
-        self.advance(roster)
-        if session.departure_s > roster.now_s:
-            self.live.stays[session.id] = Stay(
-                roster.now_s, session.departure_s, session.energy_wh / 1000, session.rating_kw
+    def observe(self, site_state: SiteState, fact: Fact) -> None:
+        """Learn from a tick, a request, a choice or past sessions."""
+        if isinstance(fact, facts.Ticked | facts.Configured):
+            self._advance(site_state)
+        elif isinstance(fact, facts.Requested):
+            self._add_request(site_state, fact.session)
+        elif isinstance(fact, facts.Chosen):
+            self._add_choice(fact.session)
+        elif isinstance(fact, facts.HistoryReceived) and isinstance(fact.history, History):
+            self._add_history(site_state, past_stays(fact.history), to_seconds(fact.history.end))
+
+    def _advance(self, site_state: SiteState) -> None:
+        today = to_datetime(site_state.now_s, site_state.site.zone).date()
+        if today != self.today.day:
+            self._turn_to(site_state, self.today, today)
+            self.counted_sessions = [
+                key for key in self.counted_sessions if key in site_state.open_sessions
+            ]
+
+    def _add_request(self, site_state: SiteState, session: Session) -> None:
+        self._advance(site_state)
+        if session.departure_s > site_state.now_s:
+            self.today.stays[session.id] = Stay(
+                site_state.now_s, session.departure_s, session.energy_wh / 1000, session.rating_kw
             )
 
-    def answer(self, session: Session) -> None:
-        if session.choice is not None and session.id not in self.answered:
-            self.answered.append(session.id)
+    def _add_choice(self, session: Session) -> None:
+        if session.choice is not None and session.id not in self.counted_sessions:
+            self.counted_sessions.append(session.id)
             self.demand.learn_answer(session.choice)
             if session.choice == "leave":
-                self.live.stays.pop(session.id, None)
+                self.today.stays.pop(session.id, None)
 
-    def recall(self, roster: Roster, stays: list[Stay], end_s: int) -> None:
-        zone = roster.site.zone
+    def _add_history(self, site_state: SiteState, stays: list[Stay], end_s: int) -> None:
+        zone = site_state.site.zone
         for stay in sorted(stays):
-            if stay.arrival_s < stay.departure_s and stay.arrival_s < roster.opened_s:
-                self._turn_to(roster, self.past, to_datetime(stay.arrival_s, zone).date())
-                self.past.stays[f"\0{len(self.past.stays)}"] = stay
-        self._turn_to(roster, self.past, to_datetime(min(end_s, roster.opened_s), zone).date())
-        if self.past.day == self.live.day:
-            self.live.stays |= self.past.stays
-            self.past = Diary()
+            if stay.arrival_s < stay.departure_s and stay.arrival_s < site_state.opened_s:
+                self._turn_to(site_state, self.history, to_datetime(stay.arrival_s, zone).date())
+                self.history.stays[f"\0{len(self.history.stays)}"] = stay
+        self._turn_to(
+            site_state, self.history, to_datetime(min(end_s, site_state.opened_s), zone).date()
+        )
+        if self.history.day == self.today.day:
+            self.today.stays |= self.history.stays
+            self.history = DayRequests()
 
-    def _turn_to(self, roster: Roster, diary: Diary, day: date) -> None:
-        if diary.day is not None and day != diary.day:
-            self._learn(roster, diary.day, list(diary.stays.values()))
-            if (gap := (day - diary.day).days) <= _MOST_EMPTY_DAYS:
+    def _turn_to(self, site_state: SiteState, requests: DayRequests, day: date) -> None:
+        """Go on to another day, and learn from the days that this leaves behind."""
+        if requests.day is not None and day != requests.day:
+            self._learn(site_state, requests.day, list(requests.stays.values()))
+            if (gap := (day - requests.day).days) <= _MAX_EMPTY_DAYS:
                 for days in range(1, gap):
-                    self._learn(roster, diary.day + timedelta(days), [])
-            diary.stays = {}
-        diary.day = day
+                    self._learn(site_state, requests.day + timedelta(days), [])
+            requests.stays = {}
+        requests.day = day
 
-    def _learn(self, roster: Roster, day: date, stays: list[Stay]) -> None:
-        """Each forecast is scored once its cycle is over."""
-        site, demand = roster.site, self.demand
-        first_day, following = site.calendar.days_around(day)
+    def _learn(self, site_state: SiteState, day: date, stays: list[Stay]) -> None:
+        """Learn from one day's requests. On a cycle's last day, score its forecasts."""
+        site = site_state.site
+        demand = self.demand
+        first_day, following = site.calendar.cycle_dates(day)
         if first_day != demand.cycle_day:
-            self.claimed = []
-        needed_kw = demand.learn_day(site, day, stays, _building_kw(roster, site.midnight_s(day)))
-        for claim in self.claimed:
-            claim.needed_kw = max(claim.needed_kw, needed_kw.get(claim.name, 0.0))
+            self.open_forecasts = []
+        needed_kw = demand.learn_day(
+            site, day, stays, _building_kw(site_state, site.midnight_s(day))
+        )
+        for each in self.open_forecasts:
+            each.needed_kw = max(each.needed_kw, needed_kw.get(each.name, 0.0))
         if day + timedelta(1) < following:
             activity = demand.activity(site, site.midnight_s(day + timedelta(1)), 0)
             peaks = demand.peaks(site, day, activity)
-            self.claimed += [
-                Claimed(name, peak.cycle_kw) for name, peak in peaks.items() if peak.cycle_kw[-1]
+            self.open_forecasts += [
+                OpenPeakForecast(name, peak.cycle_kw)
+                for name, peak in peaks.items()
+                if peak.cycle_kw[-1]
             ]
         else:
-            for claim in self.claimed:
-                self.under = (
-                    np.array(self.under) + (claim.needed_kw <= np.array(claim.cycle_kw))
+            for each in self.open_forecasts:
+                self.under_counts = (
+                    np.array(self.under_counts) + (each.needed_kw <= np.array(each.cycle_kw))
                 ).tolist()
-            self.scored, self.claimed = self.scored + len(self.claimed), []
+            self.scored_count = self.scored_count + len(self.open_forecasts)
+            self.open_forecasts = []
 
-    def forecast(self, roster: Roster) -> PeakForecast:
-        site, now_s, demand = roster.site, roster.now_s, self.demand
-        activity = demand.activity(site, now_s, len(self.live.stays))
+    def forecast(self, site_state: SiteState) -> PeakForecast:
+        """Make the forecast for this moment."""
+        site = site_state.site
+        now_s = site_state.now_s
+        demand = self.demand
+        activity = demand.activity(site, now_s, len(self.today.stays))
         peaks = demand.peaks(site, to_datetime(now_s, site.zone).date(), activity)
-        shares = tuple(round(count / max(self.scored, 1), 3) for count in self.under)
+        shares = tuple(round(count / max(self.scored_count, 1), 3) for count in self.under_counts)
         return PeakForecast(
-            **roster.header(f"peak-forecast:{roster.inputs}"),
+            **site_state.header(f"peak-forecast:{site_state.input_count}"),
             start=to_datetime(floor_step(now_s)),
             step_s=STEP_S,
             arriving_kw=(demand.arriving_kw(site, now_s) * activity).round(2).tolist(),
             activity=round(activity, 3),
             stay_share=round(demand.shares()[0], 3),
-            chances=CHANCES,
+            chances=QUANTILE_LEVELS,
             peaks=tuple(PeakQuantiles(name=name, **peak._asdict()) for name, peak in peaks.items()),
-            calibration=Calibration(forecasts=self.scored, under=shares) if self.scored else None,
+            calibration=Calibration(forecasts=self.scored_count, under=shares)
+            if self.scored_count
+            else None,
         )
 
 
-def _building_kw(roster: Roster, start_s: int) -> Floats | None:
-    """Load less solar on a day. None if the site has a building whose load then is not known."""
+def _building_kw(site_state: SiteState, start_s: int) -> Floats | None:
+    """A day's building load less solar, or None if the site has a building and it is not known."""
     net_kw = np.zeros(DAY_S // STEP_S)
-    if roster.site.building is not None and not roster.meters:
+    if site_state.site.building is not None and not site_state.meters:
         return None
-    for name, meter in roster.meters.items():
+    for name, meter in site_state.meters.items():
         if meter.known_from_s > start_s:
             return None
-        own_kw = sum(load.power_kw(start_s, start_s + DAY_S) for load in (meter.load, meter.past))
-        net_kw += own_kw * (-1 if name == "solar" else 1)
+        net_kw += METER_SIGNS[name] * meter.known_kw(start_s, start_s + DAY_S)
     return net_kw
+
+
+def past_stays(history: History) -> list[Stay]:
+    """Convert a `history` event's sessions to stays."""
+    return [
+        Stay(to_seconds(s.arrival_at), to_seconds(s.departure_at), s.energy_wh / 1000, s.power_kw)
+        for s in history.sessions
+    ]

@@ -8,19 +8,22 @@ from wattfare_schemas.outbound import ForecastScore
 
 
 @dataclass(slots=True)
-class Errors:
-    """Sums of squared errors: of the mean step, and of the horizon's peak."""
+class SquaredErrors:
+    """Sums of squared forecast errors: of the mean quarter hour, and of the horizon's peak."""
 
     step_kw2: float = 0.0
     peak_kw2: float = 0.0
 
     def add(self, forecast_kw: Floats, actual_kw: Floats) -> None:
+        """Add the errors of one forecast."""
         error_kw = forecast_kw - actual_kw
         self.step_kw2 += float((error_kw * error_kw).sum()) / len(error_kw)
         self.peak_kw2 += float(forecast_kw.max() - actual_kw.max()) ** 2
 
 
-def score_of(forecasts: int, own: Errors, naive: Errors) -> ForecastScore | None:
+def build_score(forecasts: int, own: SquaredErrors, naive: SquaredErrors) -> ForecastScore | None:
+    """Turn the sums over so many forecasts into root mean square errors."""
+
     def root_mean(sum_kw2: float) -> float:
         return round(math.sqrt(sum_kw2 / forecasts), 4)
 

@@ -9,36 +9,39 @@ import numpy as np
 
 from wattfare.clock import DAY_S, HOUR_S, floor_step, to_datetime
 from wattfare.errors import InputError
-from wattfare.features import Stay, features, past_moments, scale_kw
 from wattfare.fields import Flags, Floats
-from wattfare.site import Site, Training
-from wattfare.trained import Errors, Kind, Linear, TrainedModel, Trees
+from wattfare.forecasting.features import features, past_moments, scale_kw
+from wattfare.forecasting.trained import FitErrors, LinearModel, ModelKind, TrainedModel, TreeModel
+from wattfare.metering.stay import Stay
+from wattfare.site.settings import Site, TrainingSettings
 
-LEAST_DAYS = 28
+MIN_DAYS = 28
 
 
 class Samples(NamedTuple):
-    """One row for each hour: its features, and the scaled load that came on top of the plan."""
+    """Training data with a row for each hour: its features, and the scaled load above the plan."""
 
     inputs: Floats
     extras: Floats
 
     def only(self, rows: Flags) -> "Samples":
+        """Select some rows."""
         return Samples(self.inputs[rows], self.extras[rows])
 
 
-def train(site: Site, stays: Sequence[Stay], end_s: int, kind: Kind) -> TrainedModel:
-    """Nothing from `end_s` on is seen. The oldest part trains, the next validates, the
-    last tests.
+def train(site: Site, stays: Sequence[Stay], end_s: int, kind: ModelKind) -> TrainedModel:
+    """Fit a model to the stays that began before `end_s`.
+
+    The oldest part of them trains it, the next validates it, and the newest tests it.
     """
     settings = site.forecast.training
     earlier_s = [
-        s.arrival_s for s in stays if end_s - settings.most_days * DAY_S <= s.arrival_s < end_s
+        s.arrival_s for s in stays if end_s - settings.max_days * DAY_S <= s.arrival_s < end_s
     ]
     start_s = floor_step(min(earlier_s, default=end_s))
-    if end_s - start_s < LEAST_DAYS * DAY_S:
+    if end_s - start_s < MIN_DAYS * DAY_S:
         raise InputError(
-            f"the {kind} forecast needs {LEAST_DAYS} days of earlier sessions to train on, and has "
+            f"the {kind} forecast needs {MIN_DAYS} days of earlier sessions to train on, and has "
             f"{(end_s - start_s) // DAY_S}. Give it more days (in a replay or study, by a later "
             "--from), or use mpc-online."
         )
@@ -48,7 +51,8 @@ def train(site: Site, stays: Sequence[Stay], end_s: int, kind: Kind) -> TrainedM
         np.array([actual_kw - moment.planned_kw for moment, actual_kw in moments]) / scale_kw(site),
     )
     is_workday = np.array([site.is_workday(moment.start_s) for moment, _ in moments])
-    parts, predicted = [], np.zeros_like(samples.extras)
+    parts = []
+    predicted = np.zeros_like(samples.extras)
     splits = _split(len(moments), settings, site.forecast.horizon_steps // 4)
     for days in (is_workday, ~is_workday):
         # A short validation span may hold no day of this kind.
@@ -57,14 +61,16 @@ def train(site: Site, stays: Sequence[Stay], end_s: int, kind: Kind) -> TrainedM
         parts.append(fit(samples.only(splits[0] & days), samples.only(checked), settings))
         predicted[days] = [parts[-1].apply(row) for row in samples.inputs[days]]
 
-    def errors(rows: Flags) -> Errors:
+    def errors(rows: Flags) -> FitErrors:
         def rmse_kw(guess: Floats | float) -> float:
             return round(
                 math.sqrt(np.mean((guess - samples.extras[rows]) ** 2)) * scale_kw(site), 4
             )
 
         clipped = np.maximum(predicted[rows], 0.0)
-        return Errors(moments=int(rows.sum()), rmse_kw=rmse_kw(clipped), naive_rmse_kw=rmse_kw(0.0))
+        return FitErrors(
+            moments=int(rows.sum()), rmse_kw=rmse_kw(clipped), naive_rmse_kw=rmse_kw(0.0)
+        )
 
     return TrainedModel(
         kind=kind,
@@ -80,19 +86,23 @@ def train(site: Site, stays: Sequence[Stay], end_s: int, kind: Kind) -> TrainedM
     )
 
 
-def _split(hours: int, settings: Training, horizon_h: int) -> tuple[Flags, Flags, Flags]:
-    """With a horizon left out between the parts, so that no target of one lies in the next."""
+def _split(hours: int, settings: TrainingSettings, horizon_h: int) -> tuple[Flags, Flags, Flags]:
+    """Mark the training, validation and test hours.
+
+    A horizon is left out between them, so that no target of one part lies in the next.
+    """
     at = np.arange(hours)
     test = int(hours * (1 - settings.test_share))
     validation = test - int(hours * settings.validation_share)
     return at < validation - horizon_h, (at >= validation) & (at < test - horizon_h), at >= test
 
 
-def fit_linear(train: Samples, validation: Samples, settings: Training) -> Linear:
-    """A multi-task elastic net, with the penalty that does best on the validation data."""
+def fit_linear(train: Samples, validation: Samples, settings: TrainingSettings) -> LinearModel:
+    """Fit a multi-task elastic net, with the penalty that does best on the validation data."""
     from sklearn.linear_model import MultiTaskElasticNet
 
-    mean_in, mean_out = train.inputs.mean(axis=0), train.extras.mean(axis=0)
+    mean_in = train.inputs.mean(axis=0)
+    mean_out = train.extras.mean(axis=0)
     # Rotating the rows leaves the optimum as it is, and turns thousands of them into a hundred.
     rotation, inputs = np.linalg.qr(train.inputs - mean_in)
     extras = rotation.T @ (train.extras - mean_out)
@@ -111,11 +121,13 @@ def fit_linear(train: Samples, validation: Samples, settings: Training) -> Linea
         error = np.mean((validation.inputs @ weights.T + intercepts - validation.extras) ** 2)
         fits.append((error, penalty, intercepts, weights))
     _, penalty, intercepts, weights = min(fits, key=lambda fit: fit[0])
-    return Linear(penalty=penalty, intercepts=intercepts.tolist(), weights=weights.ravel().tolist())
+    return LinearModel(
+        penalty=penalty, intercepts=intercepts.tolist(), weights=weights.ravel().tolist()
+    )
 
 
-def boost(train: Samples, validation: Samples, settings: Training) -> tuple[Any, Floats]:
-    """XGBoost's own model, up to its best round, and the means that it works from."""
+def boost(train: Samples, validation: Samples, settings: TrainingSettings) -> tuple[Any, Floats]:
+    """Train XGBoost. It returns the model up to its best round, and the means that it adds to."""
     import xgboost
 
     means = train.extras.mean(axis=0)
@@ -139,10 +151,13 @@ def boost(train: Samples, validation: Samples, settings: Training) -> tuple[Any,
     return booster[: booster.best_iteration + 1], means
 
 
-def fit_trees(train: Samples, validation: Samples, settings: Training) -> Trees:
+def fit_trees(train: Samples, validation: Samples, settings: TrainingSettings) -> TreeModel:
+    """Train XGBoost, and convert its forest to plain numbers."""
     booster, means = boost(train, validation, settings)
     forest = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]
-    feature_at, thresholds, leaves = [], [], []
+    feature_at = []
+    thresholds = []
+    leaves = []
     for tree in forest["trees"]:
         level = [0]
         for _ in range(settings.tree_depth):
@@ -159,7 +174,7 @@ def fit_trees(train: Samples, validation: Samples, settings: Training) -> Trees:
                 )
             level = below
         leaves += [round(tree["split_conditions"][node], 7) for node in level]
-    return Trees(
+    return TreeModel(
         depth=settings.tree_depth,
         intercepts=means.tolist(),
         steps=forest["tree_info"],

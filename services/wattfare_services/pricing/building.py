@@ -5,22 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from wattfare.clock import DAY_S, HOUR_S, STEP_H, STEP_S, floor_step, to_seconds
-from wattfare.equipment import Building
 from wattfare.fields import Floats
-from wattfare.schedule import Schedule, from_power
+from wattfare.metering.load import METER_SIGNS, BuildingMeterName
+from wattfare.schedule import Schedule, schedule_from_power
+from wattfare.site.equipment import Building
 from wattfare_schemas.outbound import BuildingForecast
-from wattfare_services.handling.roster import NEVER_S, Roster, SideMeter
+from wattfare_services.state.site import NEVER_S, BuildingMeter, SiteState
 
 AHEAD_STEPS = 2 * DAY_S // STEP_S + 4
 _FORECAST_LIFE_S = 3 * HOUR_S
 # How long the present departure from the forecast is expected to last.
-_LOAD_FADES_H, _SOLAR_FADES_H = 4.0, 1.0
+_LOAD_FADES_H = 4.0
+_SOLAR_FADES_H = 1.0
 
 
-class Outlook(NamedTuple):
-    """`net_kw` is load less solar, by quarter hour from this one on. `reserved` leaves solar out,
-    since a cloud can take it in seconds. `unmetered_kwh` is what the open window has used since
-    the meters' last readings.
+class BuildingOutlook(NamedTuple):
+    """What to expect of the building from now on.
+
+    Attributes:
+        net_kw: Its load less solar, by quarter hour from this one on.
+        reserved: The power to leave free for it. Solar is left out, as a cloud takes it in seconds.
+        unmetered_kwh: What it has used in the open demand window since its last readings.
     """
 
     net_kw: Floats
@@ -28,25 +33,40 @@ class Outlook(NamedTuple):
     unmetered_kwh: float
 
 
-def present_kw(roster: Roster, name: str = "building") -> float | None:
-    """None if the meter is silent."""
-    building, meter = roster.site.building, roster.meters.get(name)
-    if building is None or meter is None or roster.now_s - meter.heard_s > building.silent_after_s:
+def present_kw(site_state: SiteState, name: BuildingMeterName = "building") -> float | None:
+    """The newest power of a meter, or None if it is silent."""
+    building = site_state.site.building
+    meter = site_state.meters.get(name)
+    if (
+        building is None
+        or meter is None
+        or site_state.now_s - meter.last_reading_s > building.silent_after_s
+    ):
         return None
     return meter.power_kw
 
 
-def is_silent(roster: Roster, building: Building) -> bool:
-    heard_s = max(roster.meters.get("building", SideMeter()).heard_s, roster.opened_s)
-    return bool(building.most_kw) and roster.now_s - heard_s > building.silent_after_s
+def is_silent(site_state: SiteState, building: Building) -> bool:
+    """Whether the building's meter has gone too long without a reading."""
+    last_reading_s = max(
+        site_state.meters.get("building", BuildingMeter()).last_reading_s, site_state.opened_s
+    )
+    return bool(building.max_kw) and site_state.now_s - last_reading_s > building.silent_after_s
 
 
-def outlook(roster: Roster, building: Building, forecast: BuildingForecast | None) -> Outlook:
-    now_s, step_s, ahead = roster.now_s, floor_step(roster.now_s), np.arange(AHEAD_STEPS)
-    now_kw, sun_kw = present_kw(roster), present_kw(roster, "solar")
+def expect_building(
+    site_state: SiteState, building: Building, forecast: BuildingForecast | None
+) -> BuildingOutlook:
+    """Correct the building's forecast by its newest readings."""
+    now_s = site_state.now_s
+    step_s = floor_step(site_state.now_s)
+    ahead = np.arange(AHEAD_STEPS)
+    now_kw = present_kw(site_state)
+    sun_kw = present_kw(site_state, "solar")
     if forecast is None or now_s - to_seconds(forecast.start) > _FORECAST_LIFE_S:
-        load_kw = np.full(AHEAD_STEPS, building.most_kw if now_kw is None else now_kw)
-        high_kw, solar_kw = np.full(AHEAD_STEPS, building.most_kw), np.zeros(AHEAD_STEPS)
+        load_kw = np.full(AHEAD_STEPS, building.max_kw if now_kw is None else now_kw)
+        high_kw = np.full(AHEAD_STEPS, building.max_kw)
+        solar_kw = np.zeros(AHEAD_STEPS)
     else:
         at = (ahead + (step_s - to_seconds(forecast.start)) // STEP_S) % len(forecast.load_kw)
         load_kw, high_kw, solar_kw = (
@@ -60,16 +80,20 @@ def outlook(roster: Roster, building: Building, forecast: BuildingForecast | Non
 
     load_kw = corrected(load_kw, now_kw, _LOAD_FADES_H)
     solar_kw = corrected(solar_kw, sun_kw, _SOLAR_FADES_H)
-    reserved: Schedule = [(now_s, building.most_kw)]
+    reserved: Schedule = [(now_s, building.max_kw)]
     if now_kw is not None:
         safe_kw = np.maximum(high_kw, load_kw) + building.margin_kw
         safe_kw[0] = now_kw + building.margin_kw
         # The margin covers a surprise, and a load at its stated highest has none left to give.
-        safe_kw = np.minimum(safe_kw, np.maximum(load_kw, building.most_kw))
-        reserved = from_power(step_s + ahead * STEP_S, safe_kw + 1e-6, NEVER_S)[:-1] or reserved
-    window_s = roster.site.calendar.cycle_at(now_s).window_start_s(now_s)
+        safe_kw = np.minimum(safe_kw, np.maximum(load_kw, building.max_kw))
+        reserved = (
+            schedule_from_power(step_s + ahead * STEP_S, safe_kw + 1e-6, NEVER_S)[:-1] or reserved
+        )
+    window_s = site_state.site.calendar.cycle_at(now_s).window_start_s(now_s)
     unmetered_kwh = 0.0
-    for name, power_kw in (("building", load_kw[0]), ("solar", -solar_kw[0])):
-        since_s = max(roster.meters.get(name, SideMeter()).heard_s, window_s)
-        unmetered_kwh += float(power_kw) * (now_s - since_s) / HOUR_S
-    return Outlook(load_kw - solar_kw, reserved, unmetered_kwh)
+    net_kw = np.zeros(AHEAD_STEPS)
+    for (name, sign), power_kw in zip(METER_SIGNS.items(), (load_kw, solar_kw), strict=True):
+        net_kw += sign * power_kw
+        since_s = max(site_state.meters.get(name, BuildingMeter()).last_reading_s, window_s)
+        unmetered_kwh += float(sign * power_kw[0]) * (now_s - since_s) / HOUR_S
+    return BuildingOutlook(net_kw, reserved, unmetered_kwh)

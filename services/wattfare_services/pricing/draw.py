@@ -1,8 +1,9 @@
-"""What a car really draws of what it is allowed, as its meter shows."""
+"""Estimates what a car really draws of what it is allowed, from its meter."""
 
 from dataclasses import dataclass
 
 from wattfare.clock import HOUR_S, STEP_S
+from wattfare.metering.tolerance import OVER_RATING
 
 # Less than this says more of the meter's resolution than of the car.
 _WINDOW_S = STEP_S - 60
@@ -15,16 +16,24 @@ _ALLOWANCE = 1.1
 _RECLAIM_S = HOUR_S
 # Enough to wake a car: 6 A at 230 V.
 _TRICKLE_KW = 1.4
-# A charger may run 15% over at a high mains voltage, and a coarse register jumps by a kWh.
-_OVER = 1.15
+# A charger ignores its limit once it is this far over. A coarse register jumps by a kWh, so up to
+# that much of what it left unused counts in its favour.
 _EXCESS_WH = 500
 _CREDIT_WH = 1_000
 
 
 @dataclass(slots=True)
-class Draw:
-    """`share` is what the car is expected to take of its limit, and `cap_kw` a lowered limit that
-    frees what it leaves unused. The cap ends after a while, to see whether the car takes more.
+class DrawEstimate:
+    """How one car follows its limit, as its readings have shown.
+
+    Attributes:
+        share: The share of its limit that the car is expected to draw.
+        cap_kw: A lowered limit that frees the power which the car leaves unused. It ends at
+            `cap_until_s`, to see whether the car then takes more.
+        uncapped_share: The share that it drew before it was capped.
+        is_asleep: Whether it is owed energy and draws none.
+        ignores_limit: Whether its charger draws well over its limit.
+        allowed_wh: With `drawn_wh` and `allowed_s`, the sums since the estimate was last updated.
     """
 
     share: float = 1.0
@@ -32,84 +41,105 @@ class Draw:
     cap_until_s: int = 0
     uncapped_share: float = 1.0
     is_asleep: bool = False
-    disobeys: bool = False
+    ignores_limit: bool = False
     excess_wh: float = 0.0
     excess_readings: int = 0
     allowed_wh: float = 0.0
     drawn_wh: float = 0.0
-    open_s: int = 0
+    allowed_s: int = 0
 
     @property
     def is_trickling(self) -> bool:
+        """Whether the car has slept so long that it is left only enough power to wake it."""
         return self.is_asleep and self.cap_kw is not None
 
     @property
     def falls_behind(self) -> bool:
+        """Whether the car draws clearly less than it may."""
         return self.share < _FALLS_BEHIND
+
+    def max_kw(self, rating_kw: float) -> float:
+        """The highest limit that the car is to be given."""
+        return min(self.cap_kw or rating_kw, rating_kw)
 
     def check_obedience(self, drawn_wh: float, allowed_wh: float) -> bool:
         """Whether this reading shows, for the first time, that the charger ignores its limit."""
-        added_wh = drawn_wh - _OVER * allowed_wh
+        added_wh = drawn_wh - OVER_RATING * allowed_wh
         self.excess_wh = max(self.excess_wh + added_wh, -_CREDIT_WH)
         self.excess_readings = self.excess_readings + 1 if added_wh > 0 else 0
-        if self.disobeys or self.excess_wh < _EXCESS_WH or self.excess_readings < 2:
+        if self.ignores_limit or self.excess_wh < _EXCESS_WH or self.excess_readings < 2:
             return False
-        self.disobeys = True
+        self.ignores_limit = True
         return True
 
-    def add(self, drawn_wh: float, allowed_wh: float, open_s: int) -> None:
+    def add(self, drawn_wh: float, allowed_wh: float, allowed_s: int) -> None:
+        """Add a reading: what the car drew, what it might have, and for how long it had power."""
         self.drawn_wh += drawn_wh
         self.allowed_wh += allowed_wh
-        self.open_s += open_s
+        self.allowed_s += allowed_s
 
-    def judge(self, now_s: int, rating_kw: float, least_kw: float) -> bool:
-        """Close the window if it is long enough. Returns whether the plan must change."""
+    def _reset_sums(self) -> None:
+        self.allowed_wh = self.drawn_wh = 0.0
+        self.allowed_s = 0
+
+    def update(self, now_s: int, rating_kw: float, min_kw: float) -> bool:
+        """Update the estimate if enough has been read, and return whether the plan must change."""
         if self.is_asleep and self.drawn_wh > _WINDOW_WH / 2:
-            self.is_asleep, self.cap_kw, self.share = False, None, 1.0
-            self.allowed_wh, self.drawn_wh, self.open_s = 0.0, 0.0, 0
+            self.is_asleep = False
+            self.cap_kw = None
+            self.share = 1.0
+            self._reset_sums()
             return True
-        if self.open_s < _WINDOW_S or self.allowed_wh < _WINDOW_WH:
+        if self.allowed_s < _WINDOW_S or self.allowed_wh < _WINDOW_WH:
             return False
         before = self.share, self.cap_kw, self.is_asleep
         ratio = self.drawn_wh / self.allowed_wh
-        allowed_kw = self.allowed_wh / 1000 * HOUR_S / self.open_s
-        self.allowed_wh, self.drawn_wh, self.open_s = 0.0, 0.0, 0
+        allowed_kw = self.allowed_wh / 1000 * HOUR_S / self.allowed_s
+        self._reset_sums()
         if ratio < _NO_DRAW:
             # The second time, all but a trickle goes to other cars.
-            trickle_kw = min(max(least_kw, _TRICKLE_KW), rating_kw)
+            trickle_kw = min(max(min_kw, _TRICKLE_KW), rating_kw)
             self.cap_kw = trickle_kw if self.is_asleep else None
-            self.is_asleep, self.share = True, 1.0
+            self.is_asleep = True
+            self.share = 1.0
         else:
             self.is_asleep = False
-            self._learn(now_s, ratio, allowed_kw, rating_kw, least_kw)
+            self._learn(now_s, ratio, allowed_kw, rating_kw, min_kw)
         return before != (self.share, self.cap_kw, self.is_asleep)
 
     def _learn(
-        self, now_s: int, ratio: float, allowed_kw: float, rating_kw: float, least_kw: float
+        self, now_s: int, ratio: float, allowed_kw: float, rating_kw: float, min_kw: float
     ) -> None:
-        """A car may have a power of its own, or take a share of any limit. Only a lowered limit
-        tells which, and under either reading the plan counts on no more than was seen.
+        """Update the share and the cap of a car that draws power.
+
+        A slow car may have a maximum power of its own, or take a share of any limit. Only a lowered
+        limit tells which. In either case, the plan counts on no more than was seen.
         """
-        limit_kw, drawn_kw = self.cap_kw or rating_kw, ratio * allowed_kw
+        limit_kw = self.cap_kw or rating_kw
+        drawn_kw = ratio * allowed_kw
         is_at_limit = allowed_kw >= 0.95 * limit_kw
         if ratio >= _KEEPS_UP:
             if is_at_limit:
-                self.share, self.cap_kw, self.cap_until_s = 1.0, None, 0
+                self.share = 1.0
+                self.cap_kw = None
+                self.cap_until_s = 0
             else:
                 self.share = max(self.share, round(min(drawn_kw / limit_kw, 1.0), 2))
         elif self.cap_kw is None:
             self.share = self.uncapped_share = round(ratio, 3)
             if is_at_limit and ratio < _FALLS_BEHIND and now_s >= self.cap_until_s:
                 self.cap_until_s = now_s + _RECLAIM_S
-                self._cap(drawn_kw, least_kw)
+                self._cap(drawn_kw, min_kw)
         elif ratio < _FALLS_BEHIND and abs(ratio - self.uncapped_share) < 0.03:
-            self.share, self.cap_kw = round(ratio, 3), None
+            self.share = round(ratio, 3)
+            self.cap_kw = None
             self.cap_until_s = now_s + 24 * _RECLAIM_S
         elif ratio < _FALLS_BEHIND:
-            self._cap(drawn_kw, least_kw)
+            self._cap(drawn_kw, min_kw)
         if self.cap_kw is not None and now_s >= self.cap_until_s:
-            self.share, self.cap_kw = round(self.share * self.cap_kw / rating_kw, 3), None
+            self.share = round(self.share * self.cap_kw / rating_kw, 3)
+            self.cap_kw = None
 
-    def _cap(self, drawn_kw: float, least_kw: float) -> None:
-        self.cap_kw = round(max(drawn_kw * _ALLOWANCE, least_kw, 0.1), 3)
+    def _cap(self, drawn_kw: float, min_kw: float) -> None:
+        self.cap_kw = round(max(drawn_kw * _ALLOWANCE, min_kw, 0.1), 3)
         self.share = round(min(drawn_kw / self.cap_kw, 1.0), 3)

@@ -1,88 +1,108 @@
-"""Which chargers need a new setpoint."""
+"""Decides which chargers need a new setpoint, and makes it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from wattfare.clock import STEP_S, to_datetime
-from wattfare.schedule import Schedule, may_stand, onward
-from wattfare_schemas.outbound import Outbound, Period, Setpoint, SetpointRemoved
-from wattfare_services.handling.roster import Roster
-from wattfare_services.pricing.state import PricingState
+from wattfare.schedule import Schedule, is_equivalent, schedule_from
+from wattfare.site.settings import Site
+from wattfare_schemas.outbound import Period, Setpoint, SetpointRemoved
+from wattfare_services.pricing.decision import PricingDecision
+from wattfare_services.pricing.setpoint_state import SetpointState
 
 # A setpoint must outlast the next tick, which may come a minute late, with time to spare.
 _RENEW_WITHIN_S = STEP_S + 600
 # The rest is planned again at the next tick, half a day or more before it is due.
-_MOST_PERIODS = 100
+_MAX_PERIODS = 100
 
 
-def due(state: PricingState, roster: Roster, planned: Mapping[str, Schedule]) -> list[Outbound]:
-    """A setpoint for each charger whose standing one is outdated or about to expire.
+def update_setpoints(decision: PricingDecision, planned: Mapping[str, Schedule]) -> None:
+    """Add a setpoint for each charger whose last one is outdated or about to expire.
 
-    Under limits all expire together, since fallbacks fit beside one another but not beside a plan.
-    An idle charger is then held at zero, as the budget has nothing for a car that it may get.
+    `planned` has each session's new schedule, if a plan was made.
     """
-    now_s, site, revision = roster.now_s, roster.site, state.revision + 1
-    is_watching = site.control.watch_only
-    is_limited, renew_s = bool(site.wiring.names) and not is_watching, now_s + _RENEW_WITHIN_S
-    expires_s = now_s + site.control.setpoint_life_s
-    if is_limited:
-        shared_s = max((link.expires_s for link in state.links.values()), default=0)
-        expires_s = shared_s if shared_s > renew_s else expires_s
-    lowered: list[Outbound] = []
-    raised: list[Outbound] = []
-    for charger_id, outlet in roster.outlets.items():
-        session_id, sent = outlet.session_id, state.links.get(charger_id)
-        most_kw = outlet.rating_kw * outlet.in_service
-        fallback_kw = most_kw if is_watching else min(site.fallbacks_kw[charger_id], most_kw)
-        terms = (session_id, fallback_kw, outlet.in_service, is_watching)
-        holds = sent is not None and terms == (
-            sent.session_id,
-            sent.fallback_kw,
-            sent.in_service,
-            sent.watch_only,
-        )
-        is_current = sent is not None and sent.expires_s > renew_s
-        if is_limited:
-            is_current = sent is not None and sent.expires_s == expires_s
-        if session_id is None:
-            # In a replay no car draws before its setpoint is there.
-            is_held = is_limited and roster.live
-            if holds and (is_current or not is_held):
-                continue
-            standing = schedule = [(now_s, 0.0)] if is_held else []
-        else:
-            if holds and is_current and session_id not in planned:
-                continue
-            standing = onward(state.charges[session_id].schedule, now_s)
-            schedule = planned.get(session_id, standing)
-            if is_watching or not outlet.in_service:
-                schedule = [(now_s, most_kw)]
-            if len(schedule) > _MOST_PERIODS:
-                schedule = [*schedule[:_MOST_PERIODS], (schedule[_MOST_PERIODS][0], 0.0)]
-            if holds and is_current and may_stand(standing, schedule):
-                continue
-        rises = bool(schedule) and schedule[0][1] > (standing[0][1] if standing else 0.0)
-        (raised if rises else lowered).append(
-            Setpoint(
-                **roster.header(f"setpoint:{charger_id}:{revision}"),
-                charger_id=charger_id,
-                session_id=session_id,
-                revision=revision,
-                periods=tuple(
-                    Period(start=to_datetime(start_s), limit_kw=limit_kw)
-                    for start_s, limit_kw in schedule
-                ),
-                expires_at=to_datetime(expires_s if schedule else now_s),
-                fallback_kw=fallback_kw,
-                in_service=outlet.in_service,
-                watch_only=is_watching,
-            )
-        )
+    expires_s = decision.now_s + decision.site.control.setpoint_life_s
+    if _shares_limits(decision.site):
+        # All expire together, since fallbacks fit beside one another but not beside a plan.
+        shared_s = max((sent.expires_s for sent in decision.state.setpoints.values()), default=0)
+        expires_s = shared_s if shared_s > decision.now_s + _RENEW_WITHIN_S else expires_s
+    changes = (_change(decision, key, planned, expires_s) for key in decision.site_state.chargers)
     # Power is taken away before it is given.
-    return lowered + raised
+    lowered_first = sorted(filter(None, changes), key=lambda change: change[0])
+    decision.outputs += [setpoint for _, setpoint in lowered_first]
 
 
-def removals(roster: Roster, charger_ids: list[str]) -> list[Outbound]:
-    return [
-        SetpointRemoved(**roster.header(f"setpoint-removed:{key}:{roster.inputs}"), charger_id=key)
-        for key in charger_ids
-    ]
+def _shares_limits(site: Site) -> bool:
+    return site.wiring.has_limits and not site.control.watch_only
+
+
+def _change(
+    decision: PricingDecision, charger_id: str, planned: Mapping[str, Schedule], expires_s: int
+) -> tuple[bool, Setpoint] | None:
+    """A charger's new setpoint and whether it raises the limit, or None if the last one will do."""
+    now_s = decision.now_s
+    charger = decision.site_state.chargers[charger_id]
+    is_watching = decision.site.control.watch_only
+    max_kw = charger.rating_kw * charger.in_service
+    fallback_kw = max_kw if is_watching else min(decision.site.fallbacks_kw[charger_id], max_kw)
+    terms = (charger.session_id, fallback_kw, charger.in_service, is_watching)
+    sent = decision.state.setpoints.get(charger_id)
+    is_same = sent and terms == (
+        sent.session_id,
+        sent.fallback_kw,
+        sent.in_service,
+        sent.watch_only,
+    )
+    lasts = sent is not None and _lasts(decision, sent, expires_s)
+    if charger.session_id is None:
+        # Under limits an idle charger is held at zero, as nothing is set aside for a car that it
+        # may get. In a replay there is no need, since no car draws before its setpoint is there.
+        is_held = _shares_limits(decision.site) and decision.site_state.is_live
+        current = schedule = [(now_s, 0.0)] if is_held else []
+        if is_same and (lasts or not is_held):
+            return None
+    else:
+        if is_same and lasts and charger.session_id not in planned:
+            return None
+        current = schedule_from(decision.state.sessions[charger.session_id].schedule, now_s)
+        schedule = _truncate(planned.get(charger.session_id, current))
+        if is_watching or not charger.in_service:
+            schedule = [(now_s, max_kw)]
+        if is_same and lasts and is_equivalent(current, schedule):
+            return None
+    revision = decision.state.revision + 1
+    return _first_kw(schedule) > _first_kw(current), Setpoint(
+        **decision.site_state.header(f"setpoint:{charger_id}:{revision}"),
+        charger_id=charger_id,
+        session_id=charger.session_id,
+        revision=revision,
+        periods=tuple(Period(start=to_datetime(s), limit_kw=kw) for s, kw in schedule),
+        expires_at=to_datetime(expires_s if schedule else now_s),
+        fallback_kw=fallback_kw,
+        in_service=charger.in_service,
+        watch_only=is_watching,
+    )
+
+
+def _lasts(decision: PricingDecision, sent: SetpointState, expires_s: int) -> bool:
+    if _shares_limits(decision.site):
+        return sent.expires_s == expires_s
+    return sent.expires_s > decision.now_s + _RENEW_WITHIN_S
+
+
+def _truncate(schedule: Schedule) -> Schedule:
+    if len(schedule) > _MAX_PERIODS:
+        return [*schedule[:_MAX_PERIODS], (schedule[_MAX_PERIODS][0], 0.0)]
+    return schedule
+
+
+def _first_kw(schedule: Schedule) -> float:
+    return schedule[0][1] if schedule else 0.0
+
+
+def remove_setpoints(decision: PricingDecision, kept: Collection[str]) -> None:
+    """Add a removal for each charger that has a setpoint and is not among those `kept`."""
+    site_state = decision.site_state
+    for key in decision.state.setpoints:
+        if key not in kept:
+            header = site_state.header(f"setpoint-removed:{key}:{site_state.input_count}")
+            decision.outputs.append(SetpointRemoved(**header, charger_id=key))

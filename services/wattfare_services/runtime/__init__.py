@@ -1,1 +1,1 @@
-"""Runs the handlers: embedded in one process, or as workers on Apache Kafka."""
+"""Runs the services' handlers: in memory, on SQLite, or as workers on Apache Kafka."""

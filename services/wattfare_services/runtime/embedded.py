@@ -1,21 +1,24 @@
-"""Every service in one process, with the journal in memory and no broker."""
+"""Runs every service in one process, with the journal in memory and no broker."""
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
-from wattfare.controllers import CONTROLLERS, Controller
+from wattfare.control.controllers import CONTROLLERS, Controller
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.journal import Claim, Record
 from wattfare_schemas.outbound import DeadLetter, Outbound
 from wattfare_schemas.topics import topic_of
-from wattfare_services.intake import Intake, Source
-from wattfare_services.runtime.follower import Follower
+from wattfare_services.intake.handler import Intake, Source
+from wattfare_services.runtime.journal.follower import Follower
 from wattfare_services.runtime.services import handlers
 
 
 class Embedded:
-    """Records stay objects here. That skips only JSON, which carries every value exactly."""
+    """The runtime of replays, studies and tests.
+
+    Records stay objects here. That skips only JSON, which carries every value exactly.
+    """
 
     def __init__(
         self, controllers: Mapping[str, Controller] = CONTROLLERS, checkpoint_records: int = 5_000
@@ -32,7 +35,10 @@ class Embedded:
             self.restart(service)
 
     def send(self, events: Iterable[Inbound], now: datetime | None = None) -> list[Outbound]:
-        """Handle events to the end. Without `now`, each counts as received at its own stamp."""
+        """Handle events, and return all the outputs that follow.
+
+        Without `now`, each event counts as received at its own timestamp.
+        """
         for event in events:
             source = self._next_source(topic_of(event))
             self._journal.append(self._intake.accept(source, event, now or event.timestamp))
@@ -47,7 +53,7 @@ class Embedded:
         return self._run()
 
     def restart(self, service: str) -> list[Outbound]:
-        """Drop a service's state and recover it. Returns what it publishes again."""
+        """Drop a service's state and recover it, and return what it publishes again."""
         claim = self._end_offset
         self._journal.append(Claim(service=service, worker="embedded"))
         follower = Follower(self._handlers[service], claim, self._checkpoints.get(service))
@@ -72,18 +78,19 @@ class Embedded:
 
     def _run(self) -> list[Outbound]:
         outputs: list[Outbound] = []
-        journal, read_to = self._journal, -1
+        journal = self._journal
+        read_to = -1
         while read_to < len(journal):
             read_to = len(journal)
             for follower in self.followers.values():
                 for at in range(follower.position - self._first_offset, read_to):
                     follower.handle(self._first_offset + at, journal[at])
-                journal += follower.decided
-                for decision in follower.standing:
+                journal += follower.to_append
+                for decision in follower.to_publish:
                     outputs += decision.outputs
-                follower.decided.clear()
-                follower.standing.clear()
-                follower.closed.clear()
+                follower.to_append.clear()
+                follower.to_publish.clear()
+                follower.closed_sites.clear()
         if len(journal) >= self._checkpoint_records and len(self.followers) == len(self._handlers):
             self.checkpoint()
         return outputs

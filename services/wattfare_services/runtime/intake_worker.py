@@ -1,4 +1,4 @@
-"""A worker of intake: copies inbound topics into the journal, ticks live sites, and trims."""
+"""The worker of intake: it copies inbound topics to the journal, ticks live sites, and trims."""
 
 import asyncio
 import logging
@@ -7,72 +7,80 @@ from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 
 from wattfare.clock import DAY_S
-from wattfare.controllers import Controller
+from wattfare.control.controllers import Controller
 from wattfare_schemas.codec import encode
 from wattfare_schemas.journal import Received
 from wattfare_schemas.outbound import DeadLetter
 from wattfare_schemas.topics import INBOUND, JOURNAL
-from wattfare_services.intake import UNKNOWN_SITE, Intake, Source
-from wattfare_services.runtime.checkpoints import CheckpointStore
-from wattfare_services.runtime.log import DataLost, Entry, Shard, batches, end_offset
+from wattfare_services.intake.handler import UNKNOWN_SITE, Intake, Source
+from wattfare_services.runtime.journal.checkpoints import CheckpointStore
+from wattfare_services.runtime.log import DataLost, LogRecord, Partition, batches, end_offset
 from wattfare_services.runtime.outbox import Outbox
 from wattfare_services.runtime.services import JOURNAL_SERVICES
-from wattfare_services.runtime.worker import Worker, World
+from wattfare_services.runtime.worker import Worker, WorkerContext
 
 logger = logging.getLogger(__name__)
 
-SITES = Shard("sites", 0)
+SITES = Partition("sites", 0)
 _TRIM_EVERY_S = 600
 _YIELD_EVERY = 200
 
 
 class IntakeWorker(Worker):
-    """Bookmarks are its own, and move only after the journal has acknowledged: Faust's commits
-    can pass an event that was never handled.
+    """Copies each inbound partition into the journal, and keeps a bookmark of how far it is.
+
+    A bookmark moves only after the journal has stored the records. Faust's own commits cannot
+    serve, since they can pass an event that was never handled.
     """
 
-    def __init__(self, world: World, controllers: Mapping[str, Controller]) -> None:
-        super().__init__(world)
+    def __init__(self, context: WorkerContext, controllers: Mapping[str, Controller]) -> None:
+        super().__init__(context)
         self._intake = Intake(controllers)
         self._sites_lock = asyncio.Lock()
         self._sites_position = self._sites_bookmark = 0
-        self._bookmarks: dict[Shard, int] = {}
-        self._trimmed_s = world.time_s()
+        self._bookmarks: dict[Partition, int] = {}
+        self._trimmed_s = context.time_s()
 
     @property
     def topics(self) -> Collection[str]:
+        """The inbound topics."""
         return INBOUND.keys()
 
     async def prepare(self) -> None:
-        if self.world.log.partitions(SITES.topic) != 1:
+        """Read which sites exist."""
+        if self.context.log.partitions(SITES.topic) != 1:
             raise DataLost("the sites topic must have one partition, so that it has one order")
-        self._sites_position = await self.world.log.start_offset(SITES)
+        self._sites_position = await self.context.log.start_offset(SITES)
         self._sites_bookmark = await self._resume_offset(SITES)
         await self._read_sites()
 
-    async def serve(self, shard: Shard) -> None:
-        position = self._sites_position if shard == SITES else await self._resume_offset(shard)
-        feed = self.open_feed(shard, position, await end_offset(self.world.log, shard))
+    async def serve(self, partition: Partition) -> None:
+        """Copy one inbound partition, from its bookmark on."""
+        position = (
+            self._sites_position if partition == SITES else await self._resume_offset(partition)
+        )
+        feed = self.open_feed(partition, position, await end_offset(self.context.log, partition))
         try:
             while not self.stopping:
-                self.beat(shard)
+                self.note_progress(partition)
                 if not (entries := await feed.next()):
                     continue
-                if shard == SITES:
+                if partition == SITES:
                     await self._read_sites()
                 else:
-                    await self._forward(shard, entries)
-                    self._bookmarks[shard] = feed.position
+                    await self._forward(partition, entries)
+                    self._bookmarks[partition] = feed.position
             await self._save_bookmarks()
         finally:
-            self.close_feed(shard)
+            self.close_feed(partition)
 
-    async def chores(self) -> None:
+    async def do_periodic_work(self) -> None:
+        """Store the bookmarks. The owner of the `sites` topic also ticks and trims."""
         await self._read_sites()
         await self._save_bookmarks()
         if SITES in self.assigned:
-            now_s = self.world.time_s()
-            outbox = Outbox(self.world.log)
+            now_s = self.context.time_s()
+            outbox = Outbox(self.context.log)
             for tick in self._intake.due_ticks(int(now_s)):
                 await outbox.publish(tick)
             await outbox.confirm()
@@ -82,53 +90,61 @@ class IntakeWorker(Worker):
 
     async def trim(self) -> None:
         """Delete the journal up to a day before each partition's slowest checkpoint."""
-        log = self.world.log
-        for partition in range(log.partitions(JOURNAL)):
-            shard = Shard(JOURNAL, partition)
-            stores = [CheckpointStore(log, service, partition) for service in JOURNAL_SERVICES]
+        log = self.context.log
+        for number in range(log.partitions(JOURNAL)):
+            partition = Partition(JOURNAL, number)
+            stores = [CheckpointStore(log, service, number) for service in JOURNAL_SERVICES]
             kept = [found for store in stores if (found := await store.oldest_needed())]
             if len(kept) == len(stores):
                 position, time_s = min(kept)
-                recent = await log.offset_at(shard, time_s - DAY_S)
+                recent = await log.offset_at(partition, time_s - DAY_S)
                 await log.delete_before(
-                    shard, position if recent is None else min(position, recent)
+                    partition, position if recent is None else min(position, recent)
                 )
 
-    async def _resume_offset(self, shard: Shard) -> int:
-        log = self.world.log
-        bookmark, start = await log.bookmark(shard), await log.start_offset(shard)
+    async def _resume_offset(self, partition: Partition) -> int:
+        log = self.context.log
+        bookmark = await log.bookmark(partition)
+        start = await log.start_offset(partition)
         if bookmark is None:
             return start
-        if bookmark > await end_offset(log, shard):
+        if bookmark > await end_offset(log, partition):
             raise DataLost(
-                f"{shard.topic} was emptied or made anew, so its new records would be taken for "
-                "repeats. Restore it, or start afresh under a new topic prefix."
+                f"{partition.topic} was emptied or made anew, so its new records would be taken "
+                "for repeats. Restore it, or start afresh under a new topic prefix."
             )
         if bookmark < start:
             logger.error(
                 "inbound records expired before they were read",
-                extra={**shard._asdict(), "records": start - bookmark},
+                extra={
+                    "topic": partition.topic,
+                    "partition": partition.number,
+                    "records": start - bookmark,
+                },
             )
         return max(bookmark, start)
 
     async def _save_bookmarks(self) -> None:
-        bookmarks, self._bookmarks = self._bookmarks, {}
+        bookmarks = self._bookmarks
+        self._bookmarks = {}
         if bookmarks:
-            await self.world.log.set_bookmarks(bookmarks)
+            await self.context.log.set_bookmarks(bookmarks)
 
     async def _read_sites(self) -> None:
-        """Every worker reads all of `sites`, and forwards what is new. So a site's settings are in
-        the journal before any event that this worker accepts for it. Readers drop the repeats.
+        """Read the `sites` topic to its end, and forward what is new.
+
+        Every worker does this, so that a site's settings are in the journal before any event that
+        this worker accepts for it. Readers drop the repeats.
         """
-        end = await end_offset(self.world.log, SITES)
+        end = await end_offset(self.context.log, SITES)
         if end > self._sites_position:
             # A rebalance must not stop this halfway, with the registry ahead of the journal.
             await asyncio.shield(self._forward_sites(end))
 
     async def _forward_sites(self, end: int) -> None:
         async with self._sites_lock:
-            outbox = Outbox(self.world.log)
-            async for entries in batches(self.world.log, SITES, self._sites_position, end):
+            outbox = Outbox(self.context.log)
+            async for entries in batches(self.context.log, SITES, self._sites_position, end):
                 for entry in entries:
                     checked = self._check(SITES, entry)
                     if entry.offset >= self._sites_bookmark:
@@ -136,14 +152,15 @@ class IntakeWorker(Worker):
             await outbox.confirm()
             self._sites_position = self._bookmarks[SITES] = max(end, self._sites_position)
 
-    async def _forward(self, shard: Shard, entries: list[Entry]) -> None:
-        outbox, has_looked = Outbox(self.world.log), False
+    async def _forward(self, partition: Partition, entries: list[LogRecord]) -> None:
+        outbox = Outbox(self.context.log)
+        has_looked = False
         for count, entry in enumerate(entries, 1):
-            checked = self._check(shard, entry)
+            checked = self._check(partition, entry)
             if isinstance(checked, DeadLetter) and checked.code == UNKNOWN_SITE and not has_looked:
                 has_looked = True
                 await self._read_sites()
-                checked = self._check(shard, entry)
+                checked = self._check(partition, entry)
             if self._sites_lock.locked():
                 await self._sites_settled()
             await self._send(outbox, checked)
@@ -152,20 +169,20 @@ class IntakeWorker(Worker):
         await outbox.confirm()
 
     async def _sites_settled(self) -> None:
-        """A site may be known already while its settings are still on their way."""
+        """Wait until the settings of every known site are in the journal."""
         async with self._sites_lock:
             pass
 
-    def _check(self, shard: Shard, entry: Entry) -> Received | DeadLetter:
-        now = datetime.fromtimestamp(self.world.time_s(), UTC)
-        return self._intake.check(Source(*shard, entry.offset), entry.value, now)
+    def _check(self, partition: Partition, entry: LogRecord) -> Received | DeadLetter:
+        now = datetime.fromtimestamp(self.context.time_s(), UTC)
+        return self._intake.check(Source(*partition, entry.offset), entry.value, now)
 
     async def _send(self, outbox: Outbox, checked: Received | DeadLetter) -> None:
         if isinstance(checked, DeadLetter):
-            self.world.metrics.count_published(checked)
+            self.context.metrics.count_published(checked)
             await outbox.publish(checked)
         else:
-            self.world.metrics.events[checked.event.type].inc()
+            self.context.metrics.events[checked.event.type].inc()
             key = checked.event.site_id.encode()
-            partition = zlib.crc32(key) % self.world.log.partitions(JOURNAL)
+            partition = zlib.crc32(key) % self.context.log.partitions(JOURNAL)
             await outbox.send(JOURNAL, key, encode(checked), partition)

@@ -1,18 +1,23 @@
-"""The services that read the journal."""
+"""The names of the services, and the handlers of those that read the journal."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from wattfare.controllers import Controller
-from wattfare_services.billing import Billing
-from wattfare_services.forecaster import Forecasting
-from wattfare_services.handling.handler import Handler
-from wattfare_services.pricing import Pricing
+from wattfare.control.controllers import Controller
+from wattfare_services.billing.handler import BillingHandler
+from wattfare_services.forecaster.handler import ForecasterHandler
+from wattfare_services.pricing.handler import PricingHandler
+from wattfare_services.state.handler import Handler
 
 JOURNAL_SERVICES = ("pricing", "forecaster", "billing")
 SERVICES = ("intake", *JOURNAL_SERVICES)
 
 
 def handlers(controllers: Mapping[str, Controller]) -> dict[str, Handler[Any]]:
-    made: list[Handler[Any]] = [Pricing(controllers), Forecasting(controllers), Billing()]
+    """Make the handler of each service that reads the journal, by its name."""
+    made: list[Handler[Any]] = [
+        PricingHandler(controllers),
+        ForecasterHandler(controllers),
+        BillingHandler(),
+    ]
     return {handler.name: handler for handler in made}

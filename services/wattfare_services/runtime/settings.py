@@ -1,4 +1,4 @@
-"""How to reach Kafka. Each setting can come from a `WATTFARE_*` variable."""
+"""The settings of Kafka and of workers. Each can come from a `WATTFARE_*` variable."""
 
 import re
 import ssl
@@ -11,10 +11,12 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from wattfare.errors import InputError, explain
 from wattfare_schemas.topics import DEFAULT_PREFIX
 
-Kind = TypeVar("Kind", bound=BaseSettings)
+Settings = TypeVar("Settings", bound=BaseSettings)
 
 
 class KafkaSettings(BaseSettings):
+    """How to reach the broker, and how topics are named and created."""
+
     model_config = SettingsConfigDict(env_prefix="WATTFARE_", env_ignore_empty=True, frozen=True)
 
     broker: str = "127.0.0.1:9092"
@@ -57,19 +59,24 @@ class KafkaSettings(BaseSettings):
 
     @property
     def uses_sasl(self) -> bool:
+        """Whether the broker wants a user name and a password."""
         return self.security_protocol.startswith("SASL")
 
     @property
     def uses_tls(self) -> bool:
+        """Whether connections are encrypted."""
         return self.security_protocol.endswith("SSL")
 
     def topic(self, name: str) -> str:
+        """A topic's full name."""
         return self.topic_prefix + name
 
     def group(self, service: str) -> str:
+        """The name of a service's consumer group."""
         return self.topic_prefix + service
 
     def ssl_context(self) -> ssl.SSLContext | None:
+        """Load the certificates, or return None without TLS."""
         if not self.uses_tls:
             return None
         file = self.ssl_ca_file
@@ -85,18 +92,25 @@ class KafkaSettings(BaseSettings):
         return context
 
 
-class WorkerSettings(KafkaSettings):
+class ProcessSettings(KafkaSettings):
+    """What every long-running process is told."""
+
     broker_wait_s: float | None = Field(None, gt=0)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class WorkerSettings(ProcessSettings):
+    """The settings of one worker of a service."""
+
     checkpoint_every_s: float | None = Field(None, gt=0)
     stuck_after_s: float = Field(60, ge=2)
     metrics_host: str = "127.0.0.1"
     metrics_port: int | None = Field(None, ge=0, le=65535)
     metrics_linger_s: float = Field(120, ge=0)
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 
-def read_settings(kind: type[Kind], **given: Any) -> Kind:
-    """Options that were given win over the environment."""
+def read_settings(kind: type[Settings], **given: Any) -> Settings:
+    """Read settings from the environment. The options that were `given` win over it."""
     try:
         return kind(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:

@@ -9,12 +9,12 @@ import jinja2
 from fastapi import Request
 from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
-from wattfare_services.client.view import now
+from wattfare_services.client.times import now
 
 
 @jinja2.pass_context
 def _clock(context: jinja2.runtime.Context, moment: datetime) -> str:
-    """In the site's zone, with the day unless that is today."""
+    """Write a time in the site's zone, with its day unless that is today."""
     zone = context["site"].zone
     local = moment.astimezone(zone)
     is_today = local.date() == now().astimezone(zone).date()
@@ -29,10 +29,12 @@ def _money(context: jinja2.runtime.Context, amount: Decimal) -> str:
 
 
 def charger_path(charger_id: str) -> str:
+    """The address of a charger's page, which its QR code holds."""
     return f"/c/{quote(charger_id, safe='')}"
 
 
 def session_path(session_id: str) -> str:
+    """The address of a session's page."""
     return f"/session?id={quote(session_id, safe='')}"
 
 
@@ -55,13 +57,16 @@ _templates.filters |= {
 
 
 def page(template: str, status: int = 200, **context: Any) -> HTMLResponse:
+    """Fill a template, as a response."""
     return HTMLResponse(_templates.get_template(template).render(context), status)
 
 
-def see(path: str) -> RedirectResponse:
+def redirect(path: str) -> RedirectResponse:
+    """Send the browser to another page, as after a form."""
     return RedirectResponse(path, 303)
 
 
 def set_cookie(request: Request, response: Response, name: str, value: str, life_s: int) -> None:
+    """Set a cookie that scripts cannot read, and that needs HTTPS if the request used it."""
     is_secure = request.url.scheme == "https"
     response.set_cookie(name, value, life_s, httponly=True, samesite="lax", secure=is_secure)

@@ -1,18 +1,22 @@
 """Opens aiokafka's clients, all with the same security settings, and explains why one fails."""
 
 import asyncio
+import itertools
 import logging
 import ssl
-import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Any
 
+import tenacity
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.conn import create_conn
 
 from wattfare.errors import InputError
+from wattfare_schemas.codec import encode
+from wattfare_schemas.inbound import Inbound
+from wattfare_schemas.topics import key_of, topic_of
 from wattfare_services.runtime.settings import KafkaSettings
 
 logger = logging.getLogger(__name__)
@@ -23,7 +27,7 @@ _CONNECT_TIMEOUT_S = 5
 
 
 class Unreachable(InputError):
-    """No broker answers. Unlike a refused password, this may pass."""
+    """No broker answers. Unlike a refused password, this may pass by itself."""
 
 
 def _security(settings: KafkaSettings) -> dict[str, Any]:
@@ -44,6 +48,7 @@ def _options(settings: KafkaSettings) -> dict[str, Any]:
 
 @asynccontextmanager
 async def admin(settings: KafkaSettings) -> AsyncIterator[Any]:
+    """Open an administrative client."""
     client = AIOKafkaAdminClient(**_options(settings), request_timeout_ms=15_000)
     try:
         await client.start()
@@ -66,19 +71,25 @@ async def _started(client: Any) -> AsyncIterator[Any]:
 
 
 def producer(settings: KafkaSettings) -> Any:
-    """Idempotent, so that its retries neither repeat nor reorder."""
+    """Open a producer. It is idempotent, so that its retries neither repeat nor reorder."""
     options = _options(settings) | {"max_request_size": MAX_RECORD_BYTES}
     return _started(AIOKafkaProducer(**options, enable_idempotence=True, max_batch_size=262_144))
 
 
 def consumer(settings: KafkaSettings, **options: Any) -> Any:
-    """Reads where it is told to. Expired data is an error, not a reason to skip ahead."""
+    """Open a consumer that reads where it is told to. Expired data is an error, not skipped."""
     options = _options(settings) | {"auto_offset_reset": "none"} | options
     return _started(AIOKafkaConsumer(**options, enable_auto_commit=False))
 
 
+async def send_events(producer: Any, settings: KafkaSettings, events: Iterable[Inbound]) -> None:
+    """Send events to their topics, and wait until all are stored."""
+    sent = [await producer.send(settings.topic(topic_of(e)), encode(e), key_of(e)) for e in events]
+    await asyncio.shield(asyncio.gather(*sent))
+
+
 async def _probe(settings: KafkaSettings, address: str) -> None:
-    """aiokafka's own start hides the cause of a failure, so one bare connection is tried first."""
+    """Try one bare connection, since aiokafka's own start hides the cause of a failure."""
     host, _, port = address.rpartition(":")
     try:
         async with asyncio.timeout(_CONNECT_TIMEOUT_S):
@@ -111,16 +122,20 @@ async def _probe(settings: KafkaSettings, address: str) -> None:
 
 
 async def wait_for_broker(settings: KafkaSettings, patience_s: float) -> None:
-    until_s, has_said = time.monotonic() + patience_s, False
-    while True:
-        for address in settings.broker.split(","):
-            try:
-                return await _probe(settings, address)
-            except Unreachable as error:
-                failure = error
-        if time.monotonic() >= until_s:
-            raise failure
-        if not has_said:
-            has_said = True
-            logger.warning("waiting for the broker: %s", failure)
-        await asyncio.sleep(0.5)
+    """Wait until one of the brokers answers. Raises `InputError` with the cause if none does."""
+    addresses = settings.broker.split(",")
+
+    def log_once(state: tenacity.RetryCallState) -> None:
+        if state.attempt_number == len(addresses) and state.outcome:
+            logger.warning("waiting for the broker: %s", state.outcome.exception())
+
+    turns = itertools.cycle(addresses)
+    async for attempt in tenacity.AsyncRetrying(
+        retry=tenacity.retry_if_exception_type(Unreachable),
+        stop=tenacity.stop_after_delay(patience_s) & tenacity.stop_after_attempt(len(addresses)),
+        wait=tenacity.wait_fixed(0.5),
+        before_sleep=log_once,
+        reraise=True,
+    ):
+        with attempt:
+            await _probe(settings, next(turns))

@@ -1,4 +1,4 @@
-"""Faust, for what it does well: group membership, rebalancing and delivery of raw bytes.
+"""Uses Faust for group membership, rebalancing and the delivery of raw bytes.
 
 Its tables, producer and commits are not relied on, since each can lose or repeat an event.
 """
@@ -11,7 +11,7 @@ import faust
 from faust.auth import SASLCredentials, SSLCredentials
 from faust.transport.drivers import aiokafka as driver
 
-from wattfare_services.runtime.log import Entry, Shard
+from wattfare_services.runtime.log import LogRecord, Partition
 from wattfare_services.runtime.settings import KafkaSettings
 from wattfare_services.runtime.worker import Worker
 
@@ -37,7 +37,7 @@ class _Consumer(driver.Consumer):
 
 
 def _credentials(settings: KafkaSettings) -> Any:
-    """The TLS context goes on the credentials: set on the app, SASL silently goes without it."""
+    """Make Faust's credentials. TLS must go here: set on the app, SASL silently drops it."""
     if settings.sasl_password is not None:
         return SASLCredentials(
             username=settings.sasl_username,
@@ -54,6 +54,7 @@ class _App(faust.App):
 
 
 def build_app(settings: KafkaSettings, service: str, worker: Worker) -> Any:
+    """Make the Faust app that hands a worker its partitions and their records."""
     app: Any = _App(
         settings.group(service),
         broker=[f"kafka://{address}" for address in settings.broker.split(",")],
@@ -83,19 +84,19 @@ def build_app(settings: KafkaSettings, service: str, worker: Worker) -> Any:
     async def deliver(stream: Any) -> None:
         async for event in stream.events():
             message = event.message
-            shard = Shard(names[message.topic], message.partition)
-            await worker.deliver(shard, Entry(message.offset, message.key, message.value))
+            partition = Partition(names[message.topic], message.partition)
+            await worker.deliver(partition, LogRecord(message.offset, message.key, message.value))
 
     async def assign(_sender: Any, assigned: Iterable[Any], **_: Any) -> None:
-        worker.assign([Shard(names[each.topic], each.partition) for each in assigned])
+        worker.assign([Partition(names[each.topic], each.partition) for each in assigned])
 
     app.agent(channel, name="deliver", concurrency=1)(deliver)
     app.on_partitions_assigned.connect(assign)
     return app
 
 
-async def take_part(app: Any) -> None:
-    """Stay in the group until cancelled. An app that crashes would not end the process itself."""
+async def stay_in_group(app: Any) -> None:
+    """Run the app until cancelled. Faust would not end the process if the app crashed."""
     await app.start()
     while not app.crashed:  # noqa: ASYNC110
         await asyncio.sleep(0.2)

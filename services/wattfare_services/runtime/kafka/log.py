@@ -1,22 +1,22 @@
-"""The workers' log, on Apache Kafka."""
+"""A worker's access to the topics on Apache Kafka."""
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Generator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import Any, TypeVar
+from typing import Any
 
+import tenacity
 from aiokafka import TopicPartition, errors
 from aiokafka.admin import RecordsToDelete
 
 from wattfare_schemas.topics import INBOUND
 from wattfare_services.runtime.kafka import clients
 from wattfare_services.runtime.kafka.topics import ensure_topics
-from wattfare_services.runtime.log import DataLost, Entry, Shard
+from wattfare_services.runtime.log import DataLost, Log, LogRecord, Partition
 from wattfare_services.runtime.settings import KafkaSettings
 
 logger = logging.getLogger(__name__)
-Result = TypeVar("Result")
 
 
 class _Stored:
@@ -31,70 +31,84 @@ class _Stored:
         return int(metadata.offset)
 
 
-async def _patiently(call: Callable[[], Awaitable[Result]]) -> Result:
-    """Outlast a broker that restarts. A worker that waits here for long is not healthy."""
-    while True:
-        try:
-            return await call()
-        except errors.KafkaError as error:
-            if not (error.retriable or isinstance(error, errors.KafkaTimeoutError)):
-                raise
-            logger.warning("the broker does not answer", extra={"error": type(error).__name__})
-            await asyncio.sleep(0.5)
+def _may_pass(error: BaseException) -> bool:
+    return getattr(error, "retriable", False) or isinstance(error, errors.KafkaTimeoutError)
 
 
-class KafkaLog:
+# This outlasts a broker that restarts. A worker that waits here for long is not healthy.
+_retried = tenacity.retry(
+    retry=tenacity.retry_if_exception(_may_pass),
+    wait=tenacity.wait_fixed(0.5),
+    before_sleep=lambda _state: logger.warning("the broker does not answer"),
+)
+
+
+class KafkaLog(Log):
+    """The `Log` of a worker on Kafka."""
+
     def __init__(self, settings: KafkaSettings, stack: AsyncExitStack) -> None:
-        self._settings, self._stack = settings, stack
+        self._settings = settings
+        self._stack = stack
         self._reading = asyncio.Lock()
-        self._keeper: Any = None
+        self._committer: Any = None
 
     @classmethod
     @asynccontextmanager
     async def open(cls, settings: KafkaSettings) -> AsyncIterator["KafkaLog"]:
+        """Create any missing topics, and connect."""
         async with AsyncExitStack() as stack:
             log = cls(settings, stack)
             await log._connect()
             yield log
 
     async def _connect(self) -> None:
-        settings, enter = self._settings, self._stack.enter_async_context
+        settings = self._settings
+        enter = self._stack.enter_async_context
         async with clients.admin(settings) as admin:
             self._partitions = await ensure_topics(admin, settings)
         self._producer = await enter(clients.producer(settings))
         # A fetch at the end of a partition blocks its connection for as long as it may wait.
         self._reader = await enter(clients.consumer(settings, fetch_max_wait_ms=10))
-        self._looker = await enter(clients.consumer(settings, request_timeout_ms=5_000))
+        self._offsets = await enter(clients.consumer(settings, request_timeout_ms=5_000))
 
-    def _named(self, shard: Shard) -> Any:
-        return TopicPartition(self._settings.topic(shard.topic), shard.partition)
+    def _named(self, partition: Partition) -> Any:
+        return TopicPartition(self._settings.topic(partition.topic), partition.number)
 
     def partitions(self, topic: str) -> int:
+        """How many partitions the topic had when this log connected."""
         return self._partitions[topic]
 
     async def send(
         self, topic: str, key: bytes, value: bytes | None, partition: int | None = None
     ) -> Awaitable[int]:
+        """Queue a record with the idempotent producer, which keeps the order."""
         return _Stored(
             await self._producer.send(self._settings.topic(topic), value, key, partition)
         )
 
-    async def start_offset(self, shard: Shard) -> int:
-        named = self._named(shard)
-        return int((await _patiently(lambda: self._looker.beginning_offsets([named])))[named])
+    @_retried
+    async def start_offset(self, partition: Partition) -> int:
+        """The partition's log start offset."""
+        named = self._named(partition)
+        return int((await self._offsets.beginning_offsets([named]))[named])
 
-    async def end_offsets(self, shards: Sequence[Shard]) -> dict[Shard, int]:
-        named = [self._named(shard) for shard in shards]
-        ends = await _patiently(lambda: self._looker.end_offsets(named))
-        return {shard: ends[name] for shard, name in zip(shards, named, strict=True)}
+    @_retried
+    async def end_offsets(self, partitions: Sequence[Partition]) -> dict[Partition, int]:
+        """Each partition's high watermark."""
+        named = [self._named(partition) for partition in partitions]
+        ends = await self._offsets.end_offsets(named)
+        return {partition: ends[name] for partition, name in zip(partitions, named, strict=True)}
 
-    async def offset_at(self, shard: Shard, time_s: float) -> int | None:
-        times = {self._named(shard): max(int(time_s * 1000), 0)}
-        (found,) = (await _patiently(lambda: self._looker.offsets_for_times(times))).values()
+    @_retried
+    async def offset_at(self, partition: Partition, time_s: float) -> int | None:
+        """Look a time up in the broker's time index."""
+        times = {self._named(partition): max(int(time_s * 1000), 0)}
+        (found,) = (await self._offsets.offsets_for_times(times)).values()
         return None if found is None else int(found.offset)
 
-    async def read(self, shard: Shard, start: int, end: int) -> tuple[list[Entry], int]:
-        named = self._named(shard)
+    async def read(self, partition: Partition, start: int, end: int) -> tuple[list[LogRecord], int]:
+        """Fetch one batch. Raises `DataLost` if retention has deleted `start`."""
+        named = self._named(partition)
         async with self._reading:
             self._reader.assign([named])
             self._reader.seek(named, start)
@@ -108,38 +122,41 @@ class KafkaLog:
                 ) from None
             finally:
                 self._reader.unsubscribe()
-        entries = [Entry(r.offset, r.key, r.value) for r in records if r.offset < end]
+        entries = [LogRecord(r.offset, r.key, r.value) for r in records if r.offset < end]
         return entries, min(position, end)
 
-    async def delete_before(self, shard: Shard, offset: int) -> None:
-        async def delete() -> None:
+    @_retried
+    async def delete_before(self, partition: Partition, offset: int) -> None:
+        """Ask the broker to move the partition's log start offset."""
+        if offset > await self.start_offset(partition):
             async with clients.admin(self._settings) as admin:
-                await admin.delete_records({self._named(shard): RecordsToDelete(offset)})
+                await admin.delete_records({self._named(partition): RecordsToDelete(offset)})
 
-        if offset > await self.start_offset(shard):
-            await _patiently(delete)
-
-    async def _bookkeeper(self) -> Any:
-        """Commits offsets for a group that has no members, and fetches nothing."""
+    async def _get_committer(self) -> Any:
+        """The consumer that commits bookmarks, for a group with no members. It fetches nothing."""
         async with self._reading:
-            if self._keeper is None:
+            if self._committer is None:
                 group = self._settings.group("intake-bookmarks")
                 options = {"group_id": group, "auto_offset_reset": "latest"}
-                keeper = await self._stack.enter_async_context(
+                committer = await self._stack.enter_async_context(
                     clients.consumer(self._settings, **options)
                 )
-                shards = [Shard(t, p) for t in INBOUND for p in range(self.partitions(t))]
-                keeper.assign([self._named(shard) for shard in shards])
-                keeper.pause(*keeper.assignment())
-                self._keeper = keeper
-        return self._keeper
+                partitions = [Partition(t, p) for t in INBOUND for p in range(self.partitions(t))]
+                committer.assign([self._named(partition) for partition in partitions])
+                committer.pause(*committer.assignment())
+                self._committer = committer
+        return self._committer
 
-    async def bookmark(self, shard: Shard) -> int | None:
-        keeper = await self._bookkeeper()
-        offset: int | None = await _patiently(lambda: keeper.committed(self._named(shard)))
+    @_retried
+    async def bookmark(self, partition: Partition) -> int | None:
+        """The offset that intake's consumer group has committed."""
+        committer = await self._get_committer()
+        offset: int | None = await committer.committed(self._named(partition))
         return offset
 
-    async def set_bookmarks(self, offsets: Mapping[Shard, int]) -> None:
-        keeper = await self._bookkeeper()
-        named = {self._named(shard): offset for shard, offset in offsets.items()}
-        await _patiently(lambda: keeper.commit(named))
+    @_retried
+    async def set_bookmarks(self, offsets: Mapping[Partition, int]) -> None:
+        """Commit offsets for intake's consumer group."""
+        committer = await self._get_committer()
+        named = {self._named(partition): offset for partition, offset in offsets.items()}
+        await committer.commit(named)

@@ -9,14 +9,14 @@ import socket
 import threading
 from collections.abc import Mapping
 
-from wattfare.controllers import Controller
-from wattfare_services.handling.garbage import collecting_rarely
+from wattfare.control.controllers import Controller
+from wattfare_services.garbage_collection import collecting_rarely
 from wattfare_services.runtime.kafka import clients, group
 from wattfare_services.runtime.kafka.log import KafkaLog
-from wattfare_services.runtime.local import worker_of
-from wattfare_services.runtime.monitor import Monitor
+from wattfare_services.runtime.monitoring.server import Monitor
 from wattfare_services.runtime.settings import WorkerSettings
-from wattfare_services.runtime.worker import World
+from wattfare_services.runtime.sqlite.services import make_worker
+from wattfare_services.runtime.worker import WorkerContext
 
 logger = logging.getLogger(__name__)
 
@@ -27,8 +27,9 @@ _EXIT_WITHIN_S = 9.5
 
 
 def _on_signal(told_to_stop: asyncio.Event) -> None:
-    """With the broker away, Kafka's clients take over a minute to close. Nothing is left
-    to save.
+    """Start to stop, and exit in time whatever happens.
+
+    With the broker away, Kafka's clients take over a minute to close, and nothing is left to save.
     """
     told_to_stop.set()
     deadline = threading.Timer(_EXIT_WITHIN_S, os._exit, [0])
@@ -39,7 +40,7 @@ def _on_signal(told_to_stop: asyncio.Event) -> None:
 async def run_service(
     service: str, settings: WorkerSettings, controllers: Mapping[str, Controller]
 ) -> None:
-    """Returns after SIGTERM or SIGINT."""
+    """Run one worker of a service, with its metrics, until SIGTERM or SIGINT."""
     monitor = Monitor()
     with collecting_rarely(), monitor.serving(service, settings):
         await _run(service, settings, controllers, monitor)
@@ -61,11 +62,13 @@ async def _run(
     waiting.result()
 
     async with KafkaLog.open(settings) as log:
-        world = World(log, f"{socket.gethostname()}:{os.getpid()}", settings, monitor.metrics)
-        worker = monitor.worker = worker_of(service, world, controllers)
+        context = WorkerContext(
+            log, f"{socket.gethostname()}:{os.getpid()}", settings, monitor.metrics
+        )
+        worker = monitor.worker = make_worker(service, context, controllers)
         app = group.build_app(settings, service, worker)
         working = asyncio.create_task(worker.run())
-        member = asyncio.create_task(group.take_part(app))
+        member = asyncio.create_task(group.stay_in_group(app))
         logger.info("started", extra={"broker": settings.broker, "prefix": settings.topic_prefix})
         try:
             await asyncio.wait([stopped, working, member], return_when=asyncio.FIRST_COMPLETED)

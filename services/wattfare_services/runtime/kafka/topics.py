@@ -7,7 +7,7 @@ from aiokafka import errors
 from aiokafka.admin import NewTopic
 
 from wattfare.errors import InputError
-from wattfare.site import MAX_SETPOINT_LIFE_S
+from wattfare.site.settings import MAX_SETPOINT_LIFE_S
 from wattfare_schemas.topics import CHECKPOINTS, INBOUND, JOURNAL, OUTBOUND
 from wattfare_services.runtime.kafka.clients import MAX_RECORD_BYTES
 from wattfare_services.runtime.services import JOURNAL_SERVICES
@@ -34,7 +34,7 @@ _CONFIGS = {
 
 
 async def ensure_topics(admin: Any, settings: KafkaSettings) -> dict[str, int]:
-    """Returns each topic's number of partitions, once all have leaders."""
+    """Create the missing topics. Once all have leaders, return each one's count of partitions."""
     while True:
         found = await _partitions(admin, settings)
         if len(found) == len(ALL) and all(found.values()):
@@ -63,7 +63,10 @@ async def ensure_topics(admin: Any, settings: KafkaSettings) -> dict[str, int]:
 
 
 async def _partitions(admin: Any, settings: KafkaSettings) -> dict[str, int]:
-    """Zero stands for a topic that is not ready. Naming a missing one might create it."""
+    """Count each existing topic's partitions, with zero for one that is not ready.
+
+    Only listed topics are described, since naming a missing one might create it.
+    """
     listed = set(await admin.list_topics())
     names = {settings.topic(name): name for name in ALL if settings.topic(name) in listed}
     return {

@@ -9,5 +9,95 @@ from typing import Any
 
 Document = dict[str, Any]
 
+
+def _rename(node: Document, **new_names: str) -> None:
+    for old, new in new_names.items():
+        node[new] = node.pop(old)
+
+
+def _to_version_2(checkpoint: Document, service: str) -> None:
+    """Give fields plain names, sessions a phase, and chargers their connection status."""
+    _rename(checkpoint, sources="source_offsets", closing="closing_sites")
+    for site in (*checkpoint["sites"].values(), *checkpoint["closing_sites"]):
+        _rename(site, since="opened_offset", roster="site_state", state="service_state")
+        _rename(site, closed_at="closed_offset", held="step_records")
+        _site_state_to_2(site["site_state"])
+        lift = {"pricing": _pricing_to_2, "forecaster": _forecaster_to_2, "billing": _billing_to_2}
+        lift[service](site["service_state"], site["site_state"]["chargers"])
+
+
+def _site_state_to_2(state: Document) -> None:
+    _rename(state, live="is_live", inputs="input_count", outlets="chargers", early="early_events")
+    _rename(state, present="open_sessions", ended="ended_sessions", tidied_s="pruned_s")
+    _rename(state, next_due_s="next_deadline_s", load_from_s="load_kept_from_s")
+    for charger in state["chargers"].values():
+        _rename(charger, register_mwh="final_register_mwh")
+        charger["connection"] = "online"
+    for session in (*state["open_sessions"].values(), *state["ended_sessions"].values()):
+        _session_to_2(session)
+    for early in state["early_events"].values():
+        _rename(early, due_s="deadline_s")
+    for meter in state["meters"].values():
+        _rename(meter, past="history", heard_s="last_reading_s")
+        if meter["register"]:
+            _rename(meter["register"], suspect="rejected_reading")
+    # Version 1 left the margin out while it planned for a replay's ideal cars.
+    cars = state["site"]["replay"]["cars"]
+    if not (state["is_live"] or cars["draw_share"] < 1 or cars["most_kw"] or cars["taper_share"]):
+        state["site"]["control"]["margin_s"] = 0
+
+
+def _session_to_2(session: Document) -> None:
+    _rename(session, due_s="deadline_s", defaulted="is_default_choice", forget_s="keep_until_s")
+    _rename(session, stated_energy="has_stated_energy", stated_departure="has_stated_departure")
+    _rename(session["register"], suspect="rejected_reading")
+    # Each of these was true only if those before it were.
+    reached = (
+        session.pop("offered"),
+        session["choice"],
+        session["ended_s"],
+        session.pop("departed"),
+    )
+    phases = ("awaiting-request", "awaiting-choice", "chosen", "ended", "final")
+    session["phase"] = phases[sum(map(bool, reached))]
+
+
+def _pricing_to_2(state: Document, chargers: Document) -> None:
+    _rename(state, charges="sessions", links="setpoints", is_stale="needs_plan")
+    _rename(state, alerted="open_alerts", choices="choice_counts")
+    for control in state["sessions"].values():
+        _rename(control, offered="offer", planned_as="plan_key", alerted="open_alerts")
+        _rename(control["draw"], disobeys="ignores_limit", open_s="allowed_s")
+    for key, sent in state["setpoints"].items():
+        _rename(sent, answers="acknowledges", older="earlier", trouble="problem")
+        periods = [period for period in sent.pop("periods") if period[0] < sent["expires_s"]]
+        sent["schedule"] = [*periods, [sent["expires_s"], sent["fallback_kw"]]]
+        if key in chargers and sent["problem"] in ("offline", "faulted"):
+            chargers[key]["connection"] = sent["problem"]
+
+
+def _forecaster_to_2(state: Document, chargers: Document) -> None:
+    _rename(state, open="pending", latest="load_forecast", latest_peak="peak_forecast")
+    _rename(state, building_s="building_forecast_s", scored="scored_count")
+    _rename(state, online="online_model", peak="peak_model", trained="trained_model")
+    for key in state.pop("broken_chargers"):
+        if chargers[key]["in_service"]:
+            chargers[key]["connection"] = "offline"
+    if model := state["peak_model"]:
+        _rename(model, live="today", past="history", answered="counted_sessions")
+        _rename(model, claimed="open_forecasts", scored="scored_count", under="under_counts")
+        _rename(model["demand"], kinds="day_types", answers="choice_weights")
+        _rename(model["demand"], came="arrivals", expected="expected_arrivals")
+        for day_type in model["demand"]["day_types"]:
+            for peaks in day_type["charges"].values():
+                _rename(peaks, least="minimum")
+
+
+def _billing_to_2(state: Document, _chargers: Document) -> None:
+    _rename(state, terms="offers", tidied_s="pruned_s")
+    for session in state["unbilled"].values():
+        _session_to_2(session)
+
+
 # The first one lifts version 1. Each is given the checkpoint, and the name of its service.
-MIGRATIONS: tuple[Callable[[Document, str], None], ...] = ()
+MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (_to_version_2,)

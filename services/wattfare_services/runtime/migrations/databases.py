@@ -11,6 +11,7 @@ TOPICS = (
     CREATE TABLE shards (
         topic TEXT, part INTEGER, start INTEGER DEFAULT 0, end INTEGER DEFAULT 0, bookmark INTEGER,
         PRIMARY KEY (topic, part))""",
+    "ALTER TABLE shards RENAME TO partitions",
 )
 WEB = (
     """
@@ -27,5 +28,9 @@ GATEWAY = (
         PRIMARY KEY (station, id));
     CREATE INDEX transactions_by_id ON transactions (id);
     CREATE TABLE commanded (station TEXT PRIMARY KEY)""",
+    """
+    ALTER TABLE transactions RENAME is_doubted TO has_wrong_clock;
+    ALTER TABLE transactions RENAME noted_s TO stored_s;
+    ALTER TABLE commanded RENAME TO controlled_stations""",
 )
 MIGRATIONS = {"topics": TOPICS, "web": WEB, "gateway": GATEWAY}

@@ -1,0 +1,35 @@
+"""Reads setpoints and plans as schedules, so that everything that follows one follows it alike."""
+
+from datetime import datetime
+
+from wattfare.clock import to_seconds
+from wattfare.schedule import Schedule, schedule_from, splice
+from wattfare_schemas.outbound import PowerPlan, Setpoint
+
+
+def setpoint_periods(setpoint: Setpoint) -> Schedule:
+    """A setpoint's periods, as if it never expired."""
+    return [(to_seconds(period.start), period.limit_kw) for period in setpoint.periods]
+
+
+def setpoint_schedule(setpoint: Setpoint, now_s: int) -> Schedule:
+    """What a charger is to allow from now on: the setpoint's periods, and then its fallback.
+
+    If the charger's clock is behind and no period has begun, the first one holds.
+    """
+    fallback = [(to_seconds(setpoint.expires_at), setpoint.fallback_kw)]
+    (first_s, first_kw), *later = splice(setpoint_periods(setpoint), fallback)
+    return schedule_from([(min(first_s, now_s), first_kw), *later], now_s)
+
+
+def limit_at(setpoint: Setpoint, moment: datetime) -> float:
+    """The limit that a setpoint gives at a moment, in kW."""
+    return setpoint_schedule(setpoint, to_seconds(moment))[0][1]
+
+
+def plan_schedule(plan: PowerPlan | None) -> Schedule:
+    """The cars' planned power together. It is zero after the plan's last step, or with no plan."""
+    if plan is None or not plan.steps:
+        return [(0, 0.0)]
+    schedule = [(to_seconds(step.start), step.power_kw) for step in plan.steps]
+    return [*schedule, (schedule[-1][0] + plan.steps[-1].duration_s, 0.0)]

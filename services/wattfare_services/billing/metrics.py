@@ -1,0 +1,35 @@
+"""Billing's metrics of a site."""
+
+from collections.abc import Iterator
+
+from wattfare.clock import HOUR_S, STEP_S
+from wattfare_services.billing.state import BillingState
+from wattfare_services.state.metrics import W_PER_KW, MetricSample
+from wattfare_services.state.site import SiteState
+
+
+def _metered_kw(site_state: SiteState) -> float:
+    """The cars' power between their last two readings, without those that have fallen silent."""
+    registers = (session.register for session in site_state.open_sessions.values())
+    return sum(
+        each.last_rise.span().power_kw
+        for each in registers
+        if each.last_rise and each.last_rise.end_s == each.read_s > site_state.now_s - 2 * STEP_S
+    )
+
+
+def metric_samples(state: BillingState, site_state: SiteState) -> Iterator[MetricSample]:
+    """Give the site's clock and load, and the bill of its newest cycle."""
+    yield MetricSample("live", site_state.is_live)
+    yield MetricSample("clock_timestamp_seconds", site_state.now_s)
+    yield MetricSample("metered_power_watts", _metered_kw(site_state) * W_PER_KW)
+    account = next((each for each in reversed(state.accounts) if each.peak), None)
+    if account is not None and (peak := account.peak) is not None:
+        yield MetricSample("load_watts", peak.load_kw * W_PER_KW)
+        yield MetricSample("peak_watts", peak.peak_kw * W_PER_KW)
+        yield MetricSample("energy_joules", peak.energy_kwh * W_PER_KW * HOUR_S)
+        yield MetricSample("demand_charge", float(peak.demand_charge), peak.currency)
+        yield MetricSample("energy_cost", float(peak.energy_cost), peak.currency)
+        yield MetricSample("revenue", float(account.revenue), peak.currency)
+        for demand in peak.demands:
+            yield MetricSample("demand_peak_watts", demand.peak_kw * W_PER_KW, demand.name)

@@ -1,0 +1,1 @@
+"""Wires the servers: `wattfare serve`, and the web service and the gateway on Kafka."""

@@ -1,0 +1,170 @@
+"""Wires the web service and the gateway to SQLite or to Kafka."""
+
+import contextlib
+import math
+import tempfile
+import uuid
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI
+
+from wattfare import CONTROLLERS, InputError, Site
+from wattfare.control.controllers import find_controller
+from wattfare_schemas.inbound import SiteConfigured
+from wattfare_services.cli.serving.listen import bind, listen, new_app
+from wattfare_services.cli.serving.settings import ServerSettings
+from wattfare_services.client.local_store import LocalStore
+from wattfare_services.client.site_view import SiteView
+from wattfare_services.client.times import now
+from wattfare_services.client.view_reader import follow_topics
+from wattfare_services.connectors.webhook import Webhook
+from wattfare_services.gateway.core.server import Gateway
+from wattfare_services.gateway.core.transactions import TransactionStore
+from wattfare_services.gateway.ocpp16.adapter import Ocpp16Adapter
+from wattfare_services.io.sites.reader import read_site
+from wattfare_services.runtime.bus import Bus
+from wattfare_services.runtime.sqlite.bus import SqliteBus
+from wattfare_services.runtime.sqlite.database import lock_folder
+from wattfare_services.runtime.sqlite.services import LocalServices
+from wattfare_services.runtime.sqlite.store import TopicStore
+from wattfare_services.simulation.demo import Demo
+from wattfare_services.web.app import add_pages
+from wattfare_services.web.auth import Authenticator
+from wattfare_services.web.claims import SessionClaims
+from wattfare_services.web.context import WebContext
+
+CLIENTS = {"web": 8000, "gateway": 9000}
+# By WebSocket subprotocol. Some stations add a J to the official name.
+_ADAPTERS = dict.fromkeys(("ocpp1.6", "ocpp1.6j"), Ocpp16Adapter)
+_USUAL_DATA = Path("wattfare-data")
+# The paper's chargers give 32 A at 208 V.
+_PAPER_SITE = Site(name="SlrpEV, the paper's site", volts=208)
+_STARTS_WITHIN_S = 120
+
+Work = list[Coroutine[Any, Any, None]]
+
+
+def _add_web(
+    app: FastAPI,
+    settings: ServerSettings,
+    bus: Bus,
+    view: SiteView,
+    folder: Path,
+    health_problem: Callable[[], str | None],
+) -> tuple[WebContext, Work]:
+    password, token, hook = (
+        None if secret is None else secret.get_secret_value()
+        for secret in (settings.operator_password, settings.api_token, settings.webhook_url)
+    )
+    is_open = settings.is_local and password is None and token is None
+    store = LocalStore(folder, "web")
+    auth = Authenticator(password, token, is_open)
+    claims = SessionClaims(store, view)
+    context = WebContext(bus, view, auth, claims, settings.public_url, health_problem)
+    add_pages(app, context)
+    return context, [] if hook is None else [Webhook(hook, view, store).run()]
+
+
+def _add_gateway(
+    app: FastAPI, settings: ServerSettings, bus: Bus, view: SiteView, folder: Path
+) -> Work:
+    gateway = Gateway(
+        bus, view, TransactionStore(folder), _ADAPTERS, settings.access, is_local=settings.is_local
+    )
+    app.router.add_websocket_route("/ocpp/{station_id:path}", gateway.accept)
+    return [gateway.run()]
+
+
+async def _open_site(bus: Bus, view: SiteView, given: Site | None) -> None:
+    """Publish the site's settings, unless the data folder has them already."""
+    await view.until(lambda: view.knows_sites, None)
+    if view.site_id is not None:
+        await view.until(lambda: view.is_ready, None)
+        if given in (None, view.site):
+            return
+        if given is not None and given.id != view.site_id:
+            raise InputError(
+                f"the data folder holds the site {view.site_id!r}; give that id, or another --data"
+            )
+    site = given or _PAPER_SITE
+    event = SiteConfigured(id=uuid.uuid4().hex, site_id=site.id, timestamp=now(), site=site)
+    before = view.peak
+    await bus.publish([event])
+    await view.until(
+        lambda: (
+            view.refusals.get(event.id)
+            or (view.is_ready and view.peak not in (None, before) and view.plan)
+        ),
+        _STARTS_WITHIN_S,
+    )
+    if (letter := view.refusals.get(event.id)) is not None:
+        raise InputError(f"the site file was refused: {letter.reason}")
+
+
+async def serve(settings: ServerSettings, note: Callable[[str], None]) -> None:
+    """Run every service in this process, on SQLite."""
+    settings = settings.with_credentials()
+    warnings = list[str]()
+    settings.check_web_is_guarded()
+    site = None if settings.site is None else read_site(settings.site, warnings)
+    if site is not None:
+        find_controller(site.control.controller)
+    for warning in warnings:
+        note(warning)
+    with contextlib.ExitStack() as stack:
+        bound = stack.enter_context(bind(settings, CLIENTS["web"]))
+        folder = settings.data or _USUAL_DATA
+        if settings.demo and settings.data is None:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattfare-demo-")))
+        stack.callback(lock_folder(folder, "topics").release)
+        store = TopicStore(folder / "topics.db")
+        stack.callback(store.close)
+        bus = SqliteBus(store)
+        services = LocalServices(store, CONTROLLERS)
+        view = SiteView()
+        app = new_app(services.health_problem, has_api=True)
+        context, work = _add_web(app, settings, bus, view, folder, services.health_problem)
+        work += _add_gateway(app, settings, bus, view, folder)
+        if settings.demo:
+            context.demo = demo = Demo(bus, view)
+            work.append(demo.run())
+        await listen(
+            app,
+            settings,
+            bound,
+            [services.run(), follow_topics(bus, view), *work],
+            _open_site(bus, view, site),
+        )
+
+
+async def run_client(name: str, settings: ServerSettings) -> None:
+    """Run the web service or the gateway, on Kafka."""
+    from wattfare_services.runtime.kafka.bus import KafkaBus
+
+    if name == "web":
+        settings = settings.with_credentials()
+        settings.check_web_is_guarded()
+    folder = settings.data or _USUAL_DATA
+    with bind(settings, CLIENTS[name]) as bound:
+        async with KafkaBus.open(settings, settings.broker_wait_s or math.inf) as bus:
+            view = SiteView()
+            app = new_app(lambda: None, has_api=name == "web")
+            if name == "web":
+                _, work = _add_web(app, settings, bus, view, folder, lambda: None)
+            else:
+                work = _add_gateway(app, settings, bus, view, folder)
+
+            async def caught_up() -> None:
+                await view.until(
+                    lambda: view.knows_sites and (view.site_id is None or view.is_ready), None
+                )
+
+            await listen(
+                app,
+                settings,
+                bound,
+                [follow_topics(bus, view, settings.site_id), *work],
+                caught_up(),
+            )

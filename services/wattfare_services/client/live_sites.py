@@ -1,0 +1,39 @@
+"""Which live sites exist, and with what settings, as the `sites` topic shows."""
+
+from wattfare.site.settings import Site
+from wattfare_schemas.codec import refused_event_id
+from wattfare_schemas.inbound import SiteClosed, SiteConfigured
+from wattfare_schemas.outbound import DeadLetter
+
+# Settings that were refused give way to those before, so a few are kept.
+_KEPT_SETTINGS = 10
+
+
+class LiveSites:
+    """The live sites, in the order in which they were opened."""
+
+    def __init__(self) -> None:
+        self._history: dict[str, list[SiteConfigured]] = {}
+        self._refused_ids: set[str | None] = set()
+
+    def get(self, site_id: str | None) -> Site | None:
+        """A site's present settings, or None if it is not live."""
+        history = self._history.get(site_id or "")
+        return history[-1].site if history else None
+
+    def ids(self) -> list[str]:
+        """The id of every live site."""
+        return [key for key, history in self._history.items() if history]
+
+    def apply(self, event: object) -> None:
+        """Take an event of `sites`, or a dead letter, which may refuse one."""
+        if isinstance(event, SiteConfigured):
+            if event.clock == "live" and event.id not in self._refused_ids:
+                earlier = self._history.get(event.site_id, [])
+                self._history[event.site_id] = [*earlier, event][-_KEPT_SETTINGS:]
+        elif isinstance(event, SiteClosed):
+            self._history.pop(event.site_id, None)
+        elif isinstance(event, DeadLetter) and event.topic == "sites":
+            self._refused_ids.add(refused_event_id(event))
+            history = self._history.get(event.site_id, [])
+            history[:] = [each for each in history if each.id not in self._refused_ids]

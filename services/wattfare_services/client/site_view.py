@@ -1,0 +1,176 @@
+"""One live site, as the public topics show it. Nothing here decides a price, a plan or a bill."""
+
+import asyncio
+import contextlib
+import time
+import uuid
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from operator import attrgetter
+from typing import Any, TypeVar
+
+from wattfare.metering.load import to_mwh
+from wattfare.metering.tolerance import is_plausible
+from wattfare.site.settings import Site
+from wattfare_schemas import inbound, outbound
+from wattfare_schemas.codec import refused_event_id
+from wattfare_services.client.charger_view import ChargerView
+from wattfare_services.client.live_sites import LiveSites
+from wattfare_services.client.times import now
+
+Found = TypeVar("Found")
+
+_RECEIPTS_KEPT = timedelta(days=400)
+SESSIONS_KEPT = timedelta(days=40)
+_MAX_NOTICES = 200
+
+
+class NoSite(RuntimeError):
+    """There is no live site to serve, or its topics are still being read."""
+
+
+class SiteView:
+    """The newest events of one site, kept up to date by `view_reader.follow_topics`.
+
+    Topics keep no order among themselves, so an event only ever replaces an older one of its kind.
+
+    Attributes:
+        listeners: Each is called with every event that is news.
+        knows_sites: Whether the `sites` topic has been read to its end.
+        is_ready: Whether the site's own topics have.
+        cursor: Rises with each setpoint.
+    """
+
+    def __init__(self) -> None:
+        self.live_sites = LiveSites()
+        self.listeners: list[Callable[[Any], None]] = []
+        self.knows_sites = False
+        # It starts from the clock, so that it rises across a restart too.
+        self.cursor = time.time_ns() // 1000
+        self._changed = asyncio.Event()
+        self.reset(None)
+
+    def reset(self, site_id: str | None) -> None:
+        """Forget all events, and turn to another site or to none."""
+        self.site_id = site_id
+        self.is_ready = False
+        self.chargers: dict[str, ChargerView] = {}
+        self.arrivals: dict[str, inbound.Arrival] = {}
+        self.offers: dict[str, outbound.PriceOffer] = {}
+        self.promises: dict[str, outbound.Promise] = {}
+        self.receipts: dict[str, outbound.Receipt] = {}
+        self.alerts: dict[str, outbound.Alert] = {}
+        self.dead_letters: dict[str, outbound.DeadLetter] = {}
+        self.refusals: dict[str, outbound.DeadLetter] = {}
+        self.plan: outbound.PowerPlan | None = None
+        self.peak: outbound.Peak | None = None
+
+    @property
+    def site(self) -> Site:
+        """The site's settings. Raises `NoSite` until there is a site and its topics are read."""
+        if not self.is_ready or (site := self.live_sites.get(self.site_id)) is None:
+            raise NoSite("no live site is known yet; publish one with `wattfare site apply`")
+        return site
+
+    def charger(self, charger_id: str) -> ChargerView:
+        """What is known of a charger, which may be nothing."""
+        return self.chargers.get(charger_id) or ChargerView()
+
+    def rating_kw(self, charger_id: str) -> float | None:
+        """A charger's rating, or None if the site has no such charger."""
+        return self.site.ratings_kw.get(charger_id)
+
+    def header(self, timestamp: datetime | None = None) -> dict[str, Any]:
+        """The fields that start a new inbound event of this site."""
+        return {"id": uuid.uuid4().hex, "site_id": self.site.id, "timestamp": timestamp or now()}
+
+    def delivered_wh(self, session_id: str) -> float:
+        """A session's energy for display: by its newest plausible reading, or else its plan."""
+        promise = self.promises.get(session_id)
+        if (arrival := self.arrivals.get(session_id)) and arrival.register_wh is not None:
+            own = [
+                r for r in self.charger(arrival.charger_id).readings if r.session_id == session_id
+            ]
+            metered_wh = own[-1].register_wh - arrival.register_wh if own else -1
+            stay_s = (now() - arrival.timestamp).total_seconds()
+            if is_plausible(to_mwh(metered_wh), stay_s, self.rating_kw(arrival.charger_id) or 0):
+                return metered_wh
+        return 0.0 if promise is None else promise.delivered_wh
+
+    async def until(self, look: Callable[[], Found], timeout_s: float | None) -> Found:
+        """Wait until `look` returns something true or the time is up, and return its result."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not look():
+                    await self._changed.wait()
+        return look()
+
+    def wake_waiters(self) -> None:
+        """Make every `until` look again."""
+        self._changed.set()
+        self._changed.clear()
+
+    def apply(self, event: inbound.Inbound | outbound.Outbound) -> bool:
+        """Take one of the site's events, and return False if it was seen before."""
+        match event:
+            case outbound.Setpoint():
+                return self._apply_setpoint(event)
+            case inbound.MeterReading() | inbound.ChargerStatus():
+                site = self.live_sites.get(event.site_id)
+                if site and event.charger_id in site.ratings_kw:
+                    self.chargers.setdefault(event.charger_id, ChargerView()).apply(event)
+            case outbound.PowerPlan() if _replaces(event, self.plan):
+                self.plan = event
+                self.promises = {each.session_id: each for each in event.promises}
+            case outbound.Peak() if _replaces(event, self.peak):
+                self.peak = event
+            case outbound.Alert():
+                return _remember(self.alerts, event.id, event)
+            case outbound.DeadLetter():
+                _remember(self.refusals, refused_event_id(event) or "", event)
+                return _remember(self.dead_letters, event.id, event)
+            case _:
+                self._apply_session_event(event)
+        return True
+
+    def _apply_setpoint(self, setpoint: outbound.Setpoint) -> bool:
+        charger = self.chargers.setdefault(setpoint.charger_id, ChargerView())
+        if charger.setpoint is not None and charger.setpoint.revision >= setpoint.revision:
+            return False
+        self.cursor = charger.cursor = self.cursor + 1
+        charger.setpoint = setpoint
+        return True
+
+    def _apply_session_event(self, event: object) -> None:
+        if isinstance(event, inbound.Arrival):
+            self.arrivals.setdefault(event.session_id, event)
+        elif isinstance(event, outbound.PriceOffer):
+            self.offers.setdefault(event.session_id, event)
+        elif isinstance(event, outbound.Receipt):
+            is_recent = event.timestamp > now() - _RECEIPTS_KEPT
+            if is_recent and _replaces(event, self.receipts.get(event.session_id)):
+                self.receipts[event.session_id] = event
+
+    def prune(self) -> None:
+        """Forget old sessions and receipts."""
+        sessions_from = now() - SESSIONS_KEPT
+        receipts_from = now() - _RECEIPTS_KEPT
+        self.arrivals = {k: e for k, e in self.arrivals.items() if e.timestamp > sessions_from}
+        self.offers = {k: e for k, e in self.offers.items() if e.timestamp > sessions_from}
+        self.receipts = {k: e for k, e in self.receipts.items() if e.timestamp > receipts_from}
+
+
+def _replaces(event: Any, before: Any) -> bool:
+    """Whether a plan, a peak or a receipt is at least as new as another."""
+    name = "cycle_start" if isinstance(event, outbound.Peak) else "timestamp"
+    order = attrgetter(name, "revision")
+    return before is None or bool(order(event) >= order(before))
+
+
+def _remember(kept: dict[str, Any], key: str, event: object) -> bool:
+    if key in kept:
+        return False
+    kept[key] = event
+    if len(kept) > _MAX_NOTICES:
+        del kept[next(iter(kept))]
+    return True

@@ -1,0 +1,1 @@
+"""Links between a live site and outside systems, each a client of the public topics."""

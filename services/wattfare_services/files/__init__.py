@@ -1,1 +1,0 @@
-"""Every reader, writer and download."""

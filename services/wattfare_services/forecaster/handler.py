@@ -1,0 +1,100 @@
+"""The forecaster's handler."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from wattfare.clock import HOUR_S, to_seconds
+from wattfare.control.controllers import Controller
+from wattfare.forecasting.features import Forecaster
+from wattfare.site.settings import Site
+from wattfare_schemas import inbound, outbound
+from wattfare_schemas.outbound import Outbound
+from wattfare_services.forecaster import load, metrics
+from wattfare_services.forecaster.building import forecast_building
+from wattfare_services.forecaster.online import OnlineModel
+from wattfare_services.forecaster.peak import PeakModel
+from wattfare_services.forecaster.state import ForecasterState
+from wattfare_services.state import facts
+from wattfare_services.state.facts import Fact
+from wattfare_services.state.site import SiteState
+
+
+@dataclass(frozen=True)
+class ForecasterHandler:
+    """Learns from each site's events, and publishes the forecasts that its controller uses."""
+
+    controllers: Mapping[str, Controller]
+    name = "forecaster"
+    reports_refusals = False
+    state_type = ForecasterState
+    metric_samples = staticmethod(metrics.metric_samples)
+
+    def _wanted(self, site: Site) -> str | Forecaster | None:
+        controller = self.controllers.get(site.control.controller)
+        return None if controller is None else controller.forecaster
+
+    def observe(self, state: ForecasterState, site_state: SiteState, news: Sequence[Fact]) -> None:
+        """Score past forecasts, and teach the models."""
+        for fact in news:
+            if isinstance(fact, facts.Ticked):
+                load.score_and_learn(state, site_state)
+            elif isinstance(fact, facts.Configured):
+                self._configure(state, site_state.site)
+            elif isinstance(fact, facts.HistoryReceived):
+                if isinstance(fact.history, inbound.ModelPart):
+                    state.trained_model.receive(fact.history, site_state.site)
+                elif isinstance(fact.history, inbound.History) and state.online_model:
+                    load.learn_history(state.online_model, site_state.site, fact.history)
+            if state.peak_model is not None:
+                state.peak_model.observe(site_state, fact)
+        if site_state.is_live and state.online_model is not None:
+            state.online_model.compact()
+
+    def _configure(self, state: ForecasterState, site: Site) -> None:
+        """Drop the forecasts that were made under other settings, and any unused model."""
+        state.load_forecast = state.peak_forecast = None
+        state.pending = [
+            s for s in state.pending if len(s.planned_kw) == site.forecast.horizon_steps
+        ]
+        state.peak_model = state.peak_model or PeakModel() if self._wanted(site) == "peak" else None
+        if self._wanted(site) != "online":
+            state.online_model = None
+        elif state.online_model is None or not state.online_model.suits(site):
+            state.online_model = OnlineModel.untrained(site)
+
+    def decide(
+        self, state: ForecasterState, site_state: SiteState, news: Sequence[Fact]
+    ) -> list[Outbound]:
+        """Forecast at each tick, and after new settings or history. A building's is hourly."""
+        if (problem := state.trained_model.problem) is not None:
+            name = f"model-refused:{site_state.input_count}"
+            return [site_state.alert(name, "model-refused", problem)]
+        has_changed = any(isinstance(f, facts.Configured | facts.HistoryReceived) for f in news)
+        if not has_changed and not any(isinstance(fact, facts.Ticked) for fact in news):
+            return []
+        peak = None if state.peak_model is None else state.peak_model.forecast(site_state)
+        wanted = self._wanted(site_state.site)
+        forecast = None if wanted is None else load.forecast_load(state, site_state, wanted, peak)
+        outputs: list[Outbound] = [each for each in (forecast, peak) if each]
+        building = site_state.site.building
+        if building and (has_changed or site_state.now_s >= state.building_forecast_s + HOUR_S):
+            outputs.append(forecast_building(site_state, building.max_kw))
+        return outputs
+
+    def apply(self, state: ForecasterState, site_state: SiteState, output: Outbound) -> None:
+        """Remember the newest plan and forecasts."""
+        if isinstance(output, outbound.PowerPlan):
+            state.plan = output
+        elif isinstance(output, outbound.Alert) and output.kind == "model-refused":
+            state.trained_model.problem = None
+        elif isinstance(output, outbound.PeakForecast):
+            state.peak_forecast = output
+        elif isinstance(output, outbound.BuildingForecast):
+            state.building_forecast_s = to_seconds(output.start)
+        elif isinstance(output, outbound.Forecast):
+            state.load_forecast = output
+            load.keep_for_scoring(state, site_state, output)
+
+    def awaits(self, state: ForecasterState) -> bool:
+        """Whether anything waits for another service, which nothing does."""
+        return False

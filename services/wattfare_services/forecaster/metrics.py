@@ -1,0 +1,24 @@
+"""The forecaster's metrics of a site."""
+
+from collections.abc import Iterator
+
+from wattfare_services.forecaster.state import ForecasterState
+from wattfare_services.state.metrics import W_PER_KW, MetricSample
+from wattfare_services.state.site import SiteState
+
+
+def metric_samples(state: ForecasterState, _site_state: SiteState) -> Iterator[MetricSample]:
+    """Give the newest forecasts, and how good the earlier ones were."""
+    if (outlook := state.peak_forecast) is not None:
+        for peak in outlook.peaks:
+            median_kw = peak.cycle_kw[len(peak.cycle_kw) // 2]
+            yield MetricSample("coming_peak_watts", median_kw * W_PER_KW, peak.name)
+        if (calibration := outlook.calibration) is not None:
+            for chance, share in zip(outlook.chances, calibration.under, strict=True):
+                yield MetricSample("coming_peak_under_ratio", share, f"{chance:g}")
+    if (forecast := state.load_forecast) is not None:
+        yield MetricSample("forecast_load_watts", forecast.load_kw[0] * W_PER_KW)
+        yield MetricSample("forecast_peak_watts", max(forecast.load_kw) * W_PER_KW)
+        if (score := forecast.score) is not None:
+            yield MetricSample("forecast_error_watts", score.rmse_kw * W_PER_KW, "forecast")
+            yield MetricSample("forecast_error_watts", score.naive_rmse_kw * W_PER_KW, "naive")

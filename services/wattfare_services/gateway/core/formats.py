@@ -1,0 +1,98 @@
+"""The formats that a charging profile can take. Each make of station accepts only some."""
+
+import itertools
+from typing import Literal, NamedTuple
+
+from wattfare_services.io.access_file import Station
+
+# A profile is for one transaction, or is the default of a connector or of the whole station, or
+# is a limit on the whole station. So only a station with one connector gets the last two.
+Purpose = Literal["transaction", "connector-default", "station-default", "station-max"]
+_PURPOSES_IN_ACCESS_FILE: dict[str, Purpose] = {
+    "TxProfile": "transaction",
+    "TxDefaultProfile": "connector-default",
+    "ChargePointMaxProfile": "station-max",
+}
+_USUAL_PERIODS = 6
+_MAX_PERIODS = 24
+_MAX_NEAR_FORMATS = 12
+
+
+class Capabilities(NamedTuple):
+    """What a station says that it can do. None means that it does not say."""
+
+    smart_charging: bool | None = None
+    takes_amps: bool = True
+    max_periods: int | None = None
+
+
+class ProfileFormat(NamedTuple):
+    """One way to write a schedule as a charging profile.
+
+    Attributes:
+        unit: 'A' or 'W'.
+        relative: Whether times count from the transaction's start, and not from a clock time.
+        plain: Whether limits are whole numbers, with no count of phases.
+    """
+
+    unit: str = "A"
+    relative: bool = False
+    max_periods: int = _USUAL_PERIODS
+    stack_level: int = 0
+    purpose: Purpose = "transaction"
+    plain: bool = False
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether such a profile outlives its transaction, and so takes the fallback's place."""
+        return self.purpose != "transaction"
+
+    def for_schedules(self, station: Station) -> list["ProfileFormat"]:
+        """List the formats to try for a session's schedule, starting with this one."""
+        # A lasting profile that was left behind would bind beside the new one.
+        if self.is_lasting:
+            return self._and_others(station, [self.purpose], [])
+        usual: list[Purpose] = ["transaction", "connector-default"]
+        return self._and_others(station, usual, ["station-default", "station-max"])
+
+    def for_fallbacks(self, station: Station) -> list["ProfileFormat"]:
+        """List the formats to try for a fallback.
+
+        A station's maximum would cap the schedules too.
+        """
+        purpose = self.purpose if self.is_lasting else "connector-default"
+        rare: list[Purpose] = ["station-default"] if purpose == "connector-default" else []
+        return self._replace(max_periods=1, purpose=purpose)._and_others(station, [purpose], rare)
+
+    def _and_others(
+        self, station: Station, purposes: list[Purpose], station_purposes: list[Purpose]
+    ) -> list["ProfileFormat"]:
+        """This format, then those that differ least, and then those that few stations need."""
+        every = itertools.product(
+            [self.unit] if station.unit else [self.unit, "W" if self.unit == "A" else "A"],
+            (self.relative, not self.relative),
+            (self.max_periods, 1),
+            (self.stack_level, 1 - self.stack_level),
+            purposes,
+        )
+        near = sorted(
+            dict.fromkeys(ProfileFormat(*each, self.plain) for each in every),
+            key=lambda other: sum(a != b for a, b in zip(other, self, strict=True)),
+        )
+        simplest = self._replace(relative=True, max_periods=1, plain=True)
+        rare = [
+            other._replace(purpose=purpose)
+            for purpose in (self.purpose, *station_purposes * (len(station.connectors) == 1))
+            for other in (self._replace(plain=purpose == self.purpose), simplest)
+        ]
+        return list(dict.fromkeys([*near[:_MAX_NEAR_FORMATS], *rare]))
+
+
+def first_format(station: Station, capabilities: Capabilities) -> ProfileFormat:
+    """The format to try first: as the access file says, or else as the station does."""
+    purpose = _PURPOSES_IN_ACCESS_FILE[station.purpose]
+    if purpose == "station-max" and len(station.connectors) > 1:
+        purpose = "connector-default"
+    unit = station.unit or ("A" if capabilities.takes_amps else "W")
+    periods = min(max(capabilities.max_periods or _USUAL_PERIODS, 1), _MAX_PERIODS)
+    return ProfileFormat(unit, station.relative, station.max_periods or periods, purpose=purpose)

@@ -1,0 +1,177 @@
+"""Works out which transaction a station's report belongs to, and when it happened.
+
+Stations' clocks are unset, wrong, or set in mid-session, and their transaction ids are lost or made
+up. A timestamp that cannot be right gives way to the time of receipt.
+"""
+
+import hashlib
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from wattfare.clock import DAY_S, HOUR_S
+from wattfare_services.client.times import now
+from wattfare_services.gateway.core.station import StationConnection
+from wattfare_services.gateway.core.transactions import LastReading, Transaction
+
+_MAX_READINGS = 500
+# Timestamps are cut to the second, and a first reading may be taken just before the start.
+_SLACK_S = 5
+_RETRIED_WITHIN_S = 300
+
+
+class MeterSample(NamedTuple):
+    """A register as a station reports it. It has no timestamp if the clock is plainly wrong."""
+
+    timestamp: datetime | None
+    register_wh: float
+
+
+class TransactionReport(NamedTuple):
+    """What a station says at the start or the stop of a transaction.
+
+    `timestamp_text` is the timestamp as it was sent, by which a repeat is known.
+    """
+
+    timestamp: datetime | None
+    timestamp_text: str
+    register_wh: float | None
+    tag: str
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+class TransactionMatcher:
+    """Matches one station's reports to its transactions."""
+
+    def __init__(self, connection: StationConnection) -> None:
+        self._connection = connection
+        self._station = connection.station.id
+        self._store = connection.context.transactions
+
+    def start(self, connector: int, report: TransactionReport) -> Transaction:
+        """Open a transaction. A start that is sent again gets the same one."""
+        timestamp, text, start_wh, tag = report._replace(tag=report.tag.upper())
+        key = _digest(connector, text, start_wh, tag)
+        known = self._store.by_key(self._station, key)
+        # With a clock that stands still, a new start looks just like the last.
+        if known is not None and (timestamp is not None or known.stop_wh is None):
+            return known
+        if (before := self._store.newest_on(self._station, connector)) is not None:
+            # Some stations stamp a start anew each time that they try to send it.
+            since_s = (timestamp or now()).timestamp() - before.started_s
+            is_same = (before.start_wh, before.tag, before.stop_wh) == (start_wh, tag, None)
+            is_unread = before.session_id not in self._store.last_readings
+            if is_same and is_unread and 0 <= since_s < _RETRIED_WITHIN_S:
+                return before
+            # Transactions are reported in order, so an earlier timestamp is a clock set back.
+            if timestamp is not None and timestamp.timestamp() < int(before.started_s):
+                timestamp = None
+        number = self._store.next_id(self._station)
+        started_s = (timestamp or now()).timestamp()
+        new = Transaction(
+            number, connector, f"ocpp-{number}", started_s, start_wh, tag, not timestamp
+        )
+        return self._store.add(self._station, new, key)
+
+    def find_by_id(self, number: int, register_wh: float | None) -> Transaction | None:
+        """Find the transaction that an id names. A station that makes ids up may use one again."""
+        found = self._store.find(self._station, number) if number > 0 else None
+        if found is None or found.session_id == f"ocpp-{number}":
+            return found
+        return None if 0 < (found.stop_wh or 0) < (register_wh or 0) else found
+
+    def adopt(self, number: int, connector: int, first: MeterSample, *marks: object) -> Transaction:
+        """Make a transaction for one whose start was not reported here. It is not yet stored."""
+        session_id = f"ocpp-{_digest(self._station, number, first.register_wh, *marks)}"
+        started_s = (first.timestamp or now()).timestamp()
+        return Transaction(number, connector, session_id, started_s, first.register_wh)
+
+    def guess_stopped(self, number: int, report: TransactionReport) -> Transaction | None:
+        """Find the transaction that a stop with an unknown id must mean.
+
+        A station that never got its transaction's id stops it as 0 or -1, or by the id that it gave
+        its readings. Of the connectors that fit, the card decides, and then the nearest register.
+        """
+        stop_wh = report.register_wh or 0
+        fitting = []
+        for connector in self._connection.connectors:
+            if (each := self._store.newest_on(self._station, connector)) is None:
+                continue
+            last = self._store.last_reading(each)
+            is_later = (
+                each.has_wrong_clock
+                or not report.timestamp
+                or each.started_s <= report.timestamp.timestamp()
+            )
+            fits_register = (each.start_wh or 0) <= stop_wh and each.stop_wh in (
+                None,
+                0,
+                report.register_wh,
+            )
+            if (number <= 0 or number == last.number) and is_later and fits_register:
+                fitting.append(
+                    (each.tag != report.tag.upper(), abs(stop_wh - last.register_wh), each)
+                )
+        return min(fitting, key=lambda found: found[:2])[2] if fitting else None
+
+    def date_samples(
+        self, transaction: Transaction, number: int, samples: list[MeterSample]
+    ) -> list[tuple[datetime, float]]:
+        """Turn samples into readings with times that can be believed, oldest first.
+
+        Too many are thinned out, by which a register loses no energy.
+        """
+        last = self._store.last_reading(transaction)
+        samples = [MeterSample(at, self._in_wh(transaction, last, at, wh)) for at, wh in samples]
+        good = sorted((at, wh) for at, wh in samples if at and self._fits(transaction, at, wh))
+        if len(good) < len(samples):
+            self._store.note_wrong_clock(self._station, transaction)
+            if (highest_wh := max(wh for _, wh in samples)) not in (wh for _, wh in good):
+                good.append((now(), highest_wh))
+        if good and good[-1][0].timestamp() >= last.time_s:
+            newest = LastReading(good[-1][0].timestamp(), good[-1][1], number)
+            self._store.last_readings[transaction.session_id] = newest
+        return good[:: -(len(good) // _MAX_READINGS + 1)][::-1]
+
+    def _in_wh(
+        self, transaction: Transaction, last: LastReading, at: datetime | None, value: float
+    ) -> float:
+        """Correct a register that is in kWh but labelled Wh.
+
+        Only then does 1,000 times the value go on from the last reading. The bound is loose, since
+        it only has to tell two units apart, and the services still check the reading.
+        """
+        charger_id = self._connection.charger_id(transaction.connector)
+        rating_kw = self._connection.context.view.rating_kw(charger_id) or 0
+        hours = ((at or now()).timestamp() - last.time_s) / HOUR_S
+        goes_on = -1 < value - last.register_wh / 1000 < 1 + 2 * rating_kw * hours
+        return 1000 * value if goes_on and 0 < value < last.register_wh / 20 else value
+
+    def _fits(self, transaction: Transaction, at: datetime, register_wh: float) -> bool:
+        """Whether a reading's time can be right. A late one is no higher than those after it."""
+        last = self._store.last_reading(transaction)
+        time_s = at.timestamp() + _SLACK_S
+        is_set_back = time_s < last.time_s and register_wh > last.register_wh
+        return time_s >= transaction.started_s and not is_set_back
+
+    def date_stop(
+        self, transaction: Transaction, report: TransactionReport
+    ) -> tuple[datetime, datetime | None]:
+        """When a transaction ended and, if its clock was wrong, the earliest it may have drawn.
+
+        It may have waited in a queue. Spread over a day more, its energy makes no false peak.
+        """
+        stored = self._store.find(self._station, transaction.id) or transaction
+        is_wrong = stored.has_wrong_clock and stored.session_id == transaction.session_id
+        at, _, stop_wh, _ = report
+        if (
+            at is None
+            or not self._fits(transaction, at, stop_wh or 0)
+            or (at.timestamp() == transaction.started_s and stop_wh != transaction.start_wh)
+        ):
+            at = now()
+            is_wrong = True
+        since_s = (transaction.started_s or at.timestamp()) - DAY_S
+        return at, datetime.fromtimestamp(since_s, UTC) if is_wrong else None

@@ -1,0 +1,171 @@
+"""Turns a setpoint into a charging profile, in whichever format a station needs."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wattfare.clock import to_seconds
+from wattfare.schedule import Schedule, power_at
+from wattfare_schemas.outbound import Setpoint
+from wattfare_schemas.schedules import setpoint_schedule
+from wattfare_services.client.times import now
+from wattfare_services.gateway.core.formats import ProfileFormat
+from wattfare_services.gateway.core.transactions import Transaction
+
+# A profile starts this long ago, so that a station whose clock is a little behind starts at once.
+_BACKDATE_S = 60
+FALLBACK_BACKDATE_S = 3600
+# A schedule that was cut short outlasts its renewal by this much.
+_GRACE_S = 90
+
+
+class ChargingProfile(NamedTuple):
+    """A charging profile, in the terms that all versions of OCPP share.
+
+    Attributes:
+        connector: Zero for the whole station.
+        periods: Pairs of seconds since the start, and the limit in the format's unit.
+        start_s: None for a relative profile.
+    """
+
+    id: int
+    connector: int
+    format: ProfileFormat
+    phases: int
+    periods: list[tuple[int, float]]
+    start_s: int | None
+    duration_s: int | None = None
+    transaction_id: int | None = None
+
+
+class Connector(NamedTuple):
+    """What a profile must know of the connector that it is for.
+
+    Attributes:
+        is_shared: Whether it is under a limit together with other chargers.
+        behind_s: How far its station's clock may be behind.
+    """
+
+    number: int
+    kw_per_a: float
+    phases: int
+    is_shared: bool = False
+    behind_s: int = 0
+
+    def kw_per_unit(self, profile_format: ProfileFormat) -> float:
+        """The power of one amp or one watt, whichever the format has."""
+        return self.kw_per_a if profile_format.unit == "A" else 0.001
+
+    def round_down_kw(self, limit_kw: float, profile_format: ProfileFormat) -> float:
+        """Round a limit down to the one decimal that a profile may have, or to none."""
+        step_kw = self.kw_per_unit(profile_format) / (1 if profile_format.plain else 10)
+        return math.floor(limit_kw / step_kw + 1e-3) * step_kw
+
+
+def profile_ids(connector: int) -> tuple[int, int]:
+    """The ids of a connector's lasting profile and of its transaction's. Each replaces the last."""
+    return 100 + connector, 200 + connector
+
+
+def wanted_schedule(
+    setpoint: Setpoint, connector: Connector, profile_format: ProfileFormat
+) -> Schedule:
+    """A setpoint from now on, with its fallback, rounded as the format needs."""
+    exact = setpoint_schedule(setpoint, to_seconds(now()))
+    rounded = ((start_s, connector.round_down_kw(kw, profile_format)) for start_s, kw in exact)
+    return [next(run) for _, run in itertools.groupby(rounded, lambda period: period[1])]
+
+
+def difference_kw(installed: Schedule, wanted: Schedule) -> tuple[float, float]:
+    """The most by which an installed schedule lies above the wanted one, and below it."""
+    times_s = np.array([max(start_s, wanted[0][0]) for start_s, _ in (*installed, *wanted)])
+    above_kw = power_at(installed, times_s) - power_at(wanted, times_s)
+    return float(above_kw.max()), float(-above_kw.min())
+
+
+def _build(
+    connector: Connector, profile_format: ProfileFormat, periods: Schedule, start_s: int
+) -> ChargingProfile:
+    digits = None if profile_format.plain else 1
+    kw_per_unit = connector.kw_per_unit(profile_format)
+    return ChargingProfile(
+        profile_ids(connector.number)[not profile_format.is_lasting],
+        0 if profile_format.purpose in ("station-default", "station-max") else connector.number,
+        profile_format,
+        connector.phases,
+        [(offset_s, round(kw / kw_per_unit, digits)) for offset_s, kw in periods],
+        None if profile_format.relative else start_s,
+    )
+
+
+def fallback_profile(
+    connector: Connector, profile_format: ProfileFormat, fallback_kw: float
+) -> ChargingProfile:
+    """Make the profile that has no end, and so holds whenever no other does."""
+    periods = [(0, connector.round_down_kw(fallback_kw, profile_format))]
+    start_s = to_seconds(now()) - FALLBACK_BACKDATE_S - connector.behind_s
+    return _build(connector, profile_format, periods, start_s)
+
+
+class CutSchedule(NamedTuple):
+    """The periods that fit into a profile, when they end, and when the rest must be sent."""
+
+    kept: Schedule
+    end_s: int | None = None
+    renew_s: int | None = None
+
+
+def cut(schedule: Schedule, max_periods: int, *, is_shared: bool) -> CutSchedule:
+    """Cut a schedule to the number of periods that a station takes.
+
+    Under a shared limit, what holds if no renewal comes must never be above the whole schedule.
+    """
+    if len(schedule) <= max_periods:
+        return CutSchedule(schedule)
+    kept = schedule[:max_periods]
+    next_s, next_kw = schedule[max_periods]
+    last_s, last_kw = kept[-1]
+    expires_s = schedule[-1][0]
+    min_kw = min(kw for _, kw in schedule[max_periods - 1 : -1])
+    early_s = min(_GRACE_S, (next_s - last_s) // 2) * (max_periods > 1)
+    if not is_shared:
+        return CutSchedule(kept, next_s + _GRACE_S, next_s - early_s)
+    if min_kw == last_kw:
+        return CutSchedule(kept, expires_s, next_s - early_s)
+    if max_periods > 1:
+        early_s = min(_GRACE_S, (last_s - kept[-2][0]) // 2) * (max_periods > 2)
+        return CutSchedule([*kept[:-1], (last_s, min_kw)], expires_s, last_s - early_s)
+    return CutSchedule(kept, next_s + _GRACE_S * (next_kw > last_kw), next_s)
+
+
+def transaction_profile(
+    connector: Connector,
+    profile_format: ProfileFormat,
+    schedule: Schedule,
+    transaction: Transaction,
+) -> tuple[ChargingProfile, int | None]:
+    """Make the profile of a session's schedule, and say when it must be sent again, if at all.
+
+    A relative profile counts from the transaction's start, but some stations count from its
+    receipt. So it is sent again at each change of the limit, as is one for a clock that may be
+    behind.
+    """
+    kept, end_s, renew_s = cut(schedule, profile_format.max_periods, is_shared=connector.is_shared)
+    now_s = schedule[0][0]
+    start_s = now_s - _BACKDATE_S - connector.behind_s
+    if profile_format.relative:
+        start_s = min(int(transaction.started_s), now_s)
+    if profile_format.is_lasting and end_s and connector.is_shared and len(kept) > 1:
+        kept = [*kept[:-1], (kept[-1][0], min(kept[-1][1], schedule[-1][1]))]
+        renew_s = min(renew_s or kept[-1][0], kept[-1][0])
+    if (profile_format.relative or connector.behind_s) and len(schedule) > 1:
+        renew_s = schedule[1][0]
+    periods = [(0, kept[0][1]), *((time_s - start_s, limit_kw) for time_s, limit_kw in kept[1:])]
+    profile = _build(connector, profile_format, periods, start_s)
+    # A lasting profile has no end, or the station would then be left with no limit at all.
+    if not profile_format.is_lasting:
+        duration_s = None if end_s is None else end_s - start_s
+        profile = profile._replace(duration_s=duration_s, transaction_id=transaction.id)
+    return profile, renew_s

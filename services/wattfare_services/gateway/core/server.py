@@ -1,0 +1,202 @@
+"""Accepts the stations' WebSockets, and keeps track of which are connected."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from wattfare.errors import InputError
+from wattfare.fields import Option
+from wattfare_schemas import inbound, outbound
+from wattfare_services.client.rate_limit import RateLimit, client_key
+from wattfare_services.client.site_view import NoSite, SiteView
+from wattfare_services.gateway.core.admission import find_station, is_authenticated
+from wattfare_services.gateway.core.installed_limits import InstalledLimits
+from wattfare_services.gateway.core.protocol import Adapter
+from wattfare_services.gateway.core.sessions import SessionReporter
+from wattfare_services.gateway.core.station import GatewayContext, StationConnection
+from wattfare_services.gateway.core.station_sync import StationSync
+from wattfare_services.gateway.core.transactions import TransactionStore
+from wattfare_services.io.access_file import Access, Station, read_access
+from wattfare_services.runtime.bus import Bus, NotStored
+
+logger = logging.getLogger(__name__)
+
+MAX_MESSAGE_BYTES = 1_000_000
+_POLL_EVERY_S = 2
+# After a restart, stations get this many polls to come back.
+_GRACE_POLLS = 30
+
+AdapterFactory = Callable[[WebSocket, StationConnection], Adapter]
+
+
+class Gateway:
+    """The OCPP server.
+
+    `adapters` has one for each WebSocket subprotocol, in lower case. The first also serves stations
+    that name none. `is_local` says that only this machine can reach the server.
+    """
+
+    def __init__(
+        self,
+        bus: Bus,
+        view: SiteView,
+        transactions: TransactionStore,
+        adapters: Mapping[str, AdapterFactory],
+        access_file: Path | None,
+        *,
+        is_local: bool,
+    ) -> None:
+        self._adapters = adapters
+        self._file = access_file
+        self._file_ns = self._modified_ns()
+        self._is_local = is_local
+        access = Access() if access_file is None else read_access(access_file)
+        self._context = GatewayContext(bus, view, transactions, access, InstalledLimits(view))
+        self._connections: dict[str, StationConnection] = {}
+        self._by_charger: dict[str, StationConnection] = {}
+        self._unreported: set[str] = set()
+        self._choices: set[tuple[str, Option | None]] = set()
+        self._failures = RateLimit(0.1, 10)
+        self._attempts = RateLimit(50, 2_000)
+        view.listeners.append(self._wake_stations)
+
+    def _wake_stations(self, event: object) -> None:
+        """Wake the stations that have a new setpoint, a driver's new choice, or new settings."""
+        chargers: Iterable[str] = ()
+        if isinstance(event, outbound.Setpoint):
+            chargers = [event.charger_id]
+        elif isinstance(event, outbound.PowerPlan):
+            choices = {(each.charger_id, each.choice) for each in event.promises}
+            chargers = [key for key, _ in choices - self._choices]
+            self._choices = choices
+        elif isinstance(event, inbound.SiteConfigured):
+            chargers = self._by_charger
+        for connection in filter(None, map(self._by_charger.get, chargers)):
+            connection.wake.set()
+
+    def _find_station(self, station_id: str) -> Station | None:
+        return find_station(self._context.access, self._context.view.site.ratings_kw, station_id)
+
+    def _admit(self, socket: WebSocket, *, speaks_ocpp: bool) -> Station | str:
+        """The station that is connecting, or why it is refused."""
+        station_id = socket.path_params["station_id"].rstrip("/")
+        client = client_key(socket)
+        if self._attempts.wait_s(client) or self._failures.wait_s(client + station_id[:200]):
+            return "it has tried too often"
+        self._attempts.take(client)
+        try:
+            station = self._find_station(station_id)
+        except NoSite:
+            return "no live site is known yet"
+        if station is None:
+            return "the site has no such charger"
+        if not speaks_ocpp:
+            return f"it offers none of the protocols {', '.join(self._adapters)}"
+        if not is_authenticated(socket, station, is_local=self._is_local):
+            self._failures.take(client + station_id[:200])
+            return (
+                "its password is wrong"
+                if station.password
+                else "the access file gives it no password"
+            )
+        return station
+
+    async def accept(self, socket: WebSocket) -> None:
+        """Serve one WebSocket until it closes. A station's new connection ends its old one."""
+        offered = socket.scope.get("subprotocols") or ()
+        protocol = next((name for name in offered if name.lower() in self._adapters), None)
+        station = self._admit(socket, speaks_ocpp=bool(protocol or not offered))
+        if isinstance(station, str):
+            extra = {"station": socket.path_params["station_id"][:128]}
+            logger.warning("refused a charger: %s", station, extra=extra)
+            await socket.close(1008)
+            return
+        await socket.accept(protocol)
+        if (before := self._connections.get(station.id)) is not None:
+            before.closed.set()
+        connection = self._connections[station.id] = StationConnection(self._context, station)
+        chargers = list(filter(None, station.connectors))
+        self._by_charger |= dict.fromkeys(chargers, connection)
+        make_adapter = self._adapters[(protocol or next(iter(self._adapters))).lower()]
+        try:
+            await _serve(socket, connection, make_adapter(socket, connection))
+        finally:
+            if self._connections.get(station.id) is connection:
+                del self._connections[station.id]
+                for key in chargers:
+                    self._by_charger.pop(key, None)
+                self._unreported.update(chargers)
+                await self._report_offline()
+
+    async def _report_offline(self) -> None:
+        view = self._context.view
+        gone = self._unreported - self._by_charger.keys()
+        self._unreported = set()
+        try:
+            known = gone & view.site.ratings_kw.keys() if gone else ()
+            events = [
+                inbound.ChargerStatus(**view.header(), charger_id=k, status="offline")
+                for k in known
+            ]
+            await self._context.bus.publish(events)
+        except (NotStored, NoSite):
+            self._unreported |= gone
+
+    def _modified_ns(self) -> int:
+        with contextlib.suppress(OSError):
+            return 0 if self._file is None else self._file.stat().st_mtime_ns
+        return -1
+
+    def _reload_access(self) -> None:
+        """Read the access file if it has changed, and disconnect the stations that this affects."""
+        if self._file is None or (modified_ns := self._modified_ns()) == self._file_ns:
+            return
+        self._file_ns = modified_ns
+        try:
+            self._context.access = read_access(self._file)
+        except InputError as error:
+            logger.error("%s; the earlier one stays in force", error)
+        for key, connection in self._connections.items() if self._context.view.is_ready else ():
+            if self._find_station(key) != connection.station:
+                connection.closed.set()
+
+    async def run(self) -> None:
+        """Keep following the access file, ending abandoned transactions and reporting absences."""
+        view = self._context.view
+        polls = 0
+        while True:
+            await asyncio.sleep(_POLL_EVERY_S)
+            polls += view.is_ready
+            self._reload_access()
+            if polls == _GRACE_POLLS:
+                # If the gateway was killed, nobody said that these went.
+                self._unreported |= {
+                    key
+                    for key, seen in view.chargers.items()
+                    if seen.about and seen.status and seen.status.status == "online"
+                }
+            for connection in list(self._connections.values()):
+                with contextlib.suppress(NotStored, NoSite):
+                    await SessionReporter(connection).end_abandoned()
+            await self._report_offline()
+
+
+async def _serve(socket: WebSocket, connection: StationConnection, adapter: Adapter) -> None:
+    """Run a connection until either side ends it. Whatever goes wrong ends this one alone."""
+    work = (adapter.listen(), StationSync(connection, adapter).run(), connection.closed.wait())
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            if not isinstance(error := task.exception(), WebSocketDisconnect | None):
+                extra = {"station": connection.station.id}
+                logger.error("a connection failed", exc_info=error, extra=extra)
+    finally:
+        for task in tasks:
+            task.cancel()
+        with contextlib.suppress(RuntimeError, WebSocketDisconnect):
+            await socket.close()

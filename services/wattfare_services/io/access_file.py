@@ -1,0 +1,108 @@
+"""The access file: the stations that may connect, and the cards that may charge.
+
+It is kept apart from the site file, whose content is published on a topic.
+"""
+
+import re
+from datetime import time
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+
+from wattfare.errors import InputError, explain
+from wattfare.fields import FrozenModel, Id, either_name
+from wattfare.site.equipment import MAX_CHARGERS, Name
+from wattfare.site.settings import MAX_ENERGY_WH, check_timezone
+from wattfare_services.io.sites.reader import read_versioned
+
+MIN_SECRET_CHARS = 8
+
+
+def _padded(value: object) -> object:
+    return value.zfill(5) if isinstance(value, str) and re.fullmatch(r"\d:\d\d", value) else value
+
+
+class Station(FrozenModel):
+    """A charging station: one OCPP connection, with one or more connectors."""
+
+    id: Name
+    password: Annotated[SecretStr, Field(min_length=MIN_SECRET_CHARS)] | None = None
+    connectors: tuple[Name, ...] = Field(
+        (), max_length=32, description="The site's chargers on its connectors 1, 2 and so on."
+    )
+    unit: Literal["A", "W"] | None = None
+    relative: bool = False
+    purpose: Literal["TxProfile", "TxDefaultProfile", "ChargePointMaxProfile"] = "TxProfile"
+    meter_unit: Literal["Wh", "kWh"] = Field("Wh", description="Of what it reports as Wh.")
+    max_periods: int | None = Field(
+        None, ge=1, le=1_000, validation_alias=either_name("max_periods")
+    )
+    timezone: Annotated[str, AfterValidator(check_timezone)] | None = None
+    auto_start: bool = False
+
+    @property
+    def meter_scale(self) -> int:
+        """The factor from what the station reports as Wh to real Wh."""
+        return 1_000 if self.meter_unit == "kWh" else 1
+
+
+class Card(FrozenModel):
+    """A driver's card, with their usual request and choice."""
+
+    id: Annotated[Name, AfterValidator(str.strip), Field(max_length=64)]
+    driver: Id | None = None
+    blocked: bool = False
+    choice: Literal["scheduled", "regular"] | None = None
+    energy_kwh: float | None = Field(None, ge=0.001, le=MAX_ENERGY_WH / 1000)
+    departure: Annotated[time, BeforeValidator(_padded)] | None = None
+    stay_hours: float | None = Field(None, ge=0.05, le=24 * 30)
+
+
+Verdict = Literal["Accepted", "Blocked", "Invalid"]
+
+
+class Access(FrozenModel):
+    """The content of an access file."""
+
+    version: Literal[1] = 1
+    open: bool | None = Field(None, description="Left out, a site is open unless it lists cards.")
+    stations: tuple[Station, ...] = Field((), max_length=MAX_CHARGERS)
+    cards: tuple[Card, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for kind, names in (
+            ("station", [station.id for station in self.stations]),
+            ("connector", [name for station in self.stations for name in station.connectors]),
+            ("card", [card.id.upper() for card in self.cards]),
+        ):
+            if len(set(names)) < len(names):
+                twice = next(name for name in names if names.count(name) > 1)
+                raise ValueError(f"the {kind} {twice!r} is listed twice")
+        return self
+
+    def card(self, tag: str) -> Card | None:
+        """Look a card up by its tag. OCPP compares tags whatever their case."""
+        return next((card for card in self.cards if card.id.upper() == tag.strip().upper()), None)
+
+    def verdict(self, tag: str) -> Verdict:
+        """Decide whether a tag may charge."""
+        if (card := self.card(tag)) is not None:
+            return "Blocked" if card.blocked else "Accepted"
+        return "Accepted" if (not self.cards if self.open is None else self.open) else "Invalid"
+
+
+def read_access(path: Path) -> Access:
+    """Read and check an access file."""
+    try:
+        return Access.model_validate(read_versioned(path), extra="forbid")
+    except ValidationError as error:
+        raise InputError(f"{path} is not a valid access file: {explain(error, Access)}") from None

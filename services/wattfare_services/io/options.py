@@ -1,0 +1,120 @@
+"""Turns a command's options into the site, the sessions and the formats that they name."""
+
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from wattfare.errors import InputError, explain
+from wattfare.pricing.menu import Menu
+from wattfare.site.replay_settings import ExportFormat
+from wattfare.site.settings import Site
+from wattfare.tariffs.tariff import Tariff
+from wattfare_services.io.intervals.reader import LoadFormat
+from wattfare_services.io.sessions.download import Unavailable, slrpev_file
+from wattfare_services.io.sessions.reader import read_sessions
+from wattfare_services.io.sessions.recording import Recording
+from wattfare_services.io.sessions.sample import generate_sample
+from wattfare_services.io.sites.reader import read_site, read_tariff
+
+FilePath = str | PathLike[str]
+GivenOptions = Mapping[str, Any]
+Format = TypeVar("Format", bound=BaseModel)
+_ANY_CASE = ("date_order", "decimal", "energy_unit", "duration_unit", "unit")
+
+
+def parse_menu(text: str) -> Menu:
+    """Read the value of `--menu`: two prices, one price, or `free`."""
+    try:
+        prices = [
+            Decimal(0 if text.lower() == "free" else part.replace(",", "."))
+            for part in text.split("/")
+        ]
+        scheduled, regular = prices * 2 if len(prices) == 1 else prices
+        return Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
+    except ValidationError as error:
+        raise InputError(f"--menu {text}: {explain(error)}") from None
+    except (ValueError, InvalidOperation):
+        raise InputError(
+            f"--menu {text} is not two prices per kWh; write SCHEDULED/REGULAR as in 0.40/0.45, or "
+            "one price, or free"
+        ) from None
+
+
+def _format(kind: type[Format], settings: GivenOptions) -> Format:
+    given = {
+        name: value.lower() if name in _ANY_CASE and isinstance(value, str) else value
+        for name, value in settings.items()
+        if name in kind.model_fields and value is not None
+    }
+    try:
+        return kind.model_validate(given)
+    except ValidationError as error:
+        raise InputError(f"an option is wrong: {explain(error)}") from None
+
+
+def resolve_export_format(stored: ExportFormat, options: GivenOptions) -> ExportFormat:
+    """The format of an export, as the options give it, or else the site file."""
+    given = {name: value for name, value in options.items() if value is not None}
+    return _format(
+        ExportFormat, dict(stored) | given | {"columns": stored.columns | given.get("columns", {})}
+    )
+
+
+def resolve_load_format(options: GivenOptions) -> LoadFormat:
+    """The format of interval data, as the options give it."""
+    own = {"columns": options.get("load_columns"), "unit": options.get("load_unit")}
+    return _format(LoadFormat, {**options, **own})
+
+
+def change_site(site: Site, **settings: Any) -> Site:
+    """Change a site's settings. Raises `InputError` if they are then not valid."""
+    try:
+        return site.changed(**settings)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def site_changes(site: Site, options: GivenOptions, notes: list[str]) -> dict[str, Any]:
+    """The settings that the options override. Warnings of a tariff file go into `notes`."""
+    changes = {
+        name: options[name] for name in ("timezone", "limit_kw") if options.get(name) is not None
+    }
+    if (tariff := options.get("tariff")) is not None:
+        changes["tariff"] = (
+            tariff if isinstance(tariff, Tariff) else read_tariff(Path(tariff), notes)
+        )
+    if (menu := options.get("menu")) is not None:
+        changes["pricing"] = {"fixed_menu": parse_menu(menu) if isinstance(menu, str) else menu}
+    changes["replay"] = {"export": resolve_export_format(site.replay.export, options)}
+    if (share := options.get("draw_share")) is not None:
+        changes["replay"]["cars"] = dict(site.replay.cars) | {"draw_share": share}
+    return changes
+
+
+def resolve_site(options: GivenOptions, notes: list[str]) -> tuple[Site, set[str]]:
+    """The site with the options applied, and the names of the settings that the user stated."""
+    site = options.get("site") or Site()
+    site = site if isinstance(site, Site) else read_site(Path(site), notes)
+    changes = site_changes(site, options, notes)
+    return change_site(site, **changes), site.model_fields_set | changes.keys()
+
+
+def load_recording(
+    sessions: FilePath | None, site: Site, stated: set[str], seed: int, notes: list[str]
+) -> Recording:
+    """Read the sessions that a command names: a file, `slrpev`, `sample`, or with None the best."""
+    timezone = site.timezone if "timezone" in stated else None
+    if sessions in (None, "slrpev"):
+        try:
+            return read_sessions(slrpev_file(), timezone, site.replay.export)
+        except Unavailable as error:
+            if sessions is not None:
+                raise
+            notes.append(f"SlrpEV's sessions cannot be had, so a generated sample is used: {error}")
+    if sessions is None or sessions == "sample":
+        return generate_sample(site, seed)
+    return read_sessions(Path(sessions), timezone, site.replay.export)

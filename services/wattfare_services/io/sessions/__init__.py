@@ -1,0 +1,1 @@
+"""Reads recorded charging sessions, and finds out what each column of an export means."""

@@ -1,0 +1,286 @@
+"""Reads a charging network's export of sessions."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import tzinfo
+from functools import partial
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, Literal
+
+from wattfare.clock import HOUR_S, to_datetime
+from wattfare.errors import InputError
+from wattfare.site.replay_settings import ColumnMeaning, ExportFormat
+from wattfare.site.settings import MAX_ENERGY_WH, Site
+from wattfare_services.garbage_collection import collecting_rarely
+from wattfare_services.io.sessions.meanings import find_columns, header_score, is_slrpev
+from wattfare_services.io.sessions.quantities import durations_s, energies_wh
+from wattfare_services.io.sessions.recording import RecordedSession, Recording
+from wattfare_services.io.sessions.stay_columns import ODD_STAY_S
+from wattfare_services.io.sessions.stays import (
+    row_zones,
+    stay_from_end,
+    stay_from_start,
+    zone_from_offsets,
+)
+from wattfare_services.io.tables import times
+from wattfare_services.io.tables.table import Table, read_table
+from wattfare_services.io.tables.time_columns import header_offset_s, parse_time_column
+from wattfare_services.io.tables.times import ParsedTime, instant_s, wall_s
+from wattfare_services.io.tables.zones import zone_named
+
+_PAPER_SITE = "25"
+_CHOICES: dict[str, Literal["scheduled", "regular"]] = {
+    "scheduled": "scheduled",
+    "regular": "regular",
+}
+# So that a charger and its connector fit one id.
+_LABEL_BYTES = 60
+# A row's arrival and departure, or why it has none; its stated departure; and its zone.
+_RowTimes = tuple[tuple[int, int] | str, int | None, tzinfo]
+
+
+def read_sessions(path: Path, timezone: str | None, export: ExportFormat) -> Recording:
+    """Read an export. With no `timezone`, it takes the file's own if any, and else the paper's."""
+    with collecting_rarely():
+        table = read_table(path, export, partial(header_score, given=export.columns))
+        if not table.sample:
+            raise InputError(f"{path} holds no sessions: no row follows its header")
+        return _ExportReader(table, export).read(path.name, timezone)
+
+
+def _label(cell: Any, max_bytes: int = _LABEL_BYTES) -> str:
+    """Turn a cell into an id of limited length. A spreadsheet may have made 17 into 17.0."""
+    text = "" if cell is None else str(cell).removesuffix(".0")
+    if not text.isprintable():
+        text = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    if len(text) > max_bytes // 4 and len(data := text.encode()) > max_bytes:
+        half = max_bytes // 2 - 1
+        text = f"{data[:half].decode(errors='ignore')}~{data[-half:].decode(errors='ignore')}"
+    return text
+
+
+class _ExportReader:
+    def __init__(self, table: Table, export: ExportFormat) -> None:
+        self._table = table
+        self._export = export
+        columns = find_columns(table, export.columns)
+        self._columns = columns.found
+        self._notes = columns.notes
+        self._places, cells, self._faults = table.take(list(self._columns.values()))
+        self._cells = dict(zip(self._columns, cells, strict=True))
+        self._none: list[Any] = [None] * len(self._places)
+        self._reading = {"file": table.form} | {m: repr(self._name(m)) for m in self._columns}
+
+    def _name(self, meaning: ColumnMeaning) -> str:
+        return self._table.header[self._columns[meaning]]
+
+    def _column(self, meaning: ColumnMeaning) -> list[Any]:
+        return self._cells.get(meaning, self._none)
+
+    def _times(
+        self, day: ColumnMeaning, clock: ColumnMeaning | None = None
+    ) -> list[ParsedTime | None]:
+        present = [meaning for meaning in (day, clock) if meaning and meaning in self._cells]
+        if not present:
+            return self._none
+        names = list(map(self._name, present))
+        for meaning, name in zip(present, names, strict=True):
+            if (offset_s := header_offset_s(name)) is not None:
+                self._reading[meaning] += ", in UTC" + f"{offset_s / HOUR_S:+g}" * bool(offset_s)
+        return parse_time_column(self._cells.get(day), clock and self._cells.get(clock), names)
+
+    def _energies_wh(
+        self, meaning: ColumnMeaning, less: ColumnMeaning | None = None
+    ) -> list[float | None]:
+        if meaning not in self._cells:
+            return self._none
+        name = self._name(meaning)
+        starts = None if less is None else self._cells[less]
+        found, how, is_inferred = energies_wh(
+            self._table, name, self._cells[meaning], self._export, starts
+        )
+        self._reading[meaning] += f", {how}"
+        if is_inferred:
+            self._notes.append(
+                f"{name!r} names no unit. By its size it is {how}; see --energy-unit."
+            )
+        return found
+
+    def _zones(
+        self, given: str | None, times: Sequence[ParsedTime | None], order: str
+    ) -> tuple[str, list[tzinfo]]:
+        """The site's zone, and for each row the zone of its times that have no offset."""
+        written = [str(cell or "") for cell in self._column("timezone")]
+        named = max(filter(zone_named, set(written)), key=written.count, default="")
+        if not (zone := given or zone_named(named)):
+            fitting = zone_from_offsets(times, written, order)
+            zone = fitting or Site().timezone
+            why = "fits the file's offsets" if fitting else "is assumed, as the file names no zone"
+            if not is_slrpev(self._table):
+                self._notes.append(f"The time zone {zone} {why}; see --timezone.")
+        self._reading["time zone"] = zone
+        return zone, row_zones(written, zone)
+
+    def _durations_s(self, *, is_needed: bool) -> list[float | None]:
+        if "duration" not in self._cells:
+            return self._none
+        name = self._name("duration")
+        found, how = durations_s(
+            self._table, name, self._cells["duration"], self._export, is_needed=is_needed
+        )
+        self._reading["duration"] += f", {how}"
+        return found
+
+    def _date_order(self, *columns: list[ParsedTime | None]) -> str:
+        """The order of day and month. The first two columns are the arrivals and the departures."""
+
+        def count_odd_stays(order: str) -> int:
+            spans = (
+                (wall_s(a, order), wall_s(b, order)) for a, b, *_ in zip(*columns, strict=True)
+            )
+            return sum(not 0 <= b - a <= ODD_STAY_S for a, b in spans if a and b)
+
+        order, why = times.date_order(columns, self._export.date_order, count_odd_stays)
+        if why:
+            self._reading["dates"] = why
+            self._notes += [f"Dates are read {why}."] if "--" in why else []
+        return order
+
+    def _read_times(self, timezone: str | None) -> tuple[str, list[_RowTimes]]:
+        """The site's zone, and each row's times."""
+        arrivals = self._times("arrival", "arrival_time")
+        departures = self._times("departure", "departure_time")
+        stated = self._times("stated_departure")
+        if any(arrivals) and not any(each and each.clock_s is not None for each in arrivals):
+            raise InputError(
+                f"{self._name('arrival')!r} holds dates with no time of day; name the times with "
+                "--column arrival_time=NAME"
+            )
+        stays_s = self._durations_s(is_needed=not (any(arrivals) and any(departures)))
+        order = self._date_order(arrivals, departures, stated)
+        has_arrivals = "arrival" in self._cells
+        zone_name, zones = self._zones(timezone, arrivals if has_arrivals else departures, order)
+        rows: list[_RowTimes] = []
+        for start, end, due, stay_s, zone in zip(
+            arrivals, departures, stated, stays_s, zones, strict=True
+        ):
+            stay = (
+                stay_from_start(start, end, stay_s, order, zone)
+                if has_arrivals
+                else stay_from_end(end, stay_s, order, zone)
+            )
+            due_s = due and wall_s(due, order)
+            rows.append(
+                (stay, instant_s(due_s, due.offset_s, zone) if due and due_s else None, zone)
+            )
+        return zone_name, rows
+
+    def _read_rows(self, row_times: list[_RowTimes]) -> Iterator[RecordedSession | str]:
+        """Each row's session, or the reason why it gives none."""
+        if "energy" in self._cells:
+            delivered_wh = self._energies_wh("energy")
+        else:
+            delivered_wh = self._energies_wh("meter_stop", "meter_start")
+        has_requests = any(self._column("requested_energy"))
+        requested_wh = self._energies_wh("requested_energy") if has_requests else self._none
+        sites, wanted = self._sites()
+        others = zip(self._column("session"), self._column("choice"), self._chargers(), strict=True)
+        rows = zip(row_times, delivered_wh, requested_wh, others, strict=True)
+        seen = set()
+        for at, ((stay, stated_s, zone), energy_wh, asked_wh, (key, choice, charger)) in enumerate(
+            rows
+        ):
+            if at in self._faults or isinstance(stay, str):
+                yield self._faults.get(at) or str(stay)
+            elif energy_wh is None:
+                yield "has no energy that can be read"
+            elif not 0 <= energy_wh <= MAX_ENERGY_WH:
+                yield f"has an energy below zero or over {MAX_ENERGY_WH // 1000:,} kWh"
+            elif wanted not in (None, sites[at]):
+                yield "is at another site"
+            elif key is not None and (key, stay, energy_wh) in seen:
+                yield "repeats an earlier row"
+            else:
+                seen.add((key, stay, energy_wh))
+                # Named by its start, so that its driver is the same in any part of the file.
+                name = (
+                    _label(key, 2 * _LABEL_BYTES - 10)
+                    or f"{to_datetime(stay[0], zone):%Y%m%dT%H%M%S}"
+                )
+                asked_wh = asked_wh if 0 < (asked_wh or 0) <= MAX_ENERGY_WH else None
+                choice = choice and _CHOICES.get(str(choice).lower())
+                yield RecordedSession(
+                    name, *stay, energy_wh, asked_wh, stated_s, choice or None, charger
+                )
+
+    def read(self, name: str, timezone: str | None) -> Recording:
+        zone, row_times = self._read_times(timezone)
+        sessions = []
+        skipped = []
+        for place, row in zip(self._places, self._read_rows(row_times), strict=True):
+            if isinstance(row, str):
+                skipped.append((f"{self._table.unit} {place}", row))
+            else:
+                sessions.append(row)
+        if not sessions:
+            raise InputError(
+                f"no row of {self._table.name} is a usable session; {' '.join(skipped[0])}. It was "
+                f"read as: {'; '.join(f'{k}: {v}' for k, v in self._reading.items())}. "
+                "See --column."
+            )
+        return Recording(
+            name,
+            self._table.sha256,
+            _with_unique_ids(sessions),
+            is_slrpev(self._table),
+            zone,
+            skipped_rows=tuple(skipped),
+            reading=self._reading,
+            notes=tuple(self._notes),
+        )
+
+    def _chargers(self) -> list[str | None]:
+        """Each row's charger, with spellings that differ only in case or form made the same."""
+        places = list(zip(self._column("charger"), self._column("connector"), strict=True))
+        ids: dict[tuple[Any, Any], str] = {}
+        spellings: dict[str, str] = {}
+        for place in dict.fromkeys(places):
+            if place[0] is not None or "charger" not in self._cells:
+                label = unicodedata.normalize("NFC", "-".join(filter(None, map(_label, place))))
+                folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+                ids[place] = spellings.setdefault(folded, label)
+        return [ids.get(place) or None for place in places]
+
+    def _sites(self) -> tuple[list[str], str | None]:
+        """Each row's site, and the one to keep."""
+        sites = ["" if cell is None else _label(cell) for cell in self._column("site")]
+        wanted = self._export.source_site
+        counts = Counter(site for at, site in enumerate(sites) if site and at not in self._faults)
+        listed = (
+            ", ".join(sorted(counts)[:30]) + (" and more" if len(counts) > 30 else "") or "none"
+        )
+        if wanted is not None and wanted not in counts:
+            raise InputError(f"{self._table.name} has no site {wanted}; it has {listed}")
+        if wanted is None and len(counts) > 1:
+            if is_slrpev(self._table):
+                wanted = _PAPER_SITE if _PAPER_SITE in counts else counts.most_common(1)[0][0]
+            used = f"{wanted} is used" if wanted else "all are taken as one"
+            self._notes.append(
+                f"The file holds the sites {listed}; {used}. Choose with --source-site."
+            )
+        return sites, wanted
+
+
+def _with_unique_ids(sessions: list[RecordedSession]) -> tuple[RecordedSession, ...]:
+    sessions.sort(key=attrgetter("arrival_s", "departure_s", "delivered_wh", "id"))
+    seen = Counter[str]()
+    taken = {session.id for session in sessions}
+    for at, session in enumerate(sessions if len(taken) < len(sessions) else ()):
+        seen[session.id] += 1
+        if seen[session.id] > 1:
+            while (key := f"{session.id}~{seen[session.id]}") in taken:
+                seen[session.id] += 1
+            sessions[at] = session._replace(id=key)
+    return tuple(sessions)

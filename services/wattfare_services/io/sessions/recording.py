@@ -1,0 +1,44 @@
+"""Charging sessions as a file recorded them."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+
+class RecordedSession(NamedTuple):
+    """One row of an export."""
+
+    id: str
+    arrival_s: int
+    departure_s: int
+    delivered_wh: float
+    requested_wh: float | None = None
+    stated_departure_s: int | None = None
+    choice: Literal["scheduled", "regular"] | None = None
+    charger_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """The sessions of one file.
+
+    Attributes:
+        skipped_rows: The place and the reason of each row that gave no session.
+        reading: How the file and each of its columns were read, in words.
+        notes: What had to be assumed for that.
+    """
+
+    name: str
+    sha256: str
+    sessions: tuple[RecordedSession, ...]
+    is_slrpev: bool
+    timezone: str
+    is_generated: bool = False
+    skipped_rows: tuple[tuple[str, str], ...] = ()
+    reading: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def skipped(self) -> Counter[str]:
+        """How many rows were skipped, by reason."""
+        return Counter(reason for _, reason in self.skipped_rows)

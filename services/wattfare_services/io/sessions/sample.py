@@ -1,0 +1,59 @@
+"""Generates a workplace like SlrpEV's in 2023, for when no real file is at hand."""
+
+import hashlib
+from datetime import date, datetime, timedelta
+
+import numpy as np
+
+from wattfare.clock import HOUR_S, to_seconds
+from wattfare.site.settings import Site
+from wattfare_services.io.sessions.recording import RecordedSession, Recording
+
+FIRST_DAY = date(2022, 1, 1)
+LAST_DAY = date(2023, 12, 31)
+
+# SlrpEV's percentiles in 2023, with ends added. It had about 114 sessions a month on 8 chargers,
+# and 89% of them began on a weekday.
+_ARRIVAL_H = ([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1], [6.0, 7.7, 8.9, 10.8, 15.1, 18.7, 21.5])
+_STAY_H = ([0, 0.1, 0.5, 0.9, 1], [0.3, 1.0, 3.7, 7.7, 10.5])
+_WORKDAY_CARS_PER_CHARGER = 0.605
+_OTHER_CARS_PER_CHARGER = 0.17
+_SCHEDULED_SHARE = 0.25
+
+
+def generate_sample(site: Site, seed: int) -> Recording:
+    """Generate two years of sessions, so that a replay of the second has history to learn from."""
+    rng = np.random.default_rng(seed)
+    rating_kw = site.capacity_kw / len(site.chargers)
+    sessions = []
+    for days in range((LAST_DAY - FIRST_DAY).days + 1):
+        day = FIRST_DAY + timedelta(days)
+        midnight = datetime(day.year, day.month, day.day, tzinfo=site.zone)
+        is_workday = site.is_workday(to_seconds(midnight))
+        rate = _WORKDAY_CARS_PER_CHARGER if is_workday else _OTHER_CARS_PER_CHARGER
+        draws = rng.random((rng.poisson(rate * len(site.chargers)), 4))
+        for number, (when, how_long, how_much, how) in enumerate(sorted(draws.tolist()), 1):
+            arrival_h = float(np.interp(when, *_ARRIVAL_H))
+            # Those who come early stay longer, and nobody stays past midnight.
+            rank = np.clip(how_long + 0.4 * (0.5 - when) * (1 - abs(2 * how_long - 1)), 0, 1)
+            stay_h = min(float(np.interp(rank, *_STAY_H)), 23.9 - arrival_h)
+            delivered_wh = round(1000 * rating_kw * stay_h * min(0.5 + 0.85 * how_much, 1.0))
+            arrival_s = to_seconds(midnight + timedelta(hours=arrival_h))
+            departure_s = arrival_s + round(stay_h * HOUR_S)
+            is_scheduled = how < _SCHEDULED_SHARE
+            sessions.append(
+                RecordedSession(
+                    f"{day:%Y%m%d}-{number}",
+                    arrival_s,
+                    departure_s,
+                    delivered_wh,
+                    requested_wh=round(0.7 * delivered_wh) if is_scheduled else None,
+                    stated_departure_s=departure_s if is_scheduled else None,
+                    choice="scheduled" if is_scheduled else "regular",
+                )
+            )
+    sha256 = hashlib.sha256(repr(sessions).encode()).hexdigest()
+    name = f"generated sample (seed {seed})"
+    return Recording(
+        name, sha256, tuple(sessions), is_slrpev=True, timezone=site.timezone, is_generated=True
+    )

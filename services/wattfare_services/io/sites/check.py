@@ -1,0 +1,103 @@
+"""Says what a valid site file means, and what in it is likely to be a mistake."""
+
+from collections.abc import Iterator
+
+from wattfare.site.equipment import PHASES
+from wattfare.site.settings import Site
+from wattfare.tariffs.tariff import PAPER_TARIFF
+
+_USUAL_MAX_A = 80
+
+
+def describe_site(site: Site) -> Iterator[str]:
+    """Put a site's main settings into sentences."""
+    tariff = site.tariff
+    menu = site.pricing.fixed_menu
+    wiring = site.wiring
+    yield f"{len(site.chargers)} chargers, {site.capacity_kw:g} kW in all, in {site.timezone}."
+    for name, limit, unit in zip(wiring.names, wiring.limits, wiring.units, strict=True):
+        yield f"Limit {name}: {limit:g} {unit}."
+    prices = [rate.price_per_kwh for rate in tariff.energy]
+    yield f"Energy costs {min(prices)} to {max(prices)} {tariff.currency} a kWh."
+    for charge in tariff.demand:
+        yield f"{charge.name}: {charge.price_per_kw} a kW, over {tariff.window_minutes} minutes."
+    if menu is None:
+        yield f"Drivers are quoted two prices, under {site.control.controller}."
+    elif site.pricing.is_flat:
+        yield f"Drivers pay {menu.regular_per_kwh} a kWh, so only the power is planned."
+    else:
+        yield f"Drivers pay {menu.scheduled_per_kwh} or {menu.regular_per_kwh} a kWh."
+    fallback_kw = sum(site.fallbacks_kw.values())
+    yield f"While wattfare is down, the chargers hold {fallback_kw:.1f} kW in all."
+
+
+def find_warnings(site: Site) -> list[str]:
+    """List the settings that are valid, but probably not what the operator means."""
+    return [*_price_warnings(site), *_charger_warnings(site), *_limit_warnings(site)]
+
+
+def _price_warnings(site: Site) -> Iterator[str]:
+    tariff = site.tariff
+    if tariff == PAPER_TARIFF:
+        yield "The tariff is the paper's, with its assumed $20 a kW. Give your own."
+    if not any(charge.price_per_kw for charge in tariff.demand):
+        yield "The tariff has no demand charge, so only energy prices steer the plan."
+    if max(rate.price_per_kwh for rate in tariff.energy) > 5 and tariff.currency in ("USD", "EUR"):
+        yield f"Energy prices are in {tariff.currency} a kWh, and these look like cents."
+    cheapest = min(rate.price_per_kwh for rate in tariff.energy)
+    grid = site.pricing.grid
+    if site.pricing.fixed_menu is None and grid.max_per_kwh < cheapest:
+        yield (
+            f"The highest price on the grid, {grid.max_per_kwh}, is under the cheapest energy. "
+            "Change pricing.grid and pricing.choice.price_factor to suit the currency."
+        )
+    for charge in tariff.demand:
+        if (plan := charge.subscription) and charge.subscribed_kw != plan.power_kw:
+            yield f"{charge.name} is subscribed in whole blocks, so for {charge.subscribed_kw} kW."
+
+
+def _charger_warnings(site: Site) -> Iterator[str]:
+    if site.volts is None:
+        yield "With no volts there is no minimum current, and real chargers need 6 A. Give volts."
+    unphased = [charger.id for charger in site.chargers if not charger.phases]
+    if unphased and (site.limit_a or any(circuit.limit_a for circuit in site.circuits)):
+        yield (
+            f"{_some(unphased)} no phases, and so count on all three. Give them, to use each phase."
+        )
+    on_ac = (each for each in site.chargers if site.volts and each.id in site.wiring.min_kw)
+    if high := [c.id for c in on_ac if c.power_kw > _USUAL_MAX_A * c.kw_per_a(site.volts or 0)]:
+        yield (
+            f"{_some(high)} a rating of over {_USUAL_MAX_A} A. "
+            "Give all three phases, if they use them."
+        )
+
+
+def _limit_warnings(site: Site) -> Iterator[str]:
+    wiring = site.wiring
+    building = site.building
+    stuck = [
+        key
+        for key, kw in wiring.min_kw.items()
+        if (wiring.weights_of(key) * kw > wiring.limits).any()
+    ]
+    if stuck:
+        yield f"{_some(stuck)} a minimum current above a limit, and can never charge."
+    if (off := [key for key, kw in site.fallbacks_kw.items() if not kw]) and not stuck:
+        yield f"{_some(off)} a fallback of zero, and will pause while wattfare is down."
+    if building and (wiring.building_weights * building.max_kw >= wiring.limits).any():
+        yield (
+            "The building's max_kw fills the site's limit: "
+            "while its meter is silent, no car charges."
+        )
+    binding = {name.removesuffix(phase).strip() for name in wiring.names for phase in ("", *PHASES)}
+    for circuit in site.circuits:
+        if circuit.id not in binding:
+            yield (
+                f"Circuit {circuit.id} never binds: "
+                "its chargers draw less, or another limit is lower."
+            )
+
+
+def _some(ids: list[str]) -> str:
+    more = f" and {len(ids) - 5} more" if len(ids) > 5 else ""
+    return f"Chargers {', '.join(ids[:5])}{more} have"

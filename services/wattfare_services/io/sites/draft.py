@@ -1,0 +1,91 @@
+"""Drafts a site's settings from what an export of sessions shows."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from decimal import Decimal
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from wattfare.clock import HOUR_S
+from wattfare.errors import InputError
+from wattfare.site.equipment import MAX_CHARGERS, PHASES, Charger
+from wattfare.site.settings import Site
+from wattfare.tariffs.holidays import check_place
+from wattfare_services.io.sessions.recording import Recording
+
+_AMERICAN_KW = (6.6, 7.7, 9.6, 11.5, 19.2, 50, 100, 150, 350)
+_OTHER_KW = (7.4, 11, 22, 50, 100, 150, 350)
+_MIN_DC_KW = 50
+# A charger gets the lowest usual rating that its sessions' mean power passes by no more than this.
+_ROUND_DOWN_WITHIN = 1.07
+
+
+def implied_chargers(recording: Recording) -> list[str]:
+    """List the chargers that a file names, and as many more as its busiest moment needs."""
+    sessions = [s for s in recording.sessions if s.delivered_wh >= 1]
+    ids = sorted({s.charger_id for s in recording.sessions if s.charger_id})
+    arrivals_s = np.sort([s.arrival_s for s in sessions])
+    gone = np.sort([s.departure_s for s in sessions]).searchsorted(arrivals_s, "right")
+    most = int((np.arange(1, len(sessions) + 1) - gone).max(initial=1))
+    if max(most, len(ids)) > MAX_CHARGERS:
+        raise InputError(
+            f"{recording.name} implies over {MAX_CHARGERS:,} chargers; pick one site with "
+            "--source-site, or rule the column out with --column charger="
+        )
+    taken = set(ids)
+    spare = (key for number in range(1, 2 * MAX_CHARGERS) if (key := str(number)) not in taken)
+    return ids + [next(spare) for _ in range(most - len(ids))]
+
+
+def _country(timezone: str) -> str:
+    table = resources.files("tzdata").joinpath("zoneinfo/zone.tab").read_text("utf-8")
+    rows = (line.split("\t") for line in table.splitlines())
+    try:
+        return check_place(next((row[0] for row in rows if row[2:3] == [timezone]), ""))
+    except ValueError:
+        return ""
+
+
+def draft_site(recording: Recording, given: Mapping[str, Any]) -> Site:
+    """Guess a site's chargers, volts and holidays. `given` has the settings that were stated."""
+    country = _country(recording.timezone)
+    is_american = country in ("US", "CA", "MX")
+    ratings_kw = _AMERICAN_KW if is_american else _OTHER_KW
+    means_kw = defaultdict(list)
+    for session in recording.sessions:
+        if (stay_s := session.departure_s - session.arrival_s) >= 600:
+            means_kw[session.charger_id].append(session.delivered_wh / 1000 / stay_s * HOUR_S)
+    chargers = []
+    for key in implied_chargers(recording):
+        seen_kw = np.quantile(means_kw.get(key) or means_kw.get(None) or [0], 0.98, method="lower")
+        power_kw = next(
+            (kw for kw in ratings_kw if kw * _ROUND_DOWN_WITHIN >= seen_kw), ratings_kw[-1]
+        )
+        is_dc = power_kw >= _MIN_DC_KW
+        three = {"phases": PHASES} if is_dc or (power_kw >= 11 and not is_american) else {}
+        least = {"min_current_a": 0} if is_dc else {}
+        chargers.append(Charger.model_validate({"id": key, "power_kw": power_kw} | three | least))
+    own = {
+        "timezone": recording.timezone,
+        "holidays": country,
+        "volts": 208 if is_american else 230,
+    }
+    site = Site().changed(id="my-site", chargers=chargers, **own | dict(given))
+    return site.changed(pricing=_in_currency(site))
+
+
+def _in_currency(site: Site) -> dict[str, Any]:
+    """Scale the paper's price grid and choice model to the size of the currency's prices."""
+    prices = [float(rate.price_per_kwh) for rate in site.tariff.energy if rate.price_per_kwh > 0]
+    if site.tariff.currency in ("USD", "EUR", "GBP", "CHF", "CAD", "AUD") or not prices:
+        return {}
+    scale = Decimal(10) ** round(math.log10(np.mean(prices) / 0.2))
+    grid = site.pricing.grid
+    choice = site.pricing.choice
+    return {
+        "grid": {name: price * scale for name, price in grid},
+        "choice": dict(choice) | {"price_factor": choice.price_factor / float(scale)},
+    }

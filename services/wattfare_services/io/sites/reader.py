@@ -1,0 +1,80 @@
+"""Reads a site file or a tariff file, each of which is TOML or JSON."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from wattfare.errors import InputError, explain
+from wattfare.site.settings import Site
+from wattfare.tariffs.tariff import Tariff
+from wattfare_services.io.tables.text import decode, read_bytes, unpack
+from wattfare_services.io.tariffs import urdb
+
+MAX_SITE_BYTES = 1_000_000
+
+
+def _document(path: Path) -> Any:
+    data = unpack(read_bytes(path, MAX_SITE_BYTES), str(path), MAX_SITE_BYTES)
+    text = decode(data, str(path)).replace("\r\n", "\n").replace("\r", "\n")
+    is_json = text.lstrip().removeprefix("[").lstrip().startswith("{") or path.suffix == ".json"
+    try:
+        return json.loads(text) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+
+
+def _check_version(path: Path, settings: Any) -> None:
+    if not isinstance(settings, dict) or "version" not in settings:
+        raise InputError(f"{path} has no version; begin it with `version = 1`")
+    if str(settings["version"]) not in ("1", "1.0"):
+        raise InputError(
+            f"{path} has version {settings['version']!r}, and this release reads version 1"
+        )
+
+
+def read_versioned(path: Path) -> dict[str, Any]:
+    """Read a TOML or JSON file, and check that it has a version which this release knows."""
+    settings = _document(path)
+    if urdb.find_rates(settings):
+        raise InputError(f"{path} is a URDB tariff; give it with --tariff")
+    _check_version(path, settings)
+    return {**settings, "version": 1}
+
+
+def read_site(path: Path, notes: list[str] | None = None) -> Site:
+    """Read and check a site file. An unknown key is refused, as it is most likely a typo.
+
+    `notes` gets the warnings of a tariff that the site names by its file.
+    """
+    settings = read_versioned(path)
+    if isinstance(settings.get("tariff"), str):
+        settings["tariff"] = read_tariff(path.parent / settings["tariff"], notes)
+    try:
+        return Site.model_validate(settings, extra="forbid")
+    except ValidationError as error:
+        raise InputError(f"{path} is not a valid site: {explain(error, Site)}") from None
+
+
+def read_tariff(path: Path, notes: list[str] | None = None) -> Tariff:
+    """Read a rate from URDB, or the `[tariff]` of a site file, which may hold nothing else."""
+    document = _document(path)
+    if (rates := urdb.find_rates(document)) is None:
+        _check_version(path, document)
+        if not isinstance(settings := document.get("tariff"), dict):
+            raise InputError(f"{path} has no [tariff] section, and is not a rate from URDB")
+    elif len(rates) != 1:
+        raise InputError(f"{path} holds {len(rates)} URDB rates; download just one, by its label")
+    else:
+        try:
+            settings, warnings = urdb.convert_rate(rates[0])
+        except InputError as error:
+            raise InputError(f"{path} is not a usable URDB rate: {error}") from None
+        if notes is not None:
+            notes += [f"{path.name}: {warning}" for warning in warnings]
+    try:
+        return Tariff.model_validate(settings, extra="forbid")
+    except ValidationError as error:
+        raise InputError(f"{path} is not a valid tariff: {explain(error, Tariff)}") from None

@@ -1,0 +1,80 @@
+"""What `wattfare inspect` and `wattfare bill` find in a file, in the form of their JSON."""
+
+from pathlib import Path
+from typing import Any
+
+from wattfare.clock import HOUR_S, to_datetime
+from wattfare.errors import InputError
+from wattfare.tariffs.bill import BillCalculator
+from wattfare_services.io.intervals.reader import read_load
+from wattfare_services.io.options import (
+    FilePath,
+    change_site,
+    load_recording,
+    resolve_load_format,
+    resolve_site,
+)
+from wattfare_services.io.sites.draft import implied_chargers
+
+
+def inspect_sessions(sessions: FilePath, **options: Any) -> dict[str, Any]:
+    """Describe how a file of sessions is read."""
+    notes: list[str] = []
+    site, stated = resolve_site(options, notes)
+    recording = load_recording(sessions, site, stated, 0, notes)
+    found = recording.sessions
+    zone = change_site(site, timezone=recording.timezone).zone
+    try:
+        chargers = len(implied_chargers(recording))
+    except InputError as error:
+        chargers = len({session.charger_id for session in found})
+        notes.append(f"For a replay, {error}.")
+    return {
+        "name": recording.name,
+        "rows": len(found) + len(recording.skipped_rows),
+        "sessions": len(found),
+        "energy_kwh": round(sum(session.delivered_wh for session in found) / 1000, 6),
+        "first_arrival": to_datetime(min(s.arrival_s for s in found), zone).isoformat(),
+        "last_departure": to_datetime(max(s.departure_s for s in found), zone).isoformat(),
+        "chargers": chargers,
+        "skipped": dict(recording.skipped),
+        "skipped_rows": [{"place": place, "reason": why} for place, why in recording.skipped_rows],
+        "reading": recording.reading,
+        "notes": [*notes, *recording.notes],
+    }
+
+
+def bill_load(load: FilePath, **options: Any) -> dict[str, Any]:
+    """Price a file of interval data, cycle by cycle."""
+    if options.get("site") is None and None in (options.get("tariff"), options.get("timezone")):
+        raise InputError(
+            "give --site FILE, or --tariff FILE with --timezone ZONE, since a rate has no zone"
+        )
+    notes: list[str] = []
+    site, _ = resolve_site(options, notes)
+    record = read_load(Path(load), site.timezone, resolve_load_format(options))
+    books = BillCalculator(site.calendar, record.load)
+    notes += record.notes
+    if record.notes and record.gaps_s:
+        notes.append(
+            f"The file has no rows for {record.gaps_s / HOUR_S:,.4g} hours, which count as zero."
+        )
+
+    def local(time_s: int | None) -> str | None:
+        return None if time_s is None else to_datetime(time_s, site.zone).isoformat()
+
+    amounts = ("peak_kw", "energy_kwh", "demand_charge", "energy_cost", "fixed_charge", "total")
+    cycles = [
+        {
+            "start": local(bill.start_s),
+            "end": local(bill.end_s),
+            **{name: getattr(bill, name) for name in amounts},
+            "demands": [
+                {name: getattr(line, name) for name in ("name", "peak_kw", "billed_kw", "charge")}
+                | {"peak_start": local(line.peak_start_s)}
+                for line in bill.demands
+            ],
+        }
+        for bill in (books.bill(cycle.start_s) for cycle in books.cycles())
+    ]
+    return {"currency": site.tariff.currency, "cycles": cycles, "notes": notes}

@@ -1,0 +1,1 @@
+"""Reads tariffs that are written in other formats than wattfare's."""

@@ -1,0 +1,130 @@
+"""Pricing's handler."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from wattfare.control.controllers import Controller
+from wattfare.schedule import splice
+from wattfare_schemas import outbound
+from wattfare_schemas.inbound import SERVICE_STATUSES, ChargerStatus
+from wattfare_schemas.outbound import Outbound
+from wattfare_schemas.schedules import setpoint_periods
+from wattfare_services.pricing import meters, metrics, plan, setpoints
+from wattfare_services.pricing.decision import PricingDecision
+from wattfare_services.pricing.progress import plan_key
+from wattfare_services.pricing.quote import make_offer
+from wattfare_services.pricing.setpoint_state import SetpointState
+from wattfare_services.pricing.state import OfferTerms, PricingState, SessionControl
+from wattfare_services.state import facts
+from wattfare_services.state.facts import Fact
+from wattfare_services.state.site import SiteState
+
+
+@dataclass(frozen=True)
+class PricingHandler:
+    """Quotes each arrival, plans every car's power, and commands the chargers."""
+
+    controllers: Mapping[str, Controller]
+    name = "pricing"
+    reports_refusals = False
+    state_type = PricingState
+    metric_samples = staticmethod(metrics.metric_samples)
+
+    def observe(self, state: PricingState, site_state: SiteState, news: Sequence[Fact]) -> None:
+        """Keep track of the cars and chargers, and note whatever calls for a new plan."""
+        for fact in news:
+            if isinstance(fact, facts.Metered):
+                meters.compare_reading(state, site_state, fact)
+            elif isinstance(fact, facts.Arrived):
+                state.sessions[fact.session.id] = SessionControl()
+                # A charger that reports a car can be reached, and gets another chance to obey.
+                if (sent := state.setpoints.get(fact.session.charger_id)) is not None:
+                    sent.problem = None
+            elif isinstance(fact, facts.Ended):
+                gone = state.sessions.pop(fact.session.id, None)
+                state.needs_plan |= gone is not None and gone.draw.ignores_limit
+            elif isinstance(fact, facts.Chosen) and (choice := fact.session.current_choice):
+                state.choice_counts[choice] = state.choice_counts.get(choice, 0) + 1
+            elif isinstance(fact, facts.StatusReported):
+                _take_status(state, site_state, fact.status)
+        if site_state.site.building is not None:
+            meters.compare_building(state, site_state, site_state.site.building)
+
+    def decide(
+        self, state: PricingState, site_state: SiteState, news: Sequence[Fact]
+    ) -> list[Outbound]:
+        """Make any offers that are due, then any new plan, and then the setpoints that follow."""
+        kinds = {type(fact) for fact in news}
+        is_routine = kinds <= {facts.Metered, facts.BuildingMetered, facts.StatusReported}
+        if is_routine and not state.needs_plan:
+            return []
+        decision = PricingDecision(self.controllers, state, site_state)
+        for fact in news:
+            if isinstance(fact, facts.Requested):
+                make_offer(decision, fact.session)
+        if facts.Closed in kinds:
+            setpoints.remove_setpoints(decision, kept=())
+            return decision.outputs
+        meters.report_meters(decision)
+        planned = {}
+        is_needed = state.needs_plan or facts.Configured in kinds
+        if is_needed or plan.is_plan_outdated(decision, has_ticked=facts.Ticked in kinds):
+            planned = plan.make_plan(decision)
+        else:
+            plan.repeat_plan(decision, promises_changed=bool(kinds & {facts.Chosen, facts.Ended}))
+        setpoints.update_setpoints(decision, planned)
+        if facts.Configured in kinds:
+            setpoints.remove_setpoints(decision, kept=site_state.chargers)
+        return decision.outputs
+
+    def apply(self, state: PricingState, site_state: SiteState, output: Outbound) -> None:
+        """Remember what was offered, planned and commanded, and the newest forecasts."""
+        if isinstance(output, outbound.Forecast | outbound.PeakForecast):
+            # Under `lookahead` both come, and the one that it plans by comes last.
+            state.forecast = output
+            meters.close_alert(state, "forecast-missing")
+        elif isinstance(output, outbound.Setpoint):
+            _apply_setpoint(state, output)
+        elif isinstance(output, outbound.PowerPlan):
+            _apply_plan(state, site_state, output)
+        elif isinstance(output, outbound.PriceOffer):
+            state.last_offer = output
+            if output.session_id in state.sessions:
+                state.sessions[output.session_id].offer = OfferTerms.from_offer(output)
+        elif isinstance(output, outbound.BuildingForecast):
+            state.building_forecast = output
+        elif isinstance(output, outbound.SetpointRemoved):
+            state.setpoints.pop(output.charger_id, None)
+        elif isinstance(output, outbound.Alert) and output.kind in meters.LASTING_ALERTS:
+            state.sessions.get(output.session_id or "", state).open_alerts.append(output.kind)
+
+    def awaits(self, state: PricingState) -> bool:
+        """Whether anything waits for another service, which nothing does."""
+        return False
+
+
+def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatus) -> None:
+    if (sent := state.setpoints.get(event.charger_id)) is not None:
+        problem = sent.problem
+        sent.take_status(event, site_state.now_s, site_state.chargers[event.charger_id].rating_kw)
+        state.needs_plan |= sent.problem != problem or event.status in SERVICE_STATUSES
+
+
+def _apply_setpoint(state: PricingState, setpoint: outbound.Setpoint) -> None:
+    state.revision = setpoint.revision
+    before = state.setpoints.get(setpoint.charger_id)
+    state.setpoints[setpoint.charger_id] = SetpointState.after(before, setpoint)
+    if (control := state.sessions.get(setpoint.session_id or "")) is not None:
+        control.schedule = splice(control.schedule, setpoint_periods(setpoint))
+
+
+def _apply_plan(state: PricingState, site_state: SiteState, new: outbound.PowerPlan) -> None:
+    state.revision = new.revision
+    state.plan = new
+    state.needs_plan = False
+    for promise in new.promises:
+        if (control := state.sessions.get(promise.session_id)) is not None:
+            session = site_state.open_sessions[promise.session_id]
+            control.plan_key = plan_key(session, promise.energy_wh)
+            control.at_risk = promise.at_risk
+            control.drift_wh = 0.0

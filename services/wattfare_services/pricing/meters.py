@@ -1,0 +1,80 @@
+"""Compares the meters with the plan, and reports the cars and buildings that do not follow it."""
+
+from wattfare.metering.load import MWH_PER_WH
+from wattfare.schedule import allowed_s, allowed_wh, schedule_from
+from wattfare.site.equipment import Building
+from wattfare_services.pricing import building
+from wattfare_services.pricing.decision import PricingDecision
+from wattfare_services.pricing.state import PricingState, SessionControl
+from wattfare_services.state.facts import Metered
+from wattfare_services.state.site import SiteState
+
+# A meter must stray this far from the plan to cause a new one: two minutes of a 6.6 kW charger.
+_DRIFT_WH = 220
+# Each of these is raised once, and not again until its cause has passed.
+LASTING_ALERTS = ("forecast-missing", "building-meter-silent", "no-draw", "limit-ignored")
+
+
+def close_alert(owner: PricingState | SessionControl, kind: str) -> None:
+    """Note that the cause of a lasting alert has passed."""
+    if kind in owner.open_alerts:
+        owner.open_alerts.remove(kind)
+
+
+def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -> None:
+    """Set a car's reading against what it was allowed since the one before."""
+    session = fact.session
+    if (control := state.sessions.get(session.id)) is None:
+        return
+    draw = control.draw
+    start_s = fact.since_s
+    end_s = session.register.read_s
+    drawn_wh = sum(span.energy_mwh for span in fact.spans) / MWH_PER_WH
+    promised_wh = session.promised_wh((control.offer or session).energy_wh)
+    owed_wh = max(promised_wh - session.register.total_mwh / MWH_PER_WH + drawn_wh, 0.0)
+    limit_wh = allowed_wh(control.schedule, start_s, end_s)
+    control.drift_wh += drawn_wh - min(0.0 if draw.is_asleep else draw.share * limit_wh, owed_wh)
+    state.needs_plan |= abs(control.drift_wh) > _DRIFT_WH
+    # Only a span that lies wholly under setpoints that were in force says how the car follows them.
+    sent = state.setpoints.get(session.charger_id)
+    was_in_force = sent is not None and not sent.problem and start_s < end_s <= sent.expires_s
+    if was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
+        state.needs_plan |= draw.check_obedience(drawn_wh, limit_wh)
+        # A car that has its energy is right to stop.
+        if owed_wh - drawn_wh > 1:
+            draw.add(drawn_wh, limit_wh, allowed_s(control.schedule, start_s, end_s))
+            min_kw = site_state.site.wiring.min_kw.get(session.charger_id, 0.0)
+            state.needs_plan |= draw.update(site_state.now_s, session.rating_kw, min_kw)
+        if not draw.is_asleep:
+            close_alert(control, "no-draw")
+    if len(control.schedule) > 1 and control.schedule[1][0] <= end_s:
+        control.schedule = schedule_from(control.schedule, end_s)
+
+
+def compare_building(state: PricingState, site_state: SiteState, settings: Building) -> None:
+    """Call for a new plan before the building has used up its margin, or once it falls silent."""
+    if not building.is_silent(site_state, settings):
+        close_alert(state, "building-meter-silent")
+    elif "building-meter-silent" not in state.open_alerts:
+        state.needs_plan = True
+    if state.plan is not None and state.sessions:
+        now_kw = building.present_kw(site_state)
+        if now_kw is None or state.plan.building_kw is None:
+            state.needs_plan |= now_kw != state.plan.building_kw
+        else:
+            state.needs_plan |= abs(now_kw - state.plan.building_kw) > settings.margin_kw / 2
+
+
+def report_meters(decision: PricingDecision) -> None:
+    """Add an alert for a silent building, and for each car that draws nothing or too much."""
+    settings = decision.site.building
+    if settings is not None and building.is_silent(decision.site_state, settings):
+        message = f"the building's meter is silent, so {settings.max_kw:g} kW are kept free"
+        decision.alert("building-meter-silent", message)
+    for each in decision.sessions.values():
+        if each.control.draw.is_asleep:
+            message = "the car is owed energy and draws none; it may be full or asleep"
+            decision.alert("no-draw", message, each.session)
+        if each.control.draw.ignores_limit:
+            message = "the charger draws more than its limit, and now counts as uncontrolled"
+            decision.alert("limit-ignored", message, each.session)

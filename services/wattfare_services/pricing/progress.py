@@ -1,0 +1,154 @@
+"""How far each session has come, and so what its car still needs from the controller."""
+
+import math
+from typing import NamedTuple
+
+from wattfare.clock import HOUR_S, STEP_S
+from wattfare.metering.load import MWH_PER_WH
+from wattfare.optimization.situation import BEHIND, PROMISED, UNPROMISED, Car
+from wattfare.schedule import allowed_wh
+from wattfare.site.settings import MAX_STAY_S
+from wattfare_services.pricing.state import SessionControl
+from wattfare_services.state.session import Session
+from wattfare_services.state.site import SiteState
+
+# A longer stay gets its energy within this time, which bounds the size of a program.
+HORIZON_S = 48 * HOUR_S
+# A REGULAR car that has its promise is expected to go on for this long after it last drew.
+TOP_UP_S = 2 * STEP_S
+_TOP_UP_WH = 50
+# Less than this is rounding, not energy owed.
+_SETTLED_WH = 0.1
+_AT_RISK_WH = 10
+# A tapering car may need this many times the estimate, and any car takes a while to resume.
+_TAPER_FACTOR = 3
+_RESUME_S = 90
+
+
+class SessionProgress(NamedTuple):
+    """A session at this moment. Energy since its last reading is taken to be as planned.
+
+    Attributes:
+        option: What it is charged as: 'scheduled', 'regular' or 'leave'.
+        open_window_wh: What it has drawn in the open demand window that no reading shows yet.
+        at_risk: Whether it is owed more than the rest of its stay allows.
+        car: The car as the controller is to see it. Its energy is what must be allowed, for the
+            rest of the promise to be drawn.
+    """
+
+    session: Session
+    control: SessionControl
+    option: str
+    promised_wh: int
+    delivered_wh: float
+    open_window_wh: float
+    at_risk: bool
+    car: Car
+
+
+def _charged_as(session: Session) -> str:
+    """The choice, or the default while the offer is open. With no offer yet, it is REGULAR."""
+    return session.current_choice or (session.default_choice if session.has_offer else "regular")
+
+
+def plan_key(session: Session, promised_wh: int) -> str:
+    """A text that changes whenever a car needs a new plan because of its driver."""
+    return f"{_charged_as(session)}:{promised_wh}:{session.has_offer}"
+
+
+def build_car(
+    site_state: SiteState,
+    session: Session,
+    energy_wh: float,
+    power_kw: float,
+    *,
+    scheduled: bool,
+    rank: int = PROMISED,
+    due_s: int | None = None,
+) -> Car:
+    """Make the car that a controller plans for, with the time by which it is to be served.
+
+    `due_s` is the time that was promised to a REGULAR car which the limits slow down.
+    """
+    now_s = site_state.now_s
+    departure_s = session.departure_s
+    full_s = now_s + math.ceil(energy_wh / 1000 / power_kw * HOUR_S)
+    if scheduled:
+        # Real setpoints come late and real cars draw less, so a plan leaves time to catch up.
+        # A car that has shown itself slow may well slow further, and gets three times as much.
+        margin_s = site_state.site.control.margin_s * (1 if rank == PROMISED else 3)
+        departure_s = min(max(min(departure_s - margin_s, now_s + HORIZON_S), full_s), departure_s)
+    elif departure_s <= now_s:
+        departure_s = full_s
+    elif due_s is not None:
+        departure_s = min(max(due_s, full_s), departure_s)
+    departure_s = min(departure_s, now_s + MAX_STAY_S, max(full_s, now_s + HORIZON_S))
+    return Car(
+        session.id, energy_wh / 1000, departure_s, power_kw, scheduled, session.charger_id, rank
+    )
+
+
+def measure_progress(
+    site_state: SiteState, session: Session, control: SessionControl, window_s: int
+) -> SessionProgress:
+    """Work out where a session stands. `window_s` is the start of the open demand window."""
+    draw = control.draw
+    read_s = session.register.read_s
+    promised_wh = session.promised_wh((control.offer or session).energy_wh)
+    metered_wh = session.register.total_mwh / MWH_PER_WH
+    open_wh = max(promised_wh - metered_wh, 0.0)
+    assumed_wh = before_window_wh = 0.0
+    if open_wh and read_s < site_state.now_s and not draw.is_asleep:
+        assumed_wh = min(
+            draw.share * allowed_wh(control.schedule, read_s, site_state.now_s), open_wh
+        )
+        before_window_wh = draw.share * allowed_wh(control.schedule, read_s, window_s)
+    owed_wh = open_wh - assumed_wh if open_wh - assumed_wh > _SETTLED_WH else 0.0
+    best_kw = session.rating_kw if draw.is_asleep else draw.share * draw.max_kw(session.rating_kw)
+    possible_wh = best_kw * 1000 * max(session.departure_s - site_state.now_s, 0) / HOUR_S
+    at_risk = control.offer is not None and owed_wh > possible_wh + _AT_RISK_WH
+    option = _charged_as(session)
+    is_past_promise = metered_wh > promised_wh + _TOP_UP_WH
+    car = _car_to_plan(site_state, session, control, owed_wh, at_risk, is_past_promise)
+    open_window_wh = max(assumed_wh - before_window_wh, 0.0)
+    delivered_wh = metered_wh + assumed_wh
+    return SessionProgress(
+        session, control, option, promised_wh, delivered_wh, open_window_wh, at_risk, car
+    )
+
+
+def _car_to_plan(
+    site_state: SiteState,
+    session: Session,
+    control: SessionControl,
+    owed_wh: float,
+    at_risk: bool,
+    is_past_promise: bool,
+) -> Car:
+    draw = control.draw
+    option = _charged_as(session)
+    power_kw = draw.max_kw(session.rating_kw)
+    energy_wh = owed_wh / draw.share
+    due_s = None
+    rank = BEHIND if at_risk or draw.share < 1 or draw.is_asleep else PROMISED
+    if control.offer is None:
+        rank = UNPROMISED
+    elif option == "regular":
+        if is_past_promise and session.register.rose_s > site_state.now_s - TOP_UP_S:
+            energy_wh = power_kw * 1000 * TOP_UP_S / HOUR_S
+            rank = UNPROMISED
+        elif site_state.site.wiring.has_limits and session.switched_s is None:
+            due_s = control.offer.regular_due_s
+    # A car that is short at its deadline goes on at full power for as long as it stays.
+    scheduled = option == "scheduled" and not (at_risk or draw.is_trickling)
+    left_s = session.departure_s - site_state.now_s
+    if scheduled and owed_wh and draw.share < 1 and left_s <= STEP_S:
+        # No time is left to correct an estimate, so a slow car is allowed more than it should need.
+        wh_per_s = power_kw * 1000 / HOUR_S
+        ample_wh = max(
+            energy_wh * (_TAPER_FACTOR if draw.falls_behind else 1), wh_per_s * _RESUME_S
+        )
+        energy_wh = max(energy_wh, min(ample_wh, wh_per_s * left_s))
+    return build_car(
+        site_state, session, energy_wh, power_kw, scheduled=scheduled, rank=rank, due_s=due_s
+    )

@@ -1,0 +1,97 @@
+"""Builds the situation that a controller is told, apart from the cars that it can control."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from wattfare.clock import STEP_S, floor_step, to_seconds
+from wattfare.metering.load import MWH_PER_KWH
+from wattfare.optimization.situation import (
+    QUANTILE_LEVELS,
+    LoadForecast,
+    Outlook,
+    PeakOutlook,
+    Reservation,
+    Situation,
+)
+from wattfare.schedule import Schedule, cut_when_served, mean_power_kw
+from wattfare.tariffs.cycles import Cycle
+from wattfare_schemas import outbound
+from wattfare_services.pricing.building import AHEAD_STEPS, expect_building
+from wattfare_services.pricing.progress import HORIZON_S, SessionProgress
+from wattfare_services.pricing.state import PricingState
+from wattfare_services.state.site import SiteState
+
+
+def find_uncontrolled(state: PricingState, site_state: SiteState) -> dict[str, Schedule]:
+    """Find the chargers that cannot be controlled, each with the most that it may draw."""
+    now_s = site_state.now_s
+    found = {
+        key: sent.possible_limits(now_s) for key, sent in state.setpoints.items() if sent.problem
+    }
+    for key, charger in site_state.chargers.items():
+        if not charger.in_service:
+            found.setdefault(key, [(now_s, 0.0)])
+    for key, control in state.sessions.items():
+        if control.draw.ignores_limit:
+            session = site_state.open_sessions[key]
+            found[session.charger_id] = [(now_s, session.rating_kw)]
+    return found
+
+
+def build_situation(
+    state: PricingState,
+    site_state: SiteState,
+    sessions: Collection[SessionProgress],
+    uncontrolled: Mapping[str, Schedule],
+) -> Situation:
+    """Make a situation with no cars in it. Those on uncontrolled chargers count as other load."""
+    site = site_state.site
+    now_s = site_state.now_s
+    cycle = site.calendar.cycle_at(now_s)
+    used_mwh = site_state.load.between(
+        cycle.window_start_s(now_s), floor_step(now_s) + STEP_S
+    ).sum()
+    used_kwh = used_mwh / MWH_PER_KWH + sum(each.open_window_wh for each in sessions) / 1000
+    other_kw = None
+    reserved = [Reservation(*each) for each in sorted(uncontrolled.items())]
+    if site.building is not None:
+        building = expect_building(site_state, site.building, state.building_forecast)
+        other_kw = building.net_kw
+        reserved.append(Reservation(None, building.reserved))
+        used_kwh += building.unmetered_kwh
+    for each in sessions:
+        if (schedule := uncontrolled.get(each.session.charger_id)) is not None:
+            edges_s = np.maximum(floor_step(now_s) + STEP_S * np.arange(AHEAD_STEPS + 1), now_s)
+            car_kw = mean_power_kw(cut_when_served(schedule, each.car.energy_kwh), edges_s)
+            other_kw = car_kw if other_kw is None else other_kw + car_kw
+    next_peaks_kw = {}
+    if cycle.end_s < now_s + HORIZON_S and any(charge.ratchet for charge in site.tariff.demand):
+        next_peaks_kw = site_state.bills.paid_kw(site.calendar.cycle_at(cycle.end_s), now_s)
+    forecast = state.fresh_forecast(now_s)
+    return Situation(
+        site,
+        now_s,
+        peaks_kw=site_state.bills.paid_kw(cycle, now_s),
+        used_kwh=float(used_kwh),
+        forecast=_load_forecast(forecast) if isinstance(forecast, outbound.Forecast) else None,
+        next_peaks_kw=next_peaks_kw,
+        other_kw=other_kw,
+        reserved=tuple(reserved),
+        outlook=_outlook(forecast, cycle) if isinstance(forecast, outbound.PeakForecast) else None,
+    )
+
+
+def _load_forecast(forecast: outbound.Forecast) -> LoadForecast:
+    start_s = to_seconds(forecast.start)
+    return LoadForecast(start_s, np.array(forecast.load_kw), np.array(forecast.planned_kw))
+
+
+def _outlook(forecast: outbound.PeakForecast, cycle: Cycle) -> Outlook | None:
+    if forecast.chances != QUANTILE_LEVELS:
+        return None
+    start_s = to_seconds(forecast.start)
+    # What was forecast in the cycle before says nothing of this one's peak.
+    quantiles = forecast.peaks if start_s >= cycle.start_s else ()
+    peaks = {each.name: PeakOutlook(each.free_kw, each.cycle_kw, each.day_kw) for each in quantiles}
+    return Outlook(start_s, np.array(forecast.arriving_kw), peaks, forecast.stay_share)

@@ -1,0 +1,1 @@
+"""Follows the journal for one service: claims, decisions, checkpoints and recovery."""

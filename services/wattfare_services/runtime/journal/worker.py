@@ -1,0 +1,84 @@
+"""The worker of pricing, the forecaster or billing."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+from wattfare_schemas.topics import JOURNAL
+from wattfare_services.runtime.journal.follower import Fenced, Follower
+from wattfare_services.runtime.journal.lease import PartitionLease
+from wattfare_services.runtime.journal.snapshot import TrackedSite
+from wattfare_services.runtime.log import Partition
+from wattfare_services.runtime.worker import Worker, WorkerContext
+from wattfare_services.state.handler import Handler
+from wattfare_services.state.metrics import MetricSample
+
+logger = logging.getLogger(__name__)
+
+# Long enough for a stale owner to learn of the rebalance, so that two do not trade claims.
+_RECLAIM_AFTER_S = 1.0
+
+
+class JournalWorker(Worker):
+    """Runs one service's handler on each of the journal's partitions that it is assigned."""
+
+    def __init__(self, context: WorkerContext, handler: Handler[Any]) -> None:
+        super().__init__(context)
+        self.handler = handler
+        # The forecaster's models make its checkpoints large. But an hour's journal of a thousand
+        # sites would take too long to read again.
+        usual_s = 600 if handler.name == "forecaster" else 60
+        self.checkpoint_every_s = context.settings.checkpoint_every_s or usual_s
+        self.followers: dict[int, Follower[Any]] = {}
+        self._finished: deque[tuple[float, str, list[MetricSample]]] = deque()
+
+    def retire(self, site: TrackedSite[Any]) -> None:
+        """Keep a closed site's last metrics for a while, or no scrape would see its final bill."""
+        until_s = self.context.time_s() + self.context.settings.metrics_linger_s
+        metric_samples = list(self.handler.metric_samples(site.service_state, site.site_state))
+        self._finished.append((until_s, site.site_state.site.id, metric_samples))
+
+    async def do_periodic_work(self) -> None:
+        """Drop the metrics of the sites that closed long enough ago."""
+        while self._finished and self._finished[0][0] < self.context.time_s():
+            self._finished.popleft()
+
+    async def metric_samples(self) -> dict[str, list[MetricSample]]:
+        """The service's metrics for each of this worker's sites."""
+
+        def read(follower: Follower[Any]) -> dict[str, list[MetricSample]]:
+            sites = [*follower.closed_sites, *follower.sites.values()]
+            return {
+                s.site_state.site.id: list(
+                    self.handler.metric_samples(s.service_state, s.site_state)
+                )
+                for s in sites
+            }
+
+        found: dict[str, list[MetricSample]] = {}
+        for follower in list(self.followers.values()):
+            # One that is still catching up would show the past.
+            if follower.position > follower.claim:
+                found |= await self.context.compute(partial(read, follower))
+        return {site_id: metric_samples for _, site_id, metric_samples in self._finished} | found
+
+    @property
+    def topics(self) -> Collection[str]:
+        """The journal alone."""
+        return (JOURNAL,)
+
+    async def serve(self, partition: Partition) -> None:
+        """Hold a lease on a partition, and claim it again if it is lost while still assigned."""
+        while not self.stopping:
+            try:
+                await PartitionLease(self, partition).run()
+            except Fenced as cause:
+                logger.warning("lost a partition: %s", cause, extra={"partition": partition.number})
+            finally:
+                self.followers.pop(partition.number, None)
+                self.close_feed(partition)
+            if not self.stopping:
+                await asyncio.sleep(_RECLAIM_AFTER_S)

@@ -1,0 +1,58 @@
+"""Each site's Prometheus metrics. They are read from its state, and so end with the site."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from wattfare_services.state.metrics import MetricSample
+
+# Each name's extra label and its meaning. Prometheus's base units are watts and joules.
+SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
+    "live": (None, "1 for a site on the wall clock, 0 for a replay."),
+    "clock_timestamp_seconds": (None, "The site's own time."),
+    "load_watts": (None, "Mean load in the last whole quarter hour."),
+    "metered_power_watts": (None, "The cars' power between their last two readings."),
+    "peak_watts": (None, "The cycle's highest 15-minute mean so far."),
+    "demand_peak_watts": ("component", "The cycle's peak so far, for each demand charge."),
+    "energy_joules": (None, "The cycle's energy so far."),
+    "demand_charge": ("currency", "The cycle's demand charge so far."),
+    "energy_cost": ("currency", "The cycle's energy cost so far."),
+    "revenue": ("currency", "The cycle's receipts so far."),
+    "planned_load_watts": (None, "The plan's load at this moment."),
+    "promises_at_risk": (None, "Cars that are owed more than their stay still allows."),
+    "cars": ("choice", "Cars plugged in."),
+    "choices": ("choice", "Choices made, with defaults and switches to REGULAR."),
+    "offer_price": ("choice", "The newest offer's price per kWh."),
+    "forecast_load_watts": (None, "The newest forecast's load for its first quarter hour."),
+    "forecast_peak_watts": (None, "The newest forecast's highest load."),
+    "coming_peak_watts": ("component", "The median peak that the cycle's later days will need."),
+    "coming_peak_under_ratio": ("chance", "How often the need stayed under that quantile."),
+    "forecast_error_watts": ("model", "Root mean square error of all forecasts scored so far."),
+}
+_COUNTERS = {"choices"}
+
+
+@dataclass(frozen=True)
+class SiteCollector(Collector):
+    """Reads every site's samples at each scrape."""
+
+    read: Callable[[], Mapping[str, Iterable[MetricSample]]]
+
+    def describe(self) -> Iterator[Metric]:
+        """Describe nothing, so that registering the collector reads no state."""
+        return iter(())
+
+    def collect(self) -> Iterator[Metric]:
+        """Group the samples into Prometheus's metric families."""
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for site_id, metric_samples in self.read().items():
+            for name, value, label in metric_samples:
+                if name not in families:
+                    extra, meaning = SITE_METRICS[name]
+                    kind = CounterMetricFamily if name in _COUNTERS else GaugeMetricFamily
+                    labels = ["site", extra] if extra else ["site"]
+                    families[name] = kind(f"wattfare_site_{name}", meaning, labels=labels)
+                families[name].add_metric([site_id, label or ""], float(value))
+        return iter(families.values())

@@ -1,0 +1,56 @@
+"""A client's access to the public topics on SQLite."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from wattfare_schemas.inbound import Inbound
+from wattfare_services.runtime.bus import Batch
+from wattfare_services.runtime.log import Partition
+from wattfare_services.runtime.outbox import Outbox
+from wattfare_services.runtime.sqlite.log import SqliteLog
+from wattfare_services.runtime.sqlite.store import TopicStore
+
+
+@dataclass(frozen=True)
+class SqliteBus:
+    """The `Bus` of `wattfare serve`."""
+
+    store: TopicStore
+
+    async def publish(self, events: Iterable[Inbound]) -> None:
+        """Send events, and return once all are on the disk."""
+        outbox = Outbox(SqliteLog(self.store))
+        for event in events:
+            await outbox.publish(event)
+        await outbox.confirm()
+
+    async def follow(self, since_s: Mapping[str, float]) -> AsyncGenerator[Batch, None]:
+        """Read each topic from a time on, without end."""
+        store = self.store
+        log = SqliteLog(self.store)
+        woken = asyncio.Event()
+        positions = {}
+        for topic, time_s in since_s.items():
+            partition = Partition(topic, 0)
+            first = await log.offset_at(partition, time_s)
+            positions[partition] = store.ends.get(partition, 0) if first is None else first
+
+        def watch(partitions: Collection[Partition]) -> None:
+            if not positions.keys().isdisjoint(partitions):
+                woken.set()
+
+        store.watchers.append(watch)
+        try:
+            while True:
+                woken.clear()
+                batch: Batch = []
+                for partition, position in positions.items():
+                    if position < (end := store.ends.get(partition, 0)):
+                        entries, positions[partition] = await log.read(partition, position, end)
+                        batch += [(partition.topic, entry) for entry in entries]
+                yield batch
+                if not batch:
+                    await woken.wait()
+        finally:
+            store.watchers.remove(watch)

@@ -1,0 +1,91 @@
+"""Runs the four services as workers in this process, on SQLite."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Collection, Mapping
+
+from wattfare.clock import HOUR_S
+from wattfare.control.controllers import Controller
+from wattfare_services.runtime.bus import NotStored
+from wattfare_services.runtime.intake_worker import IntakeWorker
+from wattfare_services.runtime.journal.worker import JournalWorker
+from wattfare_services.runtime.log import Partition
+from wattfare_services.runtime.monitoring.metrics import Metrics
+from wattfare_services.runtime.services import SERVICES, handlers
+from wattfare_services.runtime.settings import WorkerSettings
+from wattfare_services.runtime.sqlite.log import SqliteLog
+from wattfare_services.runtime.sqlite.store import TopicStore
+from wattfare_services.runtime.worker import Worker, WorkerContext, in_thread
+
+logger = logging.getLogger(__name__)
+
+_RETRY_AFTER_S = 2
+_DRAIN_S = 5
+
+
+def make_worker(
+    service: str, context: WorkerContext, controllers: Mapping[str, Controller]
+) -> Worker:
+    """Make a worker of one of the four services."""
+    if service == "intake":
+        return IntakeWorker(context, controllers)
+    return JournalWorker(context, handlers(controllers)[service])
+
+
+class LocalServices:
+    """One worker of each service. One that cannot write is replaced, and recovers as usual."""
+
+    def __init__(self, store: TopicStore, controllers: Mapping[str, Controller]) -> None:
+        self._store = store
+        self._controllers = controllers
+        self._workers: dict[str, Worker] = {}
+        self._tasks: list[asyncio.Task[None]] = []
+        self._is_stopping = False
+        store.watchers.append(self._wake)
+
+    def _wake(self, partitions: Collection[Partition]) -> None:
+        for worker in self._workers.values():
+            for partition in worker.feeds.keys() & partitions:
+                worker.feeds[partition].expect(self._store.ends[partition])
+
+    def health_problem(self) -> str | None:
+        """Why the services are not healthy, if they are not."""
+        problems = (worker.health_problem() for worker in self._workers.values())
+        return self._store.problem or next(filter(None, problems), None)
+
+    async def run(self) -> None:
+        """Run the workers until cancelled, or until one meets an error that no retry can mend."""
+        self._tasks = [asyncio.create_task(self._keep_running(service)) for service in SERVICES]
+        try:
+            while True:
+                with contextlib.suppress(NotStored):
+                    await self._store.trim(time.time())
+                done, _ = await asyncio.wait(
+                    self._tasks, timeout=6 * HOUR_S, return_when=asyncio.FIRST_COMPLETED
+                )
+                for task in done:
+                    task.result()
+        finally:
+            self._is_stopping = True
+            for worker in self._workers.values():
+                worker.stop()
+            for task in (await asyncio.wait(self._tasks, timeout=_DRAIN_S))[1]:
+                task.cancel()
+
+    async def _keep_running(self, service: str) -> None:
+        settings = WorkerSettings.model_construct()
+        metrics = Metrics()
+        compute = in_thread()
+        while not self._is_stopping:
+            context = WorkerContext(
+                SqliteLog(self._store), "serve", settings, metrics, compute=compute
+            )
+            worker = self._workers[service] = make_worker(service, context, self._controllers)
+            worker.assign([Partition(topic, 0) for topic in worker.topics])
+            try:
+                await worker.run()
+            except NotStored as error:
+                logger.error("%s waits: %s", service, error)
+                await asyncio.sleep(_RETRY_AFTER_S)

@@ -1,0 +1,106 @@
+"""What a replay is compared with: the same energy unmanaged, and planned with hindsight."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from wattfare.clock import HOUR_S, STEP_H, STEP_S, floor_step
+from wattfare.fields import Floats
+from wattfare.metering.load import MWH_PER_KWH, EnergySpan, Load
+from wattfare.metering.stay import Stay, unmanaged_power_kw
+from wattfare.optimization.hindsight import hindsight_load
+from wattfare.schedule import Schedule
+from wattfare.site.settings import Site
+from wattfare_services.simulation.replay.charger import car_power_kw
+from wattfare_services.simulation.replay.scenario import Scenario
+from wattfare_services.simulation.replay.script import PlayedSession
+from wattfare_services.simulation.report.results import LimitResult
+
+
+def _on_top(scenario: Scenario, energy_mwh: Iterable[tuple[int, int]]) -> Load:
+    load = Load() if scenario.building_loads is None else scenario.building_loads.net()
+    for step_s, step_mwh in energy_mwh:
+        load.add(EnergySpan(step_s, step_s + STEP_S, step_mwh))
+    return load
+
+
+def metered_load(scenario: Scenario, played: Iterable[PlayedSession]) -> Load:
+    """The load of some played sessions, on top of the building's."""
+    return _on_top(scenario, (step for each in played for step in each.drawn_mwh.items()))
+
+
+def _stay(site: Site, played: PlayedSession) -> Stay:
+    visit = played.visit
+    energy_kwh = sum(played.drawn_mwh.values()) / MWH_PER_KWH
+    power_kw = car_power_kw(site.replay.cars, visit.power_kw)
+    return Stay(visit.arrival_s, played.departure_s, energy_kwh, power_kw, visit.charger_id)
+
+
+def unmanaged_load(scenario: Scenario, played: Iterable[PlayedSession]) -> Load:
+    """The load if every car had had full power from its arrival, whatever the limits."""
+    stays = (_stay(scenario.site, each) for each in played)
+    return _on_top(
+        scenario,
+        (
+            (floor_step(stay.arrival_s) + at * STEP_S, round(power_kw * STEP_H * MWH_PER_KWH))
+            for stay in stays
+            for at, power_kw in enumerate(
+                unmanaged_power_kw(stay._replace(departure_s=stay.departure_s + HOUR_S)).tolist()
+            )
+        ),
+    )
+
+
+def best_possible_load(scenario: Scenario, played: Sequence[PlayedSession]) -> Load:
+    """The load if every arrival and true departure of a SCHEDULED car had been known."""
+    site = scenario.site
+    wiring = scenario.site.wiring
+    movable = {_stay(site, each): each for each in played if each.choice == "scheduled"}
+
+    def used(cars: Iterable[PlayedSession], start_s: int, end_s: int) -> Floats:
+        total = np.zeros((len(wiring.names), (end_s - start_s) // STEP_S))
+        for car in cars:
+            steps = {
+                (s - start_s) // STEP_S: mwh
+                for s, mwh in car.drawn_mwh.items()
+                if start_s <= s < end_s
+            }
+            power_kw = np.array(list(steps.values())) / (MWH_PER_KWH * STEP_H)
+            total[:, list(steps)] += np.outer(wiring.weights_of(car.visit.charger_id), power_kw)
+        return total
+
+    def spare(stays: Sequence[Stay], start_s: int, end_s: int) -> Floats:
+        own = used((movable[stay] for stay in stays), start_s, end_s)
+        left = wiring.limits[:, None] - used(played, start_s, end_s)
+        if scenario.building_loads and (building := scenario.building_loads.meters.get("building")):
+            left -= np.outer(wiring.building_weights, building.power_kw(start_s, end_s))
+        # What these cars did draw is always a solution, even if the building passed the limit.
+        return own + np.maximum(left, 0.0) + 1e-6
+
+    fixed = metered_load(scenario, (each for each in played if each.choice != "scheduled"))
+    return hindsight_load(site, list(movable), fixed, spare)
+
+
+def limit_results(scenario: Scenario, played: Sequence[PlayedSession]) -> tuple[LimitResult, ...]:
+    """The most that was allowed on each limit at any instant, with the building's load."""
+    wiring = scenario.site.wiring
+    building_loads = scenario.building_loads
+    if not wiring.has_limits:
+        return ()
+    loads: list[tuple[Floats, Schedule]] = [
+        (wiring.weights_of(each.visit.charger_id), each.limits) for each in played
+    ]
+    if building_loads is not None and (building := building_loads.meters.get("building")):
+        power_kw = building.power_kw(building_loads.start_s, building_loads.end_s).tolist()
+        steps_s = range(building_loads.start_s, building_loads.end_s + 1, STEP_S)
+        loads.append((wiring.building_weights, list(zip(steps_s, [*power_kw, 0.0], strict=True))))
+    times_s = np.concatenate([[start_s for start_s, _ in schedule] for _, schedule in loads])
+    changes = np.concatenate(
+        [np.outer(np.diff([kw for _, kw in schedule], prepend=0), w) for w, schedule in loads]
+    )
+    instants_s, at = np.unique(times_s, return_inverse=True)
+    totals = np.zeros((len(instants_s), len(wiring.names)))
+    np.add.at(totals, at, changes)
+    # Rounded down, or a limit with more digits would seem to be passed.
+    highest = (np.floor(totals.cumsum(axis=0).max(axis=0) * 1e4 + 1e-4) / 1e4).tolist()
+    return tuple(map(LimitResult, wiring.names, wiring.units, wiring.limits.tolist(), highest))

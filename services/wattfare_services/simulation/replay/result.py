@@ -1,0 +1,94 @@
+"""Turns what happened in a replay into its results."""
+
+from collections import Counter
+
+from wattfare.clock import STEP_H, to_datetime
+from wattfare.metering.load import MWH_PER_KWH
+from wattfare.site.settings import Site
+from wattfare.tariffs.bill import BillCalculator
+from wattfare_services.simulation.replay.baselines import (
+    best_possible_load,
+    limit_results,
+    metered_load,
+    unmanaged_load,
+)
+from wattfare_services.simulation.replay.scenario import Scenario
+from wattfare_services.simulation.replay.script import PlayedSession, ReplayFailed, Transcript
+from wattfare_services.simulation.report.results import CycleResult, ReplayOutcome, SessionResult
+
+
+def build_outcome(scenario: Scenario, transcript: Transcript) -> ReplayOutcome:
+    """Set each cycle's statement beside its baselines, and gather each session's figures."""
+    site = scenario.site
+    played = transcript.played
+    unmanaged = unmanaged_load(scenario, played)
+    building = metered_load(scenario, ())
+    others = [
+        BillCalculator(site.calendar, each)
+        for each in (unmanaged, best_possible_load(scenario, played), building)
+    ]
+    cycles = []
+    for start_s, statement in sorted(transcript.statements.items()):
+        at_once, best, alone = (books.bill(start_s) for books in others)
+        if statement.sessions or any(bill.energy_kwh for bill in (statement, at_once, best)):
+            cycles.append(
+                CycleResult(
+                    start=to_datetime(start_s, site.zone),
+                    sessions=statement.sessions,
+                    peak_kw=statement.peak_kw,
+                    energy_kwh=statement.energy_kwh,
+                    demand_charge=statement.demand_charge,
+                    energy_cost=statement.energy_cost,
+                    fixed_charge=statement.fixed_charge,
+                    revenue=statement.revenue,
+                    profit=statement.profit,
+                    unmanaged_peak_kw=at_once.peak_kw,
+                    unmanaged_demand_charge=at_once.demand_charge,
+                    unmanaged_energy_cost=at_once.energy_cost,
+                    hindsight_peak_kw=best.peak_kw,
+                    hindsight_demand_charge=best.demand_charge,
+                    hindsight_energy_cost=best.energy_cost,
+                    bill_without_cars=alone.total,
+                )
+            )
+    return ReplayOutcome(
+        tuple(cycles),
+        tuple(_session(site, transcript, each) for each in played),
+        metered_load(scenario, played),
+        unmanaged,
+        building,
+        limit_results(scenario, played),
+        Counter(alert.kind for alert in transcript.alerts),
+        transcript.forecast_score,
+        transcript.calibration,
+    )
+
+
+def _session(site: Site, transcript: Transcript, played: PlayedSession) -> SessionResult:
+    visit = played.visit
+    offer = played.offer
+    zone = site.zone
+    if (receipt := transcript.receipts.get(visit.id)) is None:
+        raise ReplayFailed(f"billing gave no receipt for session {visit.id}")
+    return SessionResult(
+        session_id=visit.id,
+        charger_id=visit.charger_id,
+        arrival=to_datetime(visit.arrival_s, zone),
+        departure=to_datetime(played.departure_s, zone),
+        choice=played.choice,
+        asked_kwh=offer.requested_wh / 1000,
+        requested_kwh=(offer.energy_wh if played.choice == "leave" else receipt.promised_wh) / 1000,
+        delivered_kwh=receipt.energy_wh / 1000,
+        shortfall_kwh=receipt.shortfall_wh / 1000,
+        counter_offer=offer.energy_wh < offer.requested_wh,
+        left_early=receipt.left_early,
+        price_scheduled=offer.price_scheduled_per_kwh,
+        price_regular=offer.price_regular_per_kwh,
+        paid=receipt.amount,
+        power_kw={
+            # In UTC, since the two readings of a repeated local hour would be one key.
+            to_datetime(step_s): step_mwh / MWH_PER_KWH / STEP_H
+            for step_s, step_mwh in played.drawn_mwh.items()
+        },
+        limits_kw=tuple((to_datetime(start_s), limit_kw) for start_s, limit_kw in played.limits),
+    )

@@ -1,0 +1,167 @@
+"""Runs one whole replay, and writes its files."""
+
+import asyncio
+import uuid
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wattfare.clock import STEP_S, to_datetime
+from wattfare.control.controllers import Controller, find_controller
+from wattfare_services.io.options import FilePath
+from wattfare_services.io.output import make_folder, write_csv, write_json, write_text
+from wattfare_services.runtime.settings import KafkaSettings
+from wattfare_services.simulation.replay.play import (
+    PATIENCE_S,
+    Watcher,
+    play_embedded,
+    play_on_kafka,
+)
+from wattfare_services.simulation.replay.result import build_outcome
+from wattfare_services.simulation.replay.scenario import Scenario
+from wattfare_services.simulation.replay.script import Replay
+from wattfare_services.simulation.report.results import (
+    CycleResult,
+    Provenance,
+    ReplayOutcome,
+    SessionResult,
+)
+from wattfare_services.simulation.report.savings import count_promises, sum_savings
+
+_SESSION_COLUMNS = (
+    "session_id",
+    "arrival",
+    "departure",
+    "choice",
+    "requested_kwh",
+    "delivered_kwh",
+    "price_scheduled",
+    "price_regular",
+    "paid",
+    "charger_id",
+    "shortfall_kwh",
+    "asked_kwh",
+    "left_early",
+)
+
+
+def unique_site_id(scenario: Scenario) -> str:
+    """Make a new site id, so that runs on one broker never mix."""
+    controller = scenario.site.control.controller[:64].replace("/", "-")
+    return f"replay-{controller}-{uuid.uuid4().hex[:8]}"
+
+
+def run_scenario(
+    scenario: Scenario,
+    controllers: Mapping[str, Controller],
+    *,
+    kafka: KafkaSettings | None = None,
+    speed: float | None = None,
+    watch: Watcher = lambda _step_: None,
+    patience_s: float = PATIENCE_S,
+) -> ReplayOutcome:
+    """Play a scenario as a site of its own, on Kafka if its settings are given."""
+    controller = find_controller(scenario.site.control.controller, controllers)
+    scenario = replace(scenario, site=scenario.site.changed(id=unique_site_id(scenario)))
+    replay = Replay(scenario, with_history=controller.forecaster in ("online", "peak"))
+    if kafka is None:
+        play_embedded(replay, controllers, speed, watch)
+    else:
+        asyncio.run(play_on_kafka(replay, kafka, speed, watch, patience_s))
+    return build_outcome(scenario, replay.transcript)
+
+
+@dataclass(frozen=True, slots=True)
+class ReplayResult:
+    """The result of `replay`."""
+
+    _outcome: ReplayOutcome
+    _provenance: Provenance
+    _seed: int
+
+    @property
+    def cycles(self) -> tuple[CycleResult, ...]:
+        """Each billing cycle's bill, beside that of unmanaged charging and of hindsight."""
+        return self._outcome.cycles
+
+    @property
+    def sessions(self) -> tuple[SessionResult, ...]:
+        """Each session's offer, choice, energy and payment."""
+        return self._outcome.sessions
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`, with money as decimals."""
+        provenance = self._provenance
+        score = self._outcome.forecast_score
+        calibration = self._outcome.calibration
+        return {
+            "version": 1,
+            "controller": provenance.site.control.controller,
+            "seed": self._seed,
+            "currency": provenance.site.tariff.currency,
+            "sessions": len(self.sessions),
+            "shortfall_kwh": round(sum((s.shortfall_kwh for s in self.sessions), 0.0), 3),
+            "cycles": [asdict(cycle) | {"start": cycle.start.isoformat()} for cycle in self.cycles],
+            "savings": asdict(sum_savings(self._outcome, provenance.site)),
+            "promises": asdict(count_promises(self._outcome)),
+            "limits": [limit._asdict() for limit in self._outcome.limits],
+            "assumed": list(provenance.notes),
+            "data": provenance.data(),
+            "dropped": provenance.dropped,
+            "alerts": dict(self._outcome.alerts),
+            "calibration": None if calibration is None else calibration.model_dump(),
+            "forecast": None if score is None else score.model_dump(),
+        }
+
+    def write(self, out: FilePath) -> None:
+        """Write the result files into a folder.
+
+        They are `summary.json`, `sessions.csv`, `load.csv`, `power.csv`, `limits.csv` and
+        `report.html`.
+        """
+        # Imported here, since matplotlib is slow to load and a caller may want only the figures.
+        from wattfare_services.simulation.report.replay import replay_report
+
+        folder = Path(out)
+        zone = self._provenance.site.zone
+        load = self._outcome.load
+        make_folder(folder)
+
+        def local(value: object) -> object:
+            return value.astimezone(zone).isoformat() if isinstance(value, datetime) else value
+
+        write_json(folder / "summary.json", self.summary())
+        write_csv(
+            folder / "sessions.csv",
+            _SESSION_COLUMNS,
+            ([local(getattr(s, column)) for column in _SESSION_COLUMNS] for s in self.sessions),
+        )
+        load_kw = load.power_kw(load.start_s, load.end_s)
+        write_csv(
+            folder / "load.csv",
+            ("start", "power_kw"),
+            (
+                (local(to_datetime(load.start_s + at * STEP_S)), float(load_kw[at]))
+                for at in np.flatnonzero(load_kw).tolist()
+            ),
+        )
+        powers = [(at, s.session_id, kw) for s in self.sessions for at, kw in s.power_kw.items()]
+        write_csv(
+            folder / "power.csv",
+            ("start", "session_id", "power_kw"),
+            ((local(at), session_id, power_kw) for at, session_id, power_kw in sorted(powers)),
+        )
+        limits = [
+            (at, s.session_id, s.charger_id, kw) for s in self.sessions for at, kw in s.limits_kw
+        ]
+        write_csv(
+            folder / "limits.csv",
+            ("start", "session_id", "charger_id", "limit_kw"),
+            # At one instant, what is lowered comes before what is raised.
+            ([*map(local, row)] for row in sorted(limits, key=lambda row: (row[0], row[3]))),
+        )
+        write_text(folder / "report.html", replay_report(self._outcome, self._provenance))

@@ -1,0 +1,186 @@
+"""Turns recorded sessions into the visits that a replay plays."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Literal
+
+from wattfare.clock import HOUR_S, ceil_step, floor_step, to_datetime
+from wattfare.errors import InputError
+from wattfare.forecasting.trained import TrainedModel
+from wattfare.metering.stay import Stay
+from wattfare.pricing.choice import ChoiceModel
+from wattfare.site.settings import MAX_STAY_S, Site
+from wattfare_services.io.sessions.recording import RecordedSession, Recording
+from wattfare_services.simulation.replay.building import BuildingLoads
+
+Choices = Literal["scheduled", "regular", "recorded"]
+_SHORTEST_STAY_S = 30 * 60
+
+
+@dataclass(frozen=True, slots=True)
+class Visit:
+    """One driver's visit to play.
+
+    `regular_wh` and `scheduled_wh` are what the driver needs under each choice. They differ only
+    under the `as-printed` rule.
+    """
+
+    id: str
+    arrival_s: int
+    departure_s: int
+    stated_departure_s: int
+    regular_wh: int
+    scheduled_wh: int
+    recorded_choice: Literal["scheduled", "regular"] | None
+    charger_id: str = ""
+    power_kw: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class DriverBehaviour:
+    """How the simulated drivers answer. Without `model`, they follow the site's own."""
+
+    seed: int = 0
+    choices: Choices | None = None
+    may_leave: bool = False
+    model: ChoiceModel | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    """All that a replay plays.
+
+    `history` has the visits before the played span. `dropped` counts, by reason, the sessions in
+    the span that are not played.
+    """
+
+    site: Site
+    visits: tuple[Visit, ...]
+    history: tuple[Visit, ...]
+    dropped: Counter[str]
+    behaviour: DriverBehaviour
+    model: TrainedModel | None = None
+    building_loads: BuildingLoads | None = None
+
+
+def need_rule(site: Site, recording: Recording) -> str:
+    """The rule by which a recorded session's energy becomes a driver's need."""
+    return site.replay.need or ("as-run" if recording.is_slrpev else "recorded")
+
+
+def build_scenario(
+    site: Site,
+    recording: Recording,
+    first_day: date | None,
+    last_day: date | None,
+    behaviour: DriverBehaviour,
+    *,
+    stated_departures: bool = False,
+) -> Scenario:
+    """Make a visit of each usable session up to the last day, and give each a charger."""
+    if first_day and last_day and first_day > last_day:
+        raise InputError(f"--from {first_day} is after --to {last_day}; swap them")
+    as_paper = site.replay.paper_sessions
+    as_paper = recording.is_slrpev if as_paper is None else as_paper
+    visits = []
+    history = []
+    dropped = Counter[str]()
+    chargers = _ChargerAssigner(site)
+    for session in sorted(recording.sessions, key=lambda each: (each.arrival_s, each.id)):
+        day = to_datetime(session.arrival_s, site.zone).date()
+        if last_day and day > last_day:
+            break
+        visit: Visit | str = _why_dropped(site, session, as_paper) or chargers.assign(
+            _visit(site, session, need_rule(site, recording), as_paper, stated_departures)
+        )
+        if first_day and day < first_day:
+            history += [] if isinstance(visit, str) else [visit]
+        elif isinstance(visit, str):
+            dropped[visit] += 1
+        else:
+            visits.append(visit)
+    if not visits:
+        raise _nothing_to_play(site, recording, dropped)
+    if behaviour.choices == "recorded" and any(v.recorded_choice is None for v in visits):
+        raise InputError(f"{recording.name} does not record every choice; drop --choices recorded")
+    return Scenario(site, tuple(visits), tuple(history), dropped, behaviour)
+
+
+def _nothing_to_play(site: Site, recording: Recording, dropped: Counter[str]) -> InputError:
+    if dropped:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items())
+        return InputError(f"no sessions are left to replay ({reasons}); widen --from and --to")
+    arrivals_s = [session.arrival_s for session in recording.sessions]
+    first, last = (to_datetime(end(arrivals_s), site.zone).date() for end in (min, max))
+    return InputError(
+        f"no sessions arrive in that date range; {recording.name} runs from {first} to {last}, "
+        "so change --from and --to"
+    )
+
+
+def _why_dropped(site: Site, session: RecordedSession, as_paper: bool) -> str | None:
+    stay_s = session.departure_s - session.arrival_s
+    if session.delivered_wh < 1:
+        return "took no energy"
+    if not as_paper:
+        return None if 0 < stay_s <= MAX_STAY_S else "stayed no time, or over a month"
+    if stay_s <= _SHORTEST_STAY_S:
+        return "stayed 30 minutes or less"
+    days = {to_datetime(s, site.zone).date() for s in (session.arrival_s, session.departure_s)}
+    return "stayed overnight" if len(days) > 1 else None
+
+
+def _visit(site: Site, session: RecordedSession, rule: str, as_paper: bool, stated: bool) -> Visit:
+    arrival_s = session.arrival_s
+    departure_s = session.departure_s
+    stated_s = session.stated_departure_s if stated else None
+    if as_paper:
+        arrival_s = ceil_step(arrival_s)
+        departure_s = floor_step(departure_s)
+        stated_s = stated_s and floor_step(stated_s)
+    if stated_s is None or not 0 < stated_s - arrival_s <= MAX_STAY_S:
+        stated_s = departure_s
+    regular_wh = scheduled_wh = session.delivered_wh
+    if rule != "recorded":
+        scheduled_wh = session.requested_wh or site.replay.need_share * session.delivered_wh
+        if rule == "as-run" or session.requested_wh:
+            regular_wh = scheduled_wh
+    needs_wh = max(round(regular_wh), 1), max(round(scheduled_wh), 1)
+    return Visit(
+        session.id,
+        arrival_s,
+        departure_s,
+        stated_s,
+        *needs_wh,
+        session.choice,
+        session.charger_id or "",
+    )
+
+
+class _ChargerAssigner:
+    """Gives each visit its recorded charger, or else the first free one that is strong enough."""
+
+    def __init__(self, site: Site) -> None:
+        self._ratings_kw = {charger.id: charger.power_kw for charger in site.chargers}
+        self._free_s = dict.fromkeys(self._ratings_kw, 0)
+
+    def assign(self, visit: Visit) -> Visit | str:
+        key = visit.charger_id
+        if key not in self._free_s or self._free_s[key] > visit.arrival_s:
+            free = [each for each, free_s in self._free_s.items() if free_s <= visit.arrival_s]
+            if not free:
+                return "found no free charger"
+            needed_kw = (
+                visit.regular_wh / 1000 * HOUR_S / max(visit.departure_s - visit.arrival_s, 1)
+            )
+            key = max(free, key=lambda each: min(self._ratings_kw[each], needed_kw))
+        self._free_s[key] = visit.departure_s
+        return replace(visit, charger_id=key, power_kw=self._ratings_kw[key])
+
+
+def to_stay(visit: Visit) -> Stay:
+    """The stay of a visit that charges as REGULAR."""
+    stay_h = (visit.departure_s - visit.arrival_s) / HOUR_S
+    energy_kwh = min(visit.regular_wh / 1000, visit.power_kw * stay_h)
+    return Stay(visit.arrival_s, visit.departure_s, energy_kwh, visit.power_kw)

@@ -1,0 +1,285 @@
+"""The script of a replay: a generator that yields each step's events, and is sent its outputs."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from wattfare.clock import DAY_S, STEP_H, STEP_S, ceil_step, floor_step, to_datetime, to_seconds
+from wattfare.fields import Option
+from wattfare.metering.load import MWH_PER_KWH, MWH_PER_WH
+from wattfare.schedule import Schedule, splice
+from wattfare_schemas import inbound
+from wattfare_schemas.base import Step
+from wattfare_schemas.outbound import (
+    Alert,
+    Calibration,
+    DeadLetter,
+    Forecast,
+    ForecastScore,
+    Outbound,
+    PeakForecast,
+    PriceOffer,
+    Receipt,
+    Setpoint,
+    Statement,
+)
+from wattfare_services.simulation.replay.charger import SimulatedCharger
+from wattfare_services.simulation.replay.drivers import answer
+from wattfare_services.simulation.replay.scenario import Scenario, Visit, to_stay
+from wattfare_services.state.site import LOAD_RETENTION_S
+
+HISTORY_S = 84 * DAY_S
+# Small enough for a worker to learn one part in well under a second.
+_HISTORY_PART_S = 28 * DAY_S
+
+
+class ReplayFailed(RuntimeError):
+    """A service did not answer during a replay, or refused one of its events."""
+
+
+# An event that lacks only its id, site, time and place in the step.
+_Draft = Callable[..., inbound.Inbound]
+
+
+@dataclass(frozen=True, slots=True)
+class ReplayStep:
+    """One step of a replay: its events, when they happen, and how many cars have come by then."""
+
+    number: int
+    time_s: int
+    events: list[inbound.Inbound]
+    arrived: int
+
+
+@dataclass(slots=True)
+class PlayedSession:
+    """One visit as it was played: its offer and choice, and the car's energy and limits."""
+
+    visit: Visit
+    offer: PriceOffer
+    choice: Option
+    departure_s: int
+    drawn_mwh: dict[int, int]
+    limits: Schedule = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Transcript:
+    """What happened in a replay. Energy is as the chargers metered it, and money as billed."""
+
+    played: list[PlayedSession] = field(default_factory=list)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
+    statements: dict[int, Statement] = field(default_factory=dict)
+    alerts: list[Alert] = field(default_factory=list)
+    forecast_score: ForecastScore | None = None
+    calibration: Calibration | None = None
+
+
+Script = Generator[ReplayStep, list[Outbound], None]
+
+
+class Replay:
+    """Plays a scenario's drivers, chargers and building, and keeps a transcript."""
+
+    def __init__(self, scenario: Scenario, *, with_history: bool) -> None:
+        self.scenario = scenario
+        self.transcript = Transcript()
+        self._with_history = with_history
+        self._chargers = {
+            charger.id: SimulatedCharger(charger.power_kw, scenario.site.replay.cars)
+            for charger in scenario.site.chargers
+        }
+        self._coming = deque(scenario.visits)
+        self._present: list[PlayedSession] = []
+        self._offer: PriceOffer | None = None
+        self._now_s = self._until_s = floor_step(scenario.visits[0].arrival_s)
+        self._registers_mwh = Counter[str]()
+        if (building_loads := scenario.building_loads) is not None:
+            self._now_s = building_loads.start_s
+            self._until_s = building_loads.end_s
+        self._ticked_s = self._step = 0
+
+    def play(self) -> Script:
+        """Yield every step, from opening the site to closing it."""
+        site = self.scenario.site
+        yield from self._send([partial(inbound.SiteConfigured, site=site, clock="replay")])
+        for draft in self._building_history():
+            yield from self._send([draft])
+        for draft in self._history() if self._with_history else ():
+            yield from self._send([draft])
+        for part in inbound.model_parts(self.scenario.model) if self.scenario.model else ():
+            yield from self._send([partial(inbound.ModelPart, **part)])
+        if self.scenario.building_loads is not None:
+            yield from self._tick(self._now_s, [])
+        while self._coming or self._present or self._now_s < self._until_s:
+            # With a building, the first tick may already be at the first arrival.
+            if not self._coming or self._coming[0].arrival_s > self._ticked_s:
+                yield from self._advance()
+            while self._coming and self._coming[0].arrival_s == self._now_s:
+                yield from self._arrive(self._coming.popleft())
+        yield from self._send([inbound.SiteClosed])
+
+    def abandon(self) -> inbound.SiteClosed:
+        """Make an event that closes the site out of turn, for a replay that is cut short."""
+        at = to_datetime(self._now_s)
+        return inbound.SiteClosed(id="abandoned", site_id=self.scenario.site.id, timestamp=at)
+
+    def _history(self) -> list[_Draft]:
+        past = [v for v in self.scenario.history if v.arrival_s >= self._now_s - HISTORY_S]
+        past = [v for v in past if v.arrival_s < self._now_s]
+        drafts: list[_Draft] = []
+        while past:
+            start_s = floor_step(past[0].arrival_s)
+            end_s = min(start_s + _HISTORY_PART_S, self._now_s)
+            if len(past) > inbound.MAX_HISTORY_SESSIONS:
+                end_s = min(end_s, max(past[inbound.MAX_HISTORY_SESSIONS].arrival_s, start_s + 1))
+            sessions = tuple(
+                inbound.PastSession(
+                    arrival_at=to_datetime(visit.arrival_s),
+                    departure_at=to_datetime(visit.departure_s),
+                    energy_wh=to_stay(visit).energy_kwh * 1000,
+                    power_kw=visit.power_kw,
+                )
+                for visit in past
+                if visit.arrival_s < end_s
+            )
+            start = to_datetime(start_s)
+            end = to_datetime(end_s)
+            drafts.append(partial(inbound.History, start=start, end=end, sessions=sessions))
+            past = past[len(sessions) :]
+        return drafts
+
+    def _building_history(self) -> Iterator[_Draft]:
+        if (building_loads := self.scenario.building_loads) is None:
+            return
+        start_s = ceil_step(max(building_loads.known_from_s, self._now_s - LOAD_RETENTION_S))
+        for name, load in building_loads.meters.items() if start_s < self._now_s else ():
+            power_kw = tuple(load.power_kw(start_s, self._now_s).tolist())
+            start = to_datetime(start_s)
+            yield partial(inbound.BuildingHistory, meter=name, start=start, power_kw=power_kw)
+
+    def _building_readings(self) -> Iterator[_Draft]:
+        """Read the building's meters. Each shows the power of the quarter hour that begins."""
+        if (building_loads := self.scenario.building_loads) is None:
+            return
+        for name, load in building_loads.meters.items():
+            coming_mwh = load.step_mwh(self._now_s)
+            yield partial(
+                inbound.MeterReading,
+                meter=name,
+                register_wh=self._registers_mwh[name] / MWH_PER_WH,
+                power_kw=coming_mwh / MWH_PER_KWH / STEP_H,
+            )
+            self._registers_mwh[name] += coming_mwh
+
+    def _advance(self) -> Script:
+        """Go to the next moment at which something happens."""
+        if not self._present and self._now_s >= self._until_s:
+            arrival_s = self._coming[0].arrival_s
+            # One tick after the last car has left shows the empty site. The rest is skipped.
+            for step_s in (self._ticked_s + STEP_S, floor_step(arrival_s)):
+                if self._ticked_s < step_s and self._now_s <= step_s <= arrival_s:
+                    yield from self._tick(step_s, [])
+            self._now_s = arrival_s
+            return
+        next_s = self._now_s = min(
+            floor_step(self._now_s) + STEP_S,
+            self._coming[0].arrival_s if self._coming else self._now_s + STEP_S,
+            *(played.departure_s for played in self._present),
+        )
+        drafts: list[_Draft] = []
+        for played in self._present:
+            if played.departure_s == next_s:
+                drafts.append(self._depart(played))
+            elif next_s % STEP_S == 0 and not self._chargers[played.visit.charger_id].is_done:
+                drafts.append(self._metered(inbound.MeterReading, played.visit))
+        self._present = [played for played in self._present if played.departure_s > next_s]
+        if next_s % STEP_S == 0:
+            yield from self._tick(next_s, drafts)
+        elif drafts:
+            yield from self._send(drafts)
+
+    def _tick(self, step_s: int, drafts: list[_Draft]) -> Script:
+        self._now_s = self._ticked_s = step_s
+        yield from self._send([*drafts, *self._building_readings(), inbound.Tick])
+
+    def _depart(self, played: PlayedSession) -> _Draft:
+        draft = self._metered(inbound.Departure, played.visit)
+        charger = self._chargers[played.visit.charger_id]
+        played.limits = splice(charger.limits, [(self._now_s, 0.0)])
+        return draft
+
+    def _metered(self, kind: _Draft, visit: Visit, **fields: Any) -> _Draft:
+        register_wh = self._chargers[visit.charger_id].register_wh(self._now_s)
+        return partial(
+            kind,
+            session_id=visit.id,
+            charger_id=visit.charger_id,
+            register_wh=register_wh,
+            **fields,
+        )
+
+    def _arrive(self, visit: Visit) -> Script:
+        charger = self._chargers[visit.charger_id]
+        charger.plug_in(self._now_s)
+        departure_at = to_datetime(visit.stated_departure_s)
+        request = {"energy_wh": visit.regular_wh, "departure_at": departure_at}
+        yield from self._send([self._metered(inbound.Arrival, visit, **request)])
+        offer = self._offer
+        if offer is None or offer.session_id != visit.id:
+            raise ReplayFailed(f"pricing made no offer for session {visit.id}")
+        choice = answer(self.scenario.site, self.scenario.behaviour, visit, offer)
+        less_wh = None
+        if choice == "scheduled" and visit.scheduled_wh < min(visit.regular_wh, offer.energy_wh):
+            less_wh = visit.scheduled_wh
+        charger.want(less_wh or offer.energy_wh)
+        drafts: list[_Draft] = [
+            partial(inbound.Choice, session_id=visit.id, choice=choice, energy_wh=less_wh)
+        ]
+        departure_s = self._now_s if choice == "leave" else visit.departure_s
+        played = PlayedSession(visit, offer, choice, departure_s, charger.drawn_mwh)
+        self.transcript.played.append(played)
+        if choice == "leave":
+            drafts.append(self._depart(played))
+        else:
+            self._present.append(played)
+        yield from self._send(drafts)
+
+    def _send(self, drafts: list[_Draft]) -> Script:
+        number = self._step
+        at = to_datetime(self._now_s)
+        self._step += 1
+        events = [
+            draft(
+                id=f"{number}.{index}",
+                site_id=self.scenario.site.id,
+                timestamp=at,
+                step=Step(number=number, index=index, count=len(drafts)),
+            )
+            for index, draft in enumerate(drafts)
+        ]
+        arrived = len(self.scenario.visits) - len(self._coming)
+        for output in (yield ReplayStep(number, self._now_s, events, arrived)):
+            self._take_output(output)
+
+    def _take_output(self, output: Outbound) -> None:
+        transcript = self.transcript
+        match output:
+            case Setpoint():
+                self._chargers[output.charger_id].follow(output, self._now_s)
+            case PriceOffer():
+                self._offer = output
+            case Forecast():
+                transcript.forecast_score = output.score
+            case PeakForecast():
+                transcript.calibration = output.calibration
+            case Receipt():
+                transcript.receipts[output.session_id] = output
+            case Statement():
+                transcript.statements[to_seconds(output.cycle_start)] = output
+            case Alert():
+                transcript.alerts.append(output)
+            case DeadLetter():
+                raise ReplayFailed(f"an event on {output.topic} was refused: {output.reason}")

@@ -1,0 +1,34 @@
+"""Fills a report's template. Everything is escaped but the plots, which matplotlib escapes."""
+
+from decimal import Decimal
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+
+from wattfare_services.simulation.report.results import Provenance
+
+
+def render(template: str, provenance: Provenance, **context: Any) -> str:
+    """Fill a report's template, with the record of what was played."""
+    tariff = provenance.site.tariff
+
+    def money(amount: Decimal | float) -> str:
+        return f"{amount:,.{tariff.currency_digits}f}".replace("-", "\N{MINUS SIGN}")
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("wattfare_services.simulation.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["money"] = money
+    return environment.get_template(template).render(
+        provenance=provenance,
+        site=provenance.site,
+        site_json=provenance.site.model_dump_json(indent=1),
+        currency=tariff.currency,
+        version=version("wattfare"),
+        **context,
+    )

@@ -1,0 +1,189 @@
+"""The results of replays and studies, from which their files and reports are made."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from datetime import date, datetime
+from decimal import Decimal
+from typing import NamedTuple
+
+from wattfare.fields import Floats, Option
+from wattfare.metering.load import Load
+from wattfare.site.settings import Site
+from wattfare_schemas.outbound import Calibration, ForecastScore
+
+
+@dataclass(frozen=True, slots=True)
+class CycleResult:
+    """One billing cycle of a replay. Amounts are in the site's currency.
+
+    The `unmanaged_` figures are for the same energy with every car charging at once, and the
+    `hindsight_` ones for the best plan had every stay been known. `profit` is the revenue less the
+    energy cost and the demand charge.
+    """
+
+    start: datetime
+    sessions: int
+    peak_kw: float
+    energy_kwh: float
+    demand_charge: Decimal
+    energy_cost: Decimal
+    fixed_charge: Decimal
+    revenue: Decimal
+    profit: Decimal
+    unmanaged_peak_kw: float
+    unmanaged_demand_charge: Decimal
+    unmanaged_energy_cost: Decimal
+    hindsight_peak_kw: float
+    hindsight_demand_charge: Decimal
+    hindsight_energy_cost: Decimal
+    bill_without_cars: Decimal
+
+
+@dataclass(frozen=True, slots=True)
+class SessionResult:
+    """One session of a replay.
+
+    Attributes:
+        asked_kwh: What the driver asked for.
+        requested_kwh: What was promised of that.
+        power_kw: The mean power in each quarter hour in which the car drew any.
+        limits_kw: Each limit that the car had, with its start.
+    """
+
+    session_id: str
+    charger_id: str
+    arrival: datetime
+    departure: datetime
+    choice: Option
+    asked_kwh: float
+    requested_kwh: float
+    delivered_kwh: float
+    shortfall_kwh: float
+    counter_offer: bool
+    left_early: bool
+    price_scheduled: Decimal
+    price_regular: Decimal
+    paid: Decimal
+    power_kw: dict[datetime, float]
+    limits_kw: tuple[tuple[datetime, float], ...]
+
+
+class LimitResult(NamedTuple):
+    """One of the site's limits, and the most that was allowed on it at any instant."""
+
+    name: str
+    unit: str
+    limit: float
+    highest: float
+
+
+@dataclass(frozen=True, slots=True)
+class ReplayOutcome:
+    """All the results of one replay."""
+
+    cycles: tuple[CycleResult, ...]
+    sessions: tuple[SessionResult, ...]
+    load: Load
+    unmanaged_load: Load
+    building_load: Load
+    limits: tuple[LimitResult, ...]
+    alerts: Counter[str]
+    forecast_score: ForecastScore | None
+    calibration: Calibration | None
+
+
+@dataclass(frozen=True, slots=True)
+class Provenance:
+    """Where a result came from, in enough detail to run it again.
+
+    `dropped` counts the sessions that were not played, by reason.
+    """
+
+    site: Site
+    data_name: str
+    data_sha256: str
+    is_generated: bool
+    settings: dict[str, str]
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+
+    def data(self) -> dict[str, object]:
+        """Describe the file of sessions, for a summary."""
+        return {"name": self.data_name, "sha256": self.data_sha256, "generated": self.is_generated}
+
+    def noting(self, note: str) -> "Provenance":
+        """Make a copy with one more note."""
+        return replace(self, notes=(*self.notes, note))
+
+    def remarks(self) -> list[str]:
+        """All that the user should be told before the run."""
+        dropped = "; ".join(f"{count} {reason}" for reason, count in self.dropped.items())
+        return [*self.notes, *([f"Not played: {dropped}."] if dropped else [])]
+
+
+@dataclass(frozen=True, slots=True)
+class RunResult:
+    """One run of one cycle under one controller.
+
+    `hindsight_cost` is the least cost for the same cars and choices.
+    """
+
+    controller: str
+    run: int
+    cycle: date
+    peak_kw: float
+    demand_charge: Decimal
+    energy_cost: Decimal
+    revenue: Decimal
+    profit: Decimal
+    hindsight_cost: Decimal
+    scheduled_share: float
+    shortfall_kwh: float
+    sessions: int
+    left_share: float
+    energy_kwh: float
+    hindsight_peak_kw: float
+
+
+class Change(NamedTuple):
+    """A mean difference from the baseline, and half the width of its 95% interval."""
+
+    mean: float
+    margin: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class ControllerResult:
+    """One controller's means for a cycle, and its changes from the baseline.
+
+    The changes are in percent of the baseline's mean, but that of profit is money.
+    """
+
+    name: str
+    means: dict[str, float]
+    changes: dict[str, Change]
+    test_rmse_kw: float | None
+    step_rmse_kw: float | None
+    peak_rmse_kw: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """One controller's mean prices by hour and load by quarter hour, with one day's sessions."""
+
+    scheduled_per_kwh: Floats
+    regular_per_kwh: Floats
+    load_kw: Floats
+    day: tuple[SessionResult, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class StudyFindings:
+    """All the results of a study. `paired_by` says whether cycles or runs give the intervals."""
+
+    runs: tuple[RunResult, ...]
+    baseline: str
+    paired_by: str
+    controllers: tuple[ControllerResult, ...]
+    day: date
+    profiles: dict[str, Profile]

@@ -1,0 +1,80 @@
+"""Applies an inbound event to a site's state. Events may be repeated, late, early or wrong."""
+
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any
+
+from wattfare.clock import DAY_S, floor_step, to_seconds
+from wattfare_schemas import inbound
+from wattfare_services.state import building, configuration, facts, lifecycle, retention
+from wattfare_services.state.checks import check_age, check_charger
+from wattfare_services.state.facts import Fact
+from wattfare_services.state.session_events import arrive, give_up_waiting, take_session_event
+from wattfare_services.state.site import NEVER_S, SiteState
+
+_MAX_CLOCK_JUMP_S = 20 * 365 * DAY_S
+
+
+def admit(site_state: SiteState, event: inbound.Inbound, received_at: datetime) -> list[Fact]:
+    """Advance the site's clock, change its state as the event says, and return what changed."""
+    site_state.input_count += 1
+    time_s = to_seconds(received_at if site_state.is_live else event.timestamp)
+    if time_s > site_state.now_s + _MAX_CLOCK_JUMP_S:
+        reason = "it would move the site's clock by over 20 years"
+        return [facts.Refused(event, "over-limit", reason)]
+    site_state.now_s = max(site_state.now_s, time_s)
+    expired = _pass_deadlines(site_state) if site_state.now_s > site_state.next_deadline_s else []
+    return expired + _TAKERS[type(event)](site_state, event)
+
+
+def _pass_deadlines(site_state: SiteState) -> list[Fact]:
+    """Go on with the defaults wherever an arrival, a request or a choice has not come in time."""
+    found: list[Fact] = []
+    for session_id, early in list(site_state.early_events.items()):
+        if early.deadline_s < site_state.now_s:
+            found += give_up_waiting(site_state, session_id)
+    for session in site_state.open_sessions.values():
+        if session.is_waiting and session.deadline_s < site_state.now_s:
+            go_on = lifecycle.choose_default if session.has_offer else lifecycle.request
+            found += go_on(site_state, session)
+    deadlines_s = [s.deadline_s for s in site_state.open_sessions.values() if s.is_waiting]
+    deadlines_s += [early.deadline_s for early in site_state.early_events.values()]
+    site_state.next_deadline_s = min(deadlines_s, default=NEVER_S)
+    return found
+
+
+def _take_reading(site_state: SiteState, event: inbound.MeterReading) -> list[Fact]:
+    if event.meter == "charger":
+        return take_session_event(site_state, event)
+    return check_age(site_state, event) or building.take_reading(site_state, event.meter, event)
+
+
+def _take_status(site_state: SiteState, event: inbound.ChargerStatus) -> list[Fact]:
+    if refusal := check_charger(site_state, event, event.charger_id):
+        return refusal
+    site_state.chargers[event.charger_id].take_status(event.status)
+    return [facts.StatusReported(event)]
+
+
+def _take_tick(site_state: SiteState, _event: inbound.Tick) -> list[Fact]:
+    if floor_step(site_state.now_s) <= site_state.tick_s:
+        return []
+    is_due = site_state.tick_s >= site_state.pruned_s + retention.PRUNE_EVERY_S
+    found = retention.prune(site_state) if is_due else []
+    site_state.tick_s = floor_step(site_state.now_s)
+    return [*found, facts.Ticked()]
+
+
+_TAKERS: Mapping[type, Callable[[SiteState, Any], list[Fact]]] = {
+    inbound.SiteConfigured: configuration.configure,
+    inbound.SiteClosed: lambda site_state, _event: configuration.close(site_state),
+    inbound.Arrival: arrive,
+    inbound.Choice: take_session_event,
+    inbound.MeterReading: _take_reading,
+    inbound.Departure: take_session_event,
+    inbound.ChargerStatus: _take_status,
+    inbound.Tick: _take_tick,
+    inbound.History: lambda _site_state, event: [facts.HistoryReceived(event)],
+    inbound.ModelPart: lambda _site_state, event: [facts.HistoryReceived(event)],
+    inbound.BuildingHistory: building.take_history,
+}

@@ -1,0 +1,73 @@
+"""The meters of the building and its solar array, whose energy counts toward the site's peak."""
+
+from wattfare.clock import STEP_H, STEP_S, floor_step, to_seconds
+from wattfare.metering.load import METER_SIGNS, MWH_PER_KWH, BuildingMeterName, EnergySpan, to_mwh
+from wattfare.metering.register import Register
+from wattfare_schemas.inbound import BuildingHistory, MeterReading
+from wattfare_services.state.checks import event_time_s
+from wattfare_services.state.facts import BuildingMetered, Fact, HistoryReceived, Refused
+from wattfare_services.state.site import (
+    LOAD_RETENTION_S,
+    SESSION_RETENTION_S,
+    BuildingMeter,
+    SiteState,
+)
+
+# The stated highest load is an estimate, so only a reading far above it is taken for a glitch.
+_OVER_STATED = 3
+
+
+def _max_kw(site_state: SiteState, meter: str) -> float:
+    """The highest power that is believed of a meter. It is zero if the site has no such meter."""
+    building = site_state.site.building
+    if building is None:
+        return 0.0
+    return _OVER_STATED * (building.solar_kw if meter == "solar" else building.max_kw)
+
+
+def _unknown(event: MeterReading | BuildingHistory) -> list[Fact]:
+    setting = "solar_kw" if event.meter == "solar" else "max_kw"
+    reason = f"the site has no {event.meter} meter; set building.{setting}"
+    return [Refused(event, "unknown-meter", reason)]
+
+
+def take_reading(site_state: SiteState, name: BuildingMeterName, event: MeterReading) -> list[Fact]:
+    """Add a reading's energy to the site's load, and note the meter's present power."""
+    if not (max_kw := _max_kw(site_state, name)):
+        return _unknown(event)
+    meter = site_state.meters.setdefault(name, BuildingMeter())
+    time_s = event_time_s(site_state, event)
+    if meter.register is None or meter.register.read_s < time_s - SESSION_RETENTION_S:
+        # Energy from so long a silence would land in cycles whose statements are final.
+        meter.register = Register.start(time_s, to_mwh(event.register_wh))
+    if (spans := meter.register.read(time_s, to_mwh(event.register_wh), max_kw)) is None:
+        reason = f"the register fell, or rose by over {max_kw:g} kW; the reading is not billed"
+        return [Refused(event, "implausible-reading", reason)]
+    for span in spans:
+        meter.load.add(span)
+        site_state.load.add(span._replace(energy_mwh=METER_SIGNS[name] * span.energy_mwh))
+    meter.known_from_s = min(meter.known_from_s, time_s)
+    if time_s >= meter.last_reading_s:
+        if event.power_kw is not None and event.power_kw <= max_kw:
+            meter.power_kw = event.power_kw
+        elif spans:
+            meter.power_kw = spans[-1].power_kw
+        elif time_s - meter.register.rose_s >= STEP_S:
+            meter.power_kw = 0.0
+        meter.last_reading_s = time_s
+    return [BuildingMetered(spans)]
+
+
+def take_history(site_state: SiteState, event: BuildingHistory) -> list[Fact]:
+    """Keep a meter's past load for the forecast. It is never billed, and replaces no reading."""
+    if not _max_kw(site_state, event.meter):
+        return _unknown(event)
+    meter = site_state.meters.setdefault(event.meter, BuildingMeter())
+    until_s = site_state.now_s if meter.register is None else meter.register.started_s
+    for at, power_kw in enumerate(event.power_kw):
+        step_s = floor_step(to_seconds(event.start)) + at * STEP_S
+        if site_state.now_s - LOAD_RETENTION_S <= step_s <= until_s - STEP_S:
+            energy_mwh = round(power_kw * STEP_H * MWH_PER_KWH) - meter.history.step_mwh(step_s)
+            meter.history.add(EnergySpan(step_s, step_s + STEP_S, energy_mwh))
+            meter.known_from_s = min(meter.known_from_s, step_s)
+    return [HistoryReceived(event)]

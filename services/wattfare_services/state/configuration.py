@@ -1,0 +1,71 @@
+"""Opens a site, changes its settings, and closes it."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from wattfare.clock import to_seconds
+from wattfare.site.settings import Site
+from wattfare_schemas.inbound import SiteConfigured
+from wattfare_services.state import facts, lifecycle
+from wattfare_services.state.facts import Fact
+from wattfare_services.state.session_events import give_up_waiting
+from wattfare_services.state.site import SESSION_RETENTION_S, ChargerState, SiteState
+
+
+def open_site(event: SiteConfigured, received_at: datetime) -> SiteState:
+    """Make the state of a new site. The event must then be admitted like any other."""
+    is_live = event.clock == "live"
+    now_s = to_seconds(received_at if is_live else event.timestamp)
+    return SiteState(event.site, is_live, opened_s=now_s, now_s=now_s)
+
+
+def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
+    """Replace a site's settings, and end the sessions on chargers that it no longer has."""
+    site = event.site
+    for name, has_changed in (
+        ("clock", (event.clock == "live") != site_state.is_live),
+        ("time zone", site.timezone != site_state.site.timezone),
+        ("currency", site.tariff.currency != site_state.site.tariff.currency),
+        (
+            "cycles that have begun",
+            _cycles(site_state, site) != _cycles(site_state, site_state.site),
+        ),
+    ):
+        if has_changed:
+            reason = f"a running site cannot change its {name}; close it first, or use a new id"
+            return [facts.Refused(event, "site-change", reason)]
+    if event.clock == "replay" and site.replay.cars.is_ideal:
+        # Such cars draw exactly what is planned, so their plans need no time to catch up.
+        site = site.changed(control={"margin_s": 0})
+    found: list[Fact] = []
+    for session in list(site_state.open_sessions.values()):
+        if session.charger_id in site.ratings_kw:
+            session.rating_kw = site.ratings_kw[session.charger_id]
+        else:
+            message = "the charger was taken off the site"
+            found.append(facts.Irregularity("charger-removed", message, session))
+            found += lifecycle.end(site_state, session, site_state.now_s)
+    site_state.site = site
+    site_state.chargers = {
+        key: replace(site_state.chargers.get(key, ChargerState(kw)), rating_kw=kw)
+        for key, kw in site.ratings_kw.items()
+    }
+    return [*found, facts.Configured()]
+
+
+def _cycles(site_state: SiteState, site: Site) -> list[tuple[int, int]]:
+    """The start and end of each cycle that is still remembered, under some settings."""
+    if not site_state.chargers:
+        return []  # The site is only now opening.
+    first_s = max(site_state.load_kept_from_s, site_state.opened_s - SESSION_RETENTION_S)
+    return [(c.start_s, c.end_s) for c in site.calendar.cycles(first_s, site_state.now_s + 1)]
+
+
+def close(site_state: SiteState) -> list[Fact]:
+    """End every session, with those whose arrivals never came."""
+    found: list[Fact] = []
+    for session_id in list(site_state.early_events):
+        found += give_up_waiting(site_state, session_id)
+    for session in list(site_state.open_sessions.values()):
+        found += lifecycle.end(site_state, session, site_state.now_s)
+    return [*found, facts.Closed()]

@@ -1,0 +1,54 @@
+"""The interface of pricing, the forecaster and billing."""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol, TypeVar
+
+from wattfare_schemas.outbound import Outbound
+from wattfare_services.state.facts import Fact
+from wattfare_services.state.metrics import MetricSample
+from wattfare_services.state.site import SiteState
+
+State = TypeVar("State")
+
+
+class Handler(Protocol[State]):
+    """One service's logic for one site. It has no I/O, wall clock or unseeded randomness.
+
+    For each input the runtime calls `observe` with its facts, then `decide`, and then `apply` with
+    each output. During recovery the outputs in the journal take the place of `decide`. That is why
+    only `decide` may solve anything, and why it must leave the state as it found it.
+    """
+
+    @property
+    def name(self) -> str:
+        """The service's name."""
+
+    @property
+    def reports_refusals(self) -> bool:
+        """Whether this is the one service that makes dead letters, so that none is made twice."""
+        ...
+
+    @property
+    def state_type(self) -> type[State]:
+        """The dataclass of the service's own state for a site. Its defaults describe a new site."""
+        ...
+
+    def observe(self, state: State, site_state: SiteState, news: Sequence[Fact]) -> None:
+        """Update the state with what an inbound event changed."""
+
+    def decide(self, state: State, site_state: SiteState, news: Sequence[Fact]) -> list[Outbound]:
+        """Work out what to publish, without changing the state."""
+
+    def apply(self, state: State, site_state: SiteState, output: Outbound) -> None:
+        """Update the state with an output of this service or of another."""
+        ...
+
+    def awaits(self, state: State) -> bool:
+        """Whether something waits for another service's output.
+
+        If so, `decide` is called for that service's outputs too, and a closed site is kept.
+        """
+        ...
+
+    def metric_samples(self, state: State, site_state: SiteState) -> Iterable[MetricSample]:
+        """The service's metrics for the site."""

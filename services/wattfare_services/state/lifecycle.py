@@ -1,0 +1,145 @@
+"""The steps of a session's life: it starts, gets an offer and a choice, is metered, and ends."""
+
+from wattfare.clock import DAY_S
+from wattfare.metering.load import EnergySpan, to_mwh
+from wattfare.metering.register import Register
+from wattfare.site.settings import MAX_STAY_S
+from wattfare_schemas.inbound import Choice
+from wattfare_services.state import facts
+from wattfare_services.state.facts import Fact, Refused
+from wattfare_services.state.session import Session, SessionPhase
+from wattfare_services.state.site import SESSION_RETENTION_S, SiteState
+
+# A session with no departure is ended after this long.
+MAX_SESSION_S = MAX_STAY_S + DAY_S
+
+
+def start(
+    site_state: SiteState, session_id: str, charger_id: str, time_s: int, register_mwh: int | None
+) -> tuple[Session, list[Fact]]:
+    """Open a session. A charger has one car, so of two sessions the later ends the earlier."""
+    charger = site_state.chargers[charger_id]
+    pricing = site_state.site.pricing
+    is_latest = time_s >= charger.last_start_s
+    found: list[Fact] = []
+    if is_latest and charger.session_id is not None:
+        before = site_state.open_sessions[charger.session_id]
+        message = f"session {session_id} began on the charger, so {before.id} was ended"
+        found.append(facts.Irregularity("charger-busy", message, before))
+        if register_mwh is not None and time_s <= before.started_s + MAX_SESSION_S:
+            # Where the next session starts, the one before has stopped, if they share a count.
+            found += read(site_state, before, time_s, register_mwh)
+        found += end(site_state, before, time_s)
+    session = site_state.open_sessions[session_id] = Session(
+        session_id,
+        charger_id,
+        charger.rating_kw,
+        Register.start(time_s, register_mwh, charger.final_register_mwh if is_latest else None),
+        energy_wh=pricing.default_energy_wh,
+        departure_s=site_state.now_s + pricing.default_stay_s,
+        deadline_s=site_state.now_s + pricing.request_wait_s,
+        default_choice=pricing.usual_choice,
+    )
+    site_state.next_deadline_s = min(site_state.next_deadline_s, session.deadline_s)
+    if is_latest:
+        charger.session_id = session_id
+        charger.last_start_s = time_s
+        charger.final_register_mwh = None
+    return session, [*found, facts.Arrived(session)]
+
+
+def request(site_state: SiteState, session: Session) -> list[Fact]:
+    """Settle the energy and the departure as they are, so that the offer is made."""
+    if session.has_offer:
+        return []
+    if not session.has_stated_departure:
+        session.departure_s = site_state.now_s + site_state.site.pricing.default_stay_s
+    session.move_to(SessionPhase.AWAITING_CHOICE)
+    session.deadline_s = site_state.now_s + site_state.site.pricing.offer_life_s
+    site_state.next_deadline_s = min(site_state.next_deadline_s, session.deadline_s)
+    return [facts.Requested(session)]
+
+
+def choose_default(site_state: SiteState, session: Session) -> list[Fact]:
+    """Take the site's default for a driver who has not chosen."""
+    if not session.is_waiting:
+        return []
+    found = request(site_state, session)
+    session.move_to(SessionPhase.CHOSEN)
+    session.choice = session.default_choice
+    session.is_default_choice = True
+    return [*found, facts.Chosen(session)]
+
+
+def choose(site_state: SiteState, session: Session, event: Choice) -> list[Fact]:
+    """Take the driver's choice. After the first, only a switch to REGULAR is possible."""
+    found = request(site_state, session)
+    # A default that was taken only because the departure overtook the choice gives way to it.
+    if session.is_waiting or (session.is_default_choice and site_state.now_s <= session.deadline_s):
+        if session.is_waiting:
+            session.move_to(SessionPhase.CHOSEN)
+        session.choice = event.choice
+        session.is_default_choice = False
+        session.chosen_wh = None if event.energy_wh is None else round(event.energy_wh)
+    elif event.choice in (session.choice, session.current_choice):
+        return []
+    elif event.choice == "regular" and session.choice == "leave":
+        session.choice = "regular"
+    elif event.choice == "regular" and not session.is_over:
+        session.switched_s = site_state.now_s
+    else:
+        is_late = session.is_default_choice
+        cause = "the offer has expired" if is_late else "the driver has already chosen"
+        return [Refused(event, "choice-too-late", f"{cause}; {session.current_choice} stands")]
+    return [*found, facts.Chosen(session)]
+
+
+def read(site_state: SiteState, session: Session, time_s: int, register_mwh: int) -> list[Fact]:
+    """Take a reading of the session's meter. It returns nothing if that cannot be believed."""
+    since_s = session.register.read_s
+    spans = session.register.read(time_s, register_mwh, session.rating_kw)
+    return [] if spans is None else [add_energy(site_state, session, spans, since_s)]
+
+
+def add_energy(
+    site_state: SiteState, session: Session, spans: list[EnergySpan], since_s: int
+) -> Fact:
+    """Add a session's new energy to the site's load, and note how much came before any switch."""
+    for span in spans:
+        site_state.load.add(span)
+    switched_s = session.switched_s
+    if switched_s and session.switched_mwh is None and session.register.read_s >= switched_s:
+        after_mwh = sum(
+            energy_mwh * (end_s - max(start_s, switched_s)) // max(end_s - start_s, 1)
+            for start_s, end_s, energy_mwh in spans
+            if end_s > switched_s
+        )
+        session.switched_mwh = session.register.total_mwh - after_mwh
+    return facts.Metered(session, spans, since_s)
+
+
+def add_start_register(
+    site_state: SiteState, session: Session, time_s: int, start_wh: float
+) -> list[Fact]:
+    """Take the first register from an arrival that came after its session had to start."""
+    spans = session.register.add_start_register(time_s, to_mwh(start_wh), session.rating_kw)
+    if session.switched_mwh is not None:
+        session.switched_mwh += sum(span.energy_mwh for span in spans)
+    return [add_energy(site_state, session, spans, session.register.read_s)]
+
+
+def end(
+    site_state: SiteState, session: Session, time_s: int, *, is_final: bool = False
+) -> list[Fact]:
+    """End a session, and free its charger. `is_final` says that the final register has come."""
+    found = choose_default(site_state, session)
+    session.move_to(SessionPhase.FINAL if is_final else SessionPhase.ENDED)
+    session.ended_s = max(time_s, session.register.read_s)
+    if site_state.open_sessions.pop(session.id, None) is not None:
+        session.keep_until_s = site_state.now_s + SESSION_RETENTION_S
+        site_state.ended_sessions[session.id] = session
+    charger = site_state.chargers.get(session.charger_id)
+    if charger is not None and charger.session_id == session.id:
+        charger.session_id = None
+        charger.free_since_s = session.ended_s
+    return [*found, facts.Ended(session)]

@@ -1,0 +1,56 @@
+"""Forgets a site's old sessions and load, so that its state does not grow with its age."""
+
+from wattfare.clock import DAY_S
+from wattfare.site.settings import MAX_STAY_S
+from wattfare_services.state import lifecycle
+from wattfare_services.state.facts import Fact, Irregularity
+from wattfare_services.state.site import (
+    LOAD_RETENTION_S,
+    SESSION_RETENTION_S,
+    BuildingMeter,
+    SiteState,
+)
+
+PRUNE_EVERY_S = DAY_S // 4
+
+
+def prune(site_state: SiteState) -> list[Fact]:
+    """End the sessions that never departed, and drop what no service needs any more.
+
+    Age counts up to the previous tick, since after a long outage the services still need it all.
+    """
+    tick_s = site_state.pruned_s = site_state.tick_s
+    found: list[Fact] = []
+    for session in list(site_state.open_sessions.values()):
+        if session.started_s < tick_s - lifecycle.MAX_SESSION_S:
+            message = f"no departure came within {MAX_STAY_S // DAY_S} days, so it was ended"
+            found.append(Irregularity("no-departure", message, session))
+            found += lifecycle.end(site_state, session, session.register.read_s)
+    ended = site_state.ended_sessions
+    site_state.ended_sessions = {key: s for key, s in ended.items() if s.keep_until_s >= tick_s}
+    _prune_load(site_state)
+    for meter in site_state.meters.values():
+        _prune_meter(meter, tick_s - LOAD_RETENTION_S, site_state.now_s - SESSION_RETENTION_S)
+    return found
+
+
+def _prune_load(site_state: SiteState) -> None:
+    """Keep whole cycles, back to the oldest session. Of earlier ones, keep what ratchets need."""
+    site = site_state.site
+    sessions = [*site_state.open_sessions.values(), *site_state.ended_sessions.values()]
+    oldest_s = min([site_state.tick_s - LOAD_RETENTION_S, *(each.started_s for each in sessions)])
+    from_s = max(site_state.load_kept_from_s, site.calendar.cycle_at(oldest_s).start_s)
+    site_state.load_kept_from_s = from_s
+    ratchets = [charge.ratchet.cycles for charge in site.tariff.demand if charge.ratchet]
+    if ratchets and site_state.load.start_s < from_s:
+        past_peaks = sorted(site_state.bills.peaks_before(from_s).items())
+        site_state.past_peaks = dict(past_peaks[-max(ratchets) :])
+    site_state.load.forget_before(from_s)
+
+
+def _prune_meter(meter: BuildingMeter, load_from_s: int, gaps_from_s: int) -> None:
+    meter.load.forget_before(load_from_s)
+    meter.history.forget_before(load_from_s)
+    meter.known_from_s = max(meter.known_from_s, load_from_s)
+    if meter.register is not None:
+        meter.register.gaps = [gap for gap in meter.register.gaps if gap.end_s > gaps_from_s]

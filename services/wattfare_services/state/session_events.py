@@ -1,0 +1,196 @@
+"""Matches arrivals, choices, readings and departures to sessions, in whatever order they come."""
+
+from wattfare.clock import DAY_S, STEP_S, to_seconds
+from wattfare.metering.load import to_mwh
+from wattfare.site.settings import MAX_STAY_S
+from wattfare_schemas import inbound
+from wattfare_services.state import lifecycle
+from wattfare_services.state.checks import (
+    check_age,
+    check_charger,
+    check_same_charger,
+    event_time_s,
+)
+from wattfare_services.state.facts import Fact, Irregularity, Refused
+from wattfare_services.state.session import Session, SessionPhase
+from wattfare_services.state.site import SESSION_RETENTION_S, EarlyEvents, SiteState
+
+MAX_SESSIONS = 50_000
+MAX_EARLY_EVENTS = 6_000
+# Readings may not take the last places: a lost one loses no energy, but a lost departure does.
+_MAX_EARLY_READINGS = 4_000
+_EARLY_WAIT_S = STEP_S
+
+SessionEvent = inbound.Choice | inbound.MeterReading | inbound.Departure
+
+
+def arrive(site_state: SiteState, event: inbound.Arrival) -> list[Fact]:
+    """Take an arrival, which starts a session or adds to one that has begun."""
+    session = site_state.find_session(event.session_id)
+    if refusal := _check_arrival(site_state, session, event):
+        return refusal
+    time_s = event_time_s(site_state, event)
+    found: list[Fact] = []
+    if session is None:
+        start_mwh = None if event.register_wh is None else to_mwh(event.register_wh)
+        session, found = lifecycle.start(
+            site_state, event.session_id, event.charger_id, time_s, start_mwh
+        )
+    elif event.register_wh is not None and session.register.first_read_s is not None:
+        found = check_age(site_state, event) or lifecycle.add_start_register(
+            site_state, session, time_s, event.register_wh
+        )
+    session.driver_id = session.driver_id or event.driver_id
+    session.reference = session.reference or event.reference
+    if not session.has_offer:
+        found += _take_request(site_state, session, event)
+    return found + _take_early_events(site_state, session)
+
+
+def _check_arrival(
+    site_state: SiteState, session: Session | None, event: inbound.Arrival
+) -> list[Fact]:
+    if event.departure_at and to_seconds(event.departure_at) > site_state.now_s + MAX_STAY_S:
+        return [
+            Refused(event, "over-limit", f"departure_at is over {MAX_STAY_S // DAY_S} days ahead")
+        ]
+    if session is not None:
+        return check_same_charger(session, event, event.charger_id)
+    refusal = check_age(site_state, event) or check_charger(site_state, event, event.charger_id)
+    if not refusal and len(site_state.ended_sessions) >= MAX_SESSIONS:
+        return [
+            Refused(event, "over-limit", f"the site has had {MAX_SESSIONS} sessions within a week")
+        ]
+    return refusal
+
+
+def _take_request(site_state: SiteState, session: Session, event: inbound.Arrival) -> list[Fact]:
+    """Note the driver's energy and departure. A departure that has passed counts as the default."""
+    if event.energy_wh is not None:
+        session.energy_wh = round(event.energy_wh)
+        session.has_stated_energy = True
+    if event.departure_at and to_seconds(event.departure_at) > site_state.now_s:
+        session.departure_s = to_seconds(event.departure_at)
+        session.has_stated_departure = True
+    is_complete = session.has_stated_energy and (session.has_stated_departure or event.departure_at)
+    return lifecycle.request(site_state, session) if is_complete else []
+
+
+def _take_early_events(site_state: SiteState, session: Session) -> list[Fact]:
+    """Take what overtook the session's arrival, and end the session if a later one has begun."""
+    found: list[Fact] = []
+    if (early := site_state.early_events.pop(session.id, None)) is not None:
+        readings = sorted(early.readings, key=lambda reading: reading.timestamp)
+        waiting: list[SessionEvent] = [*early.choices, *readings, *early.departures]
+        for event in waiting:
+            found += take_session_event(site_state, event)
+    if not session.is_over:
+        charger = site_state.chargers[session.charger_id]
+        if charger.session_id != session.id:
+            found += lifecycle.end(site_state, session, charger.last_start_s)
+    return found
+
+
+def take_session_event(site_state: SiteState, event: SessionEvent) -> list[Fact]:
+    """Take a choice, a reading or a departure, or hold it until its session's arrival comes."""
+    assert event.session_id is not None
+    session = site_state.find_session(event.session_id)
+    if session is None:
+        return check_age(site_state, event) or _hold(site_state, event.session_id, event)
+    if isinstance(event, inbound.Choice):
+        return lifecycle.choose(site_state, session, event)
+    if event_time_s(site_state, event) > session.started_s + lifecycle.MAX_SESSION_S:
+        return [Refused(event, "over-limit", f"the stay is over {MAX_STAY_S // DAY_S} days")]
+    # A session that is still open takes events however old they are, as after a long outage.
+    refusal = check_age(site_state, event) if session.is_over else []
+    if refusal := refusal or check_same_charger(session, event, event.charger_id):
+        return refusal
+    if isinstance(event, inbound.Departure):
+        return _depart(site_state, session, event)
+    return _read(site_state, session, event)
+
+
+def _implausible(session: Session, event: inbound.Inbound) -> Refused:
+    reason = (
+        f"the register fell, or rose faster than the charger's {session.rating_kw:g} kW allow; "
+        "the reading is not billed"
+    )
+    return Refused(event, "implausible-reading", reason)
+
+
+def _read(site_state: SiteState, session: Session, event: inbound.MeterReading) -> list[Fact]:
+    time_s = event_time_s(site_state, event)
+    if session.ended_s is not None and time_s > session.ended_s:
+        is_final = session.phase is SessionPhase.FINAL
+        return [] if is_final else [Refused(event, "session-over", "the session is over")]
+    found = lifecycle.read(site_state, session, time_s, to_mwh(event.register_wh))
+    return found or [_implausible(session, event)]
+
+
+def _depart(site_state: SiteState, session: Session, event: inbound.Departure) -> list[Fact]:
+    time_s = event_time_s(site_state, event)
+    if event.register_wh is None:
+        # As when the operator closes a session. The charger's own departure may still follow.
+        return [] if session.is_over else lifecycle.end(site_state, session, time_s)
+    if session.phase is SessionPhase.FINAL:
+        return []
+    since_s = session.register.read_s
+    stop_mwh = to_mwh(event.register_wh)
+    spans = session.register.stop(time_s, stop_mwh, session.rating_kw)
+    if event.drawn_since is not None:
+        oldest_s = min(session.started_s, site_state.now_s - SESSION_RETENTION_S)
+        from_s = max(to_seconds(event.drawn_since), oldest_s)
+        if more := session.register.recover_missing(from_s, time_s, stop_mwh, session.rating_kw):
+            spans = [*(spans or ()), *more]
+    if spans is None:
+        metered: Fact = _implausible(session, event)
+    else:
+        metered = lifecycle.add_energy(site_state, session, spans, since_s)
+        charger = site_state.chargers.get(session.charger_id)
+        if charger is not None and charger.session_id == session.id:
+            charger.final_register_mwh = stop_mwh
+    return [metered, *lifecycle.end(site_state, session, time_s, is_final=True)]
+
+
+def _hold(site_state: SiteState, session_id: str, event: SessionEvent) -> list[Fact]:
+    if not isinstance(event, inbound.Choice) and event.charger_id not in site_state.chargers:
+        return check_charger(site_state, event, event.charger_id)
+    limit = _MAX_EARLY_READINGS if isinstance(event, inbound.MeterReading) else MAX_EARLY_EVENTS
+    if sum(map(len, site_state.early_events.values())) >= limit:
+        reason = f"{limit} events already wait for their sessions' arrivals"
+        return [Refused(event, "over-limit", reason)]
+    deadline_s = site_state.now_s + _EARLY_WAIT_S
+    early = site_state.early_events.setdefault(session_id, EarlyEvents(deadline_s))
+    site_state.next_deadline_s = min(site_state.next_deadline_s, early.deadline_s)
+    if isinstance(event, inbound.Choice):
+        early.choices.append(event)
+    elif isinstance(event, inbound.Departure):
+        early.departures.append(event)
+    else:
+        early.readings.append(event)
+    return []
+
+
+def give_up_waiting(site_state: SiteState, session_id: str) -> list[Fact]:
+    """Stop waiting for an arrival. Energy that was drawn gets a session on the default terms."""
+    early = site_state.early_events[session_id]
+    metered: list[inbound.MeterReading | inbound.Departure] = [*early.readings, *early.departures]
+    first = min(metered, key=lambda event: event.timestamp, default=None)
+    is_full = len(site_state.ended_sessions) >= MAX_SESSIONS
+    if first is None or first.charger_id not in site_state.chargers or is_full:
+        del site_state.early_events[session_id]
+        reason = f"no arrival came for session {session_id!r}"
+        waiting: list[SessionEvent] = [*early.choices, *metered]
+        return [Refused(event, "unknown-session", reason) for event in waiting]
+    charger = site_state.chargers[first.charger_id]
+    time_s = event_time_s(site_state, first)
+    if charger.final_register_mwh is not None and charger.free_since_s <= time_s:
+        # The register may have been rising ever since the charger's last session.
+        time_s = max(charger.free_since_s, time_s - DAY_S)
+    if charger.session_id is not None and not early.readings:
+        # A lone stop that nobody knows must not end the car that is charging there.
+        time_s = min(time_s, charger.last_start_s - 1)
+    session, found = lifecycle.start(site_state, session_id, first.charger_id, time_s, None)
+    message = f"no arrival came for session {session_id}; it is billed on default terms"
+    found.append(Irregularity("no-arrival", message, session))
+    return found + _take_early_events(site_state, session)

@@ -1,0 +1,161 @@
+"""What is known of a site from its inbound events alone.
+
+Each service keeps its own copy, by the same rules from the same journal. So they agree on sessions,
+choices and energy without waiting for one another.
+"""
+
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from typing import TypedDict
+
+from wattfare.clock import DAY_S, to_datetime
+from wattfare.fields import Floats
+from wattfare.metering.load import METER_SIGNS, BuildingMeterName, Load
+from wattfare.metering.register import Register
+from wattfare.site.settings import Site
+from wattfare.tariffs.bill import BillCalculator, Peaks
+from wattfare_schemas.inbound import (
+    CONNECTION_STATUSES,
+    SERVICE_STATUSES,
+    Choice,
+    Departure,
+    MeterReading,
+)
+from wattfare_schemas.outbound import Alert
+from wattfare_services.state.session import Session
+
+SESSION_RETENTION_S = 7 * DAY_S
+# The forecaster looks back up to a week from a sample that is itself some days old.
+LOAD_RETENTION_S = 12 * DAY_S
+NEVER_S = 2**62
+
+
+class Header(TypedDict):
+    """The fields that every published event starts with."""
+
+    id: str
+    site_id: str
+    timestamp: datetime
+
+
+@dataclass(slots=True)
+class ChargerState:
+    """One charger: its status, its session if a car is there, and what the last one left behind."""
+
+    rating_kw: float
+    connection: str = "online"
+    in_service: bool = True
+    session_id: str | None = None
+    last_start_s: int = 0
+    free_since_s: int = 0
+    final_register_mwh: int | None = None
+
+    @property
+    def is_working(self) -> bool:
+        """Whether a car could charge here."""
+        return self.in_service and self.connection == "online"
+
+    def take_status(self, status: str) -> None:
+        """Note a `charger-status`. Being online again does not put a charger back in service."""
+        if status in CONNECTION_STATUSES:
+            self.connection = status
+        elif status in SERVICE_STATUSES:
+            self.in_service = status == "in-service"
+
+
+@dataclass(slots=True)
+class BuildingMeter:
+    """The meter of the building or of its solar array.
+
+    Attributes:
+        load: What it metered.
+        history: Earlier load that came as history. It is for forecasts, and is never billed.
+        known_from_s: The start of what those two cover.
+        power_kw: The newest power that is known, as of `last_reading_s`.
+    """
+
+    register: Register | None = None
+    load: Load = field(default_factory=Load)
+    history: Load = field(default_factory=Load)
+    known_from_s: int = NEVER_S
+    last_reading_s: int = 0
+    power_kw: float | None = None
+
+    def known_kw(self, start_s: int, end_s: int) -> Floats:
+        """The mean power in each quarter hour of a span, whether metered or from history."""
+        return self.load.power_kw(start_s, end_s) + self.history.power_kw(start_s, end_s)
+
+
+@dataclass(slots=True)
+class EarlyEvents:
+    """The events of a session that overtook its arrival, as Kafka keeps no order across topics."""
+
+    deadline_s: int
+    choices: list[Choice] = field(default_factory=list)
+    readings: list[MeterReading] = field(default_factory=list)
+    departures: list[Departure] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.choices) + len(self.readings) + len(self.departures)
+
+
+@dataclass(slots=True)
+class SiteState:
+    """One site's clock, chargers, sessions and metered load.
+
+    Attributes:
+        is_live: True if the clock follows the wall clock, and false in a replay.
+        tick_s: The start of the quarter hour of the last tick.
+        input_count: How many events the site has had. It makes the ids of outputs unique.
+        next_deadline_s: The earliest time at which a session or an early event stops waiting.
+        load: The whole site's load from `load_kept_from_s` on, with the building and its solar.
+        past_peaks: The peaks of older cycles, by their first days, for ratchets.
+        pruned_s: When old sessions and load were last forgotten.
+    """
+
+    site: Site
+    is_live: bool
+    opened_s: int
+    now_s: int
+    tick_s: int = 0
+    input_count: int = 0
+    chargers: dict[str, ChargerState] = field(default_factory=dict)
+    open_sessions: dict[str, Session] = field(default_factory=dict)
+    ended_sessions: dict[str, Session] = field(default_factory=dict)
+    early_events: dict[str, EarlyEvents] = field(default_factory=dict)
+    next_deadline_s: int = NEVER_S
+    load: Load = field(default_factory=Load)
+    load_kept_from_s: int = 0
+    past_peaks: dict[date, Peaks] = field(default_factory=dict)
+    meters: dict[BuildingMeterName, BuildingMeter] = field(default_factory=dict)
+    pruned_s: int = 0
+
+    @property
+    def bills(self) -> BillCalculator:
+        """The calculator of the site's bills."""
+        return BillCalculator(self.site.calendar, self.load, self.past_peaks)
+
+    def cars_kw(self, start_s: int, end_s: int) -> Floats:
+        """The mean power of the chargers alone, in each quarter hour of a span."""
+        load_kw = self.load.power_kw(start_s, end_s)
+        for name, meter in self.meters.items():
+            load_kw -= meter.load.power_kw(start_s, end_s) * METER_SIGNS[name]
+        return load_kw
+
+    def find_session(self, session_id: str) -> Session | None:
+        """Look a session up among the open and the recently ended ones."""
+        return self.open_sessions.get(session_id) or self.ended_sessions.get(session_id)
+
+    def header(self, event_id: str) -> Header:
+        """The fields that start an output with that id, stamped with the site's clock."""
+        return {"id": event_id, "site_id": self.site.id, "timestamp": to_datetime(self.now_s)}
+
+    def alert(self, name: str, kind: str, message: str, session: Session | None = None) -> Alert:
+        """Make an alert about the site, or about one session. `name` must be unique in the site."""
+        return Alert(
+            **self.header(f"alert:{name}"),
+            kind=kind,
+            message=message,
+            session_id=session and session.id,
+            charger_id=session and session.charger_id,
+        )

@@ -1,0 +1,1 @@
+"""The HTTP API, for a charging back end that does not speak Kafka."""

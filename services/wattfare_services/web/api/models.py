@@ -1,0 +1,82 @@
+"""The bodies of the API's requests and answers."""
+
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel, ConfigDict, Field, create_model
+
+from wattfare_schemas import inbound, outbound
+from wattfare_schemas.base import InboundEvent, Timestamp
+
+
+def _body_of(event: type[InboundEvent]) -> Any:
+    """Make a request's body from an event, without the fields that the server fills in."""
+    fields: dict[str, Any] = {
+        name: (info.annotation, info)
+        for name, info in event.model_fields.items()
+        if name not in InboundEvent.model_fields
+    }
+    stamp = Field(None, description="When it happened. Left out, now.")
+    return create_model(
+        f"{event.__name__}Request",
+        __config__=ConfigDict(extra="forbid", allow_inf_nan=False),
+        __doc__=event.__doc__,
+        timestamp=(Timestamp | None, stamp),
+        **fields,
+    )
+
+
+if TYPE_CHECKING:
+    ArrivalBody = BaseModel
+    ChoiceBody = BaseModel
+    ReadingBody = BaseModel
+    DepartureBody = BaseModel
+    StatusBody = BaseModel
+else:
+    ArrivalBody = _body_of(inbound.Arrival)
+    ChoiceBody = _body_of(inbound.Choice)
+    ReadingBody = _body_of(inbound.MeterReading)
+    DepartureBody = _body_of(inbound.Departure)
+    StatusBody = _body_of(inbound.ChargerStatus)
+
+
+class ErrorResponse(BaseModel):
+    """Why a request was refused."""
+
+    detail: str
+
+
+class ChargerResponse(BaseModel):
+    """A charger's setpoint."""
+
+    charger_id: str
+    limit_kw: float = Field(description="What the setpoint allows at this moment.")
+    cursor: int = Field(description="Rises with each setpoint. For `after`.")
+    setpoint: outbound.Setpoint
+
+
+class SessionResponse(BaseModel):
+    """A session. Each part is null until the services have published it."""
+
+    session_id: str
+    offer: outbound.PriceOffer | None
+    promise: outbound.Promise | None
+    setpoint: outbound.Setpoint | None
+    receipt: outbound.Receipt | None
+
+
+class SiteResponse(BaseModel):
+    """The site's bill so far, its plan, and its newest alerts and refused events."""
+
+    site_id: str
+    time: datetime
+    peak: outbound.Peak | None
+    plan: outbound.PowerPlan | None
+    alerts: list[outbound.Alert]
+    dead_letters: list[outbound.DeadLetter]
+
+
+class StoredResponse(BaseModel):
+    """How many events were stored."""
+
+    stored: int

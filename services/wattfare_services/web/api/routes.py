@@ -1,0 +1,219 @@
+"""The routes of the HTTP API."""
+
+from typing import Annotated, Any, TypeVar
+
+from fastapi import APIRouter, Body, Depends, HTTPException, Query, Request, Response
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from pydantic import BaseModel, Field, ValidationError
+
+from wattfare.errors import explain
+from wattfare_schemas import inbound, outbound
+from wattfare_schemas.base import InboundEvent
+from wattfare_schemas.schedules import limit_at
+from wattfare_services.client.site_view import SiteView
+from wattfare_services.client.times import now
+from wattfare_services.web.api.models import (
+    ArrivalBody,
+    ChargerResponse,
+    ChoiceBody,
+    DepartureBody,
+    ErrorResponse,
+    ReadingBody,
+    SessionResponse,
+    SiteResponse,
+    StatusBody,
+    StoredResponse,
+)
+from wattfare_services.web.context import Web
+
+EventType = TypeVar("EventType", bound=InboundEvent)
+MAX_READINGS = 1_000
+_Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
+
+async def _has_token(request: Request, web: Web, bearer: _Bearer) -> None:
+    if not web.auth.needs_no_credentials(request) and not (
+        bearer is not None and web.auth.check_secret(request, bearer.credentials, "token")
+    ):
+        detail = "send the server's WATTFARE_API_TOKEN as `Authorization: Bearer TOKEN`"
+        raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
+
+
+_PROBLEMS = {
+    401: "The token is missing or wrong.",
+    404: "The site has no such charger or session.",
+    409: "The services refused the event.",
+    422: "The request is not valid.",
+    429: "Too many requests. See Retry-After.",
+    503: "Nothing is known to be stored. Send it again.",
+}
+router = APIRouter(
+    prefix="/api/v1",
+    dependencies=[Depends(_has_token)],
+    responses={
+        code: {"model": ErrorResponse, "description": text} for code, text in _PROBLEMS.items()
+    },
+)
+
+
+def _event(kind: type[EventType], body: BaseModel, view: SiteView) -> EventType:
+    fields = dict(body)
+    try:
+        event = kind.model_validate(fields | view.header(fields["timestamp"]))
+    except ValidationError as error:
+        raise HTTPException(422, explain(error)) from None
+    charger_id = fields.get("charger_id")
+    first = view.arrivals.get(fields.get("session_id", ""))
+    if charger_id is not None and view.rating_kw(charger_id) is None:
+        raise HTTPException(404, f"the site has no charger {charger_id!r}")
+    if first is not None and charger_id not in (None, first.charger_id):
+        raise HTTPException(409, f"session {first.session_id!r} is on charger {first.charger_id!r}")
+    return event
+
+
+def _session(view: SiteView, session_id: str) -> SessionResponse:
+    known = view.offers.get(session_id) or view.promises.get(session_id)
+    setpoint = None if known is None else view.charger(known.charger_id).setpoint
+    return SessionResponse(
+        session_id=session_id,
+        offer=view.offers.get(session_id),
+        promise=view.promises.get(session_id),
+        setpoint=setpoint if setpoint and setpoint.session_id == session_id else None,
+        receipt=view.receipts.get(session_id),
+    )
+
+
+def _answer(view: SiteView, session_id: str, is_done: bool, response: Response) -> SessionResponse:
+    response.status_code = 200 if is_done else 202
+    return _session(view, session_id)
+
+
+_STORED: dict[int | str, dict[str, Any]] = {
+    202: {
+        "model": SessionResponse,
+        "description": "Stored, but the services have not answered yet.",
+    }
+}
+
+
+@router.post("/arrivals", responses=_STORED)
+async def post_arrival(body: ArrivalBody, web: Web, response: Response) -> SessionResponse:
+    """Report that a car is plugged in. With energy and departure, the answer has its offer."""
+    view = web.view
+    event = _event(inbound.Arrival, body, web.view)
+    key = event.session_id
+    is_whole = bool(event.energy_wh and event.departure_at)
+
+    def is_done() -> bool:
+        is_plugged_in = view.charger(event.charger_id).session_id == key
+        return key in view.receipts or (is_plugged_in and (key in view.offers or not is_whole))
+
+    return _answer(view, key, await web.publish_and_wait(event, is_done), response)
+
+
+@router.post("/choices", responses=_STORED)
+async def post_choice(body: ChoiceBody, web: Web, response: Response) -> SessionResponse:
+    """Report the driver's answer to the offer, or a later switch to REGULAR."""
+    view = web.view
+    event = _event(inbound.Choice, body, web.view)
+
+    def is_done() -> bool:
+        known = view.receipts.get(event.session_id) or view.promises.get(event.session_id)
+        return known is not None and known.choice == event.choice
+
+    # A late repeat of the first choice is not refused, and does not undo a switch.
+    await web.publish_and_wait(event, is_done)
+    known = view.receipts.get(event.session_id) or view.promises.get(event.session_id)
+    return _answer(view, event.session_id, known is not None and bool(known.choice), response)
+
+
+@router.post("/readings", status_code=202)
+async def post_readings(
+    body: Annotated[
+        Annotated[list[ReadingBody], Field(max_length=MAX_READINGS)] | ReadingBody, Body()
+    ],
+    web: Web,
+) -> StoredResponse:
+    """Report one reading or a list. Any that is later set aside becomes a dead letter."""
+    bodies = body if isinstance(body, list) else [body]
+    await web.bus.publish([_event(inbound.MeterReading, each, web.view) for each in bodies])
+    return StoredResponse(stored=len(bodies))
+
+
+@router.post("/departures", responses=_STORED)
+async def post_departure(body: DepartureBody, web: Web, response: Response) -> SessionResponse:
+    """Report that a car is unplugged. The answer has its receipt."""
+    view = web.view
+    event = _event(inbound.Departure, body, web.view)
+    key = event.session_id
+    outdated = view.receipts.get(key)
+    arrival = view.arrivals.get(key)
+    start_wh = None if arrival is None else arrival.register_wh
+    # A receipt that is there already is the answer, unless this register will correct it.
+    stop_wh = event.register_wh
+    energy_wh = None if start_wh is None or stop_wh is None else stop_wh - start_wh
+    if outdated is None or energy_wh is None or abs(energy_wh - outdated.energy_wh) < 1:
+        outdated = None
+    await web.publish_and_wait(event, lambda: view.receipts.get(key) is not outdated)
+    return _answer(view, key, key in view.receipts, response)
+
+
+@router.post("/charger-status", status_code=202)
+async def post_charger_status(body: StatusBody, web: Web) -> StoredResponse:
+    """Report a charger's connection, its answer to a setpoint, or whether it is in service."""
+    await web.bus.publish([_event(inbound.ChargerStatus, body, web.view)])
+    return StoredResponse(stored=1)
+
+
+@router.get("/setpoints")
+async def get_setpoints(
+    web: Web,
+    after: Annotated[int, Query(description="Only those with a higher cursor.")] = 0,
+    wait_s: Annotated[float, Query(ge=0, le=30, description="How long to wait for one.")] = 0,
+) -> list[ChargerResponse]:
+    """Get each charger's setpoint. To follow them, pass the highest cursor seen, and a wait."""
+    view = web.view
+    chargers = web.view.site.chargers
+    after = after if after <= view.cursor else 0
+    await view.until(lambda: view.cursor > after, wait_s)
+    seen = (view.charger(charger.id) for charger in chargers)
+    return [_charger(s.setpoint, s.cursor) for s in seen if s.setpoint and s.cursor > after]
+
+
+@router.get("/setpoints/{charger_id:path}")
+async def get_setpoint(charger_id: str, web: Web) -> ChargerResponse:
+    """Get one charger's setpoint."""
+    seen = web.view.charger(charger_id)
+    if web.view.rating_kw(charger_id) is None or seen.setpoint is None:
+        raise HTTPException(404, "the site has no such charger")
+    return _charger(seen.setpoint, seen.cursor)
+
+
+def _charger(setpoint: outbound.Setpoint, cursor: int) -> ChargerResponse:
+    limit_kw = limit_at(setpoint, now())
+    return ChargerResponse(
+        charger_id=setpoint.charger_id, limit_kw=limit_kw, cursor=cursor, setpoint=setpoint
+    )
+
+
+@router.get("/sessions/{session_id:path}")
+async def get_session(session_id: str, web: Web) -> SessionResponse:
+    """Get a session's offer, promise, setpoint and receipt."""
+    state = _session(web.view, session_id)
+    if web.view.site and not (state.offer or state.promise or state.receipt):
+        raise HTTPException(404, "no such session is known")
+    return state
+
+
+@router.get("/site")
+async def get_site(web: Web) -> SiteResponse:
+    """Get the bill so far, the plan, and the newest alerts and refused events."""
+    view = web.view
+    return SiteResponse(
+        site_id=view.site.id,
+        time=now(),
+        peak=view.peak,
+        plan=view.plan,
+        alerts=list(view.alerts.values()),
+        dead_letters=list(view.dead_letters.values()),
+    )

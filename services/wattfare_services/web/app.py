@@ -1,0 +1,56 @@
+"""Adds the pages and the API to a server."""
+
+from pathlib import Path
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, Response
+from fastapi.staticfiles import StaticFiles
+from starlette.exceptions import HTTPException
+
+from wattfare_services.client.site_view import NoSite
+from wattfare_services.runtime.bus import NotStored
+from wattfare_services.web.api import routes as api
+from wattfare_services.web.context import WebContext
+from wattfare_services.web.driver import routes as driver
+from wattfare_services.web.operator import routes as operator
+from wattfare_services.web.pages import page
+from wattfare_services.web.request_limits import RequestLimits
+
+
+def add_pages(app: FastAPI, web: WebContext) -> None:
+    """Add every route of the web service, with its limits and its error pages."""
+    app.state.web = web
+    for router in (api.router, driver.router, operator.router, operator.open_router):
+        app.include_router(router)
+    app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
+    app.add_middleware(RequestLimits, web=web)
+    for kind in (HTTPException, RequestValidationError, NotStored, NoSite):
+        app.add_exception_handler(kind, _refuse)
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    """Answer an error as JSON for the API, and as a page for people.
+
+    Neither repeats the request.
+    """
+    status = 503
+    message = f"{error}. Try again."
+    headers = {"Retry-After": "5"}
+    if isinstance(error, HTTPException):
+        status = error.status_code
+        message = error.detail
+        headers = dict(error.headers or {})
+    elif isinstance(error, RequestValidationError):
+        problems = [
+            f"{'.'.join(str(part)[:60] for part in each['loc'])}: {each['msg']}"
+            for each in error.errors()[:5]
+        ]
+        status = 422
+        message = "; ".join(problems)
+        headers = {}
+    if request.url.path.startswith("/api/"):
+        return JSONResponse({"detail": message}, status, headers)
+    response = page("refused.html", status, message=message[:1].upper() + message[1:], code=status)
+    response.headers.update(headers)
+    return response

@@ -1,0 +1,1 @@
+"""The driver's pages. Forms do all the work, and a script only refreshes them."""

@@ -1,0 +1,137 @@
+"""The three changes that the `lookahead` controller makes to the benchmark's costs.
+
+The constants were tuned on SlrpEV's 2021 and 2022, and on JPL from May to August 2019.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from wattfare.clock import STEP_H, STEP_S, floor_step
+from wattfare.fields import Floats
+from wattfare.optimization.problem import PeakTerm, Problem
+from wattfare.optimization.situation import QUANTILE_LEVELS, PeakOutlook, Situation
+
+# A plan that cannot see ahead ends about this far above the least that a day needs.
+_ABOVE_NEED = 1.4
+# Of the free power, a plan takes up to this many times what today is expected to need.
+_USEFUL_ABOVE_NEED = 1.15
+_CROWD_WEIGHT = 1.5
+# The lowest chance that is assumed of today setting the cycle's peak. For a price it is about one
+# workday in twenty. For a plan it is lower, since moving energy out of the way has a real cost.
+_PRICE_RISK = 0.05
+_PLAN_RISK = 0.03
+# Flexibility also serves the cars after the next, so it counts several times. But where drivers
+# leave over a price, a discount brings more load as well, and it soon counts for nothing.
+_FLEXIBILITY_WEIGHT = 3.0
+_STAY_EXPONENT = 4
+
+
+def _outlook_for(term: PeakTerm, situation: Situation) -> PeakOutlook | None:
+    """The forecast for a peak term. There is none for a cycle that has not begun."""
+    if situation.outlook is None or term.cycle_start_s > situation.now_s:
+        return None
+    return situation.outlook.peaks.get(term.name)
+
+
+def _arriving_kw(problem: Problem, situation: Situation) -> Floats:
+    """The expected load of later cars, from this quarter hour to at least the problem's end."""
+    assert situation.outlook is not None
+    start_s, load_kw = situation.outlook[:2]
+    load_kw = load_kw[max((floor_step(situation.now_s) - start_s) // STEP_S, 0) :]
+    return np.concatenate([load_kw, np.zeros(max(len(problem.other_kwh) - len(load_kw), 0))])
+
+
+def _expected_need_kw(problem: Problem, situation: Situation) -> float:
+    """The lowest peak from now on that serves the cars present and those expected."""
+    steps = len(problem.other_kwh)
+    later_kwh = problem.room_kwh.sum(axis=1, keepdims=True) - problem.room_kwh.cumsum(axis=1)
+    due_kwh = problem.scheduled @ np.maximum(problem.need_kwh[:, None] - later_kwh, 0.0)
+    fixed_kwh = ~problem.scheduled @ problem.at_once_kwh + problem.other_kwh
+    due_kwh += (fixed_kwh + _arriving_kw(problem, situation)[:steps] * STEP_H).cumsum()
+    return float((due_kwh / (STEP_H * np.arange(1, steps + 1))).max(initial=0.0))
+
+
+def price_coming_peak(problem: Problem, situation: Situation, *, is_for_price: bool) -> Problem:
+    """Price each kW at the demand rate times the chance that the cycle would stay under it.
+
+    Power that the cycle will very likely reach is free. A plan takes that only as far as today has
+    a use for it, since a peak that is raised on a quiet day buys nothing and cannot be taken back.
+    """
+    peaks = []
+    useful_kw = math.inf
+    if situation.outlook is not None and not is_for_price:
+        useful_kw = _USEFUL_ABOVE_NEED * _expected_need_kw(problem, situation)
+    for term in problem.peaks:
+        if (outlook := _outlook_for(term, situation)) is not None:
+            free_kw = max(term.free_kw, min(outlook.free_kw, useful_kw))
+            edges_kw = [free_kw, *(max(level_kw, free_kw) for level_kw in outlook.cycle_kw[2:])]
+            chances = [(low + high) / 2 for low, high in pairwise(QUANTILE_LEVELS[1:])]
+            widths_kw = [high - low for low, high in pairwise(edges_kw)]
+            pieces = [(c, w) for c, w in zip(chances, widths_kw, strict=True) if w > 1e-3]
+            term = term._replace(
+                free_kw=free_kw,
+                slopes_per_kw=(*(c * term.price_per_kw for c, _ in pieces), term.price_per_kw),
+                widths_kw=(*(width_kw for _, width_kw in pieces), math.inf),
+            )
+        peaks.append(term)
+    return problem._replace(peaks=tuple(peaks))
+
+
+def price_expected_arrivals(
+    problem: Problem, situation: Situation, *, is_for_price: bool
+) -> Problem:
+    """Raise the price of energy in the hours that later cars will want.
+
+    The demand rate, times the chance that today passes the peak that is paid for, is spread over
+    the steps in proportion to those cars' load. A quote counts less of it where drivers leave over
+    prices, since fewer of those cars will then stay.
+    """
+    price_per_kwh = problem.price_per_kwh
+    staying = situation.outlook.stay_share if situation.outlook and is_for_price else 1.0
+    for term in problem.peaks:
+        if (outlook := _outlook_for(term, situation)) is not None:
+            arriving_kw = _arriving_kw(problem, situation)
+            under = np.interp(
+                term.free_kw / _ABOVE_NEED, outlook.day_kw, QUANTILE_LEVELS, right=1.0
+            )
+            car_kw = float(problem.rating_kw.max(initial=1e-3))
+            car_share = car_kw / max(term.free_kw, car_kw)
+            min_risk = _PRICE_RISK if is_for_price else _PLAN_RISK * car_share
+            cost = _CROWD_WEIGHT * term.price_per_kw * max(1 - float(under), min_risk)
+            # Late in the day the last few cars do not carry the whole risk.
+            day_kwh = max(float(arriving_kw.sum()) * STEP_H, 4 * outlook.day_kw[3], 1e-6)
+            shares_per_kwh = arriving_kw[: len(term.covers)] * term.covers / day_kwh
+            price_per_kwh = price_per_kwh + staying * cost * shares_per_kwh
+    return problem._replace(price_per_kwh=price_per_kwh)
+
+
+def flexibility_value(problem: Problem, situation: Situation, newcomer_id: str) -> float:
+    """How much higher the demand charge is expected to be if the newcomer chooses REGULAR.
+
+    The cars to come are a random load on top of those present, which count as spread evenly over
+    their stays if they are SCHEDULED. Softplus approximates the expected excess over each level
+    that the cycle may reach.
+    """
+    if situation.outlook is None:
+        return 0.0
+    car = problem.car_ids.index(newcomer_id)
+    arriving_kw = _arriving_kw(problem, situation)[: len(problem.other_kwh)]
+    shares = problem.need_kwh / np.maximum(problem.room_kwh.sum(axis=1), 1e-9)
+    load_kwh = (
+        shares * problem.scheduled
+    ) @ problem.room_kwh + ~problem.scheduled @ problem.at_once_kwh
+    regular_kw = (load_kwh + problem.other_kwh) / STEP_H + arriving_kw
+    moved_kw = (shares[car] * problem.room_kwh[car] - problem.at_once_kwh[car]) / STEP_H
+    # Arrivals are a Poisson count of cars, each with about this one's power.
+    spread_kw = np.sqrt(arriving_kw * problem.rating_kw[car]) + 1e-3
+    loads_kw = np.array([regular_kw, regular_kw + moved_kw])[:, None]
+    worth = 0.0
+    for term in problem.peaks:
+        if (outlook := _outlook_for(term, situation)) is not None:
+            levels_kw = np.maximum(np.array(outlook.cycle_kw) * _ABOVE_NEED, term.free_kw)[:, None]
+            over_kw = spread_kw * np.logaddexp(0, (loads_kw - levels_kw) / spread_kw)
+            as_regular_kw, as_scheduled_kw = (over_kw * term.covers).max(axis=2).mean(axis=1)
+            worth += term.price_per_kw * max(float(as_regular_kw - as_scheduled_kw), 0.0)
+    return _FLEXIBILITY_WEIGHT * situation.outlook.stay_share**_STAY_EXPONENT * worth

@@ -1,0 +1,1 @@
+"""The inputs of the load and peak forecasts, and the models that are trained once."""

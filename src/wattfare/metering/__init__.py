@@ -1,0 +1,1 @@
+"""Turns meter registers into energy, and energy into load by quarter hour."""

@@ -1,0 +1,222 @@
+"""One session's energy, from a meter register that may glitch, reset or report late."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from wattfare.clock import STEP_S, floor_step
+from wattfare.metering.load import EnergySpan
+from wattfare.metering.tolerance import is_plausible
+
+_MAX_BASELINES = 4
+_BOGUS_STOP_SHARE = 0.01
+
+
+class Gap(NamedTuple):
+    """The time between two neighbouring readings, with the session's total energy at each."""
+
+    start_s: int
+    start_mwh: int
+    end_s: int
+    end_mwh: int
+
+    def span(self, sign: int = 1) -> EnergySpan:
+        """The energy drawn in the gap. A `sign` of -1 gives the span that takes it back."""
+        return EnergySpan(self.start_s, self.end_s, sign * (self.end_mwh - self.start_mwh))
+
+
+@dataclass(slots=True)
+class Register:
+    """A meter's cumulative count, followed through one session.
+
+    Each method that takes a reading returns the spans of energy to add to the site's load, or None
+    if the reading cannot be believed.
+
+    Attributes:
+        read_s: The time of the newest reading that was believed.
+        rose_s: The last time at which the count rose.
+        total_mwh: The session's energy so far.
+        baselines_mwh: What the meter showed when that total was zero, likeliest first. There can be
+            several, as when start and stop give the lifetime count but readings count from zero.
+        rejected_reading: The time and count of the last reading that fitted no baseline.
+        gaps: Long silences, into which a late reading may still fall.
+        first_read_s: The time of the first reading, if that had to serve as the baseline.
+    """
+
+    started_s: int
+    read_s: int
+    rose_s: int
+    total_mwh: int = 0
+    start_baseline_mwh: int | None = None
+    baselines_mwh: list[int] = field(default_factory=list)
+    rejected_reading: tuple[int, int] | None = None
+    gaps: list[Gap] = field(default_factory=list)
+    last_rise: Gap | None = None
+    first_read_s: int | None = None
+
+    @classmethod
+    def start(
+        cls, time_s: int, register_mwh: int | None, before_mwh: int | None = None
+    ) -> "Register":
+        """Begin a session at a count.
+
+        If the start gives no count, or zero, readings may go on from `before_mwh`, the final count
+        of the charger's previous session.
+        """
+        register_mwh = before_mwh if register_mwh is None else register_mwh
+        baselines_mwh = [] if register_mwh is None else [register_mwh]
+        if register_mwh == 0 and before_mwh:
+            baselines_mwh.append(before_mwh)
+        return cls(time_s, time_s, time_s, 0, register_mwh, baselines_mwh)
+
+    def read(self, time_s: int, register_mwh: int, rating_kw: float) -> list[EnergySpan] | None:
+        """Take a reading during the session. It may be late."""
+        if not self.baselines_mwh:
+            self.baselines_mwh.append(register_mwh)
+            self.first_read_s = self.read_s = self.rose_s = max(time_s, self.read_s)
+            return []
+        if time_s <= self.read_s:
+            return self._fill_gap(time_s, register_mwh, rating_kw)
+        spans = self._follow(time_s, register_mwh, rating_kw)
+        if spans is None:
+            spans = self._rebase(time_s, register_mwh, rating_kw)
+        if spans is None and (self.rejected_reading is None or time_s > self.rejected_reading[0]):
+            self.rejected_reading = (time_s, register_mwh)
+        return spans
+
+    def stop(self, time_s: int, register_mwh: int, rating_kw: float) -> list[EnergySpan] | None:
+        """Take the final count. Stop minus start wins over readings on another baseline."""
+        if not self.baselines_mwh:
+            return self.read(time_s, register_mwh, rating_kw)
+        time_s = max(time_s, self.read_s)
+        spans = self._follow(time_s, register_mwh, rating_kw)
+        if spans is not None:
+            return spans
+        if self.start_baseline_mwh not in (None, self.baselines_mwh[0]):
+            assert self.start_baseline_mwh is not None
+            total_mwh = register_mwh - self.start_baseline_mwh
+            # Some chargers send zero for both, or kWh. The readings then know better.
+            is_bogus = total_mwh < self.total_mwh * _BOGUS_STOP_SHARE
+            if is_plausible(total_mwh, time_s - self.started_s, rating_kw) and not is_bogus:
+                return self._correct(time_s, total_mwh)
+        return self._rebase(time_s, register_mwh, rating_kw)
+
+    def recover_missing(
+        self, since_s: int, time_s: int, register_mwh: int, rating_kw: float
+    ) -> list[EnergySpan] | None:
+        """Add what stop minus start has above the total, where wrong timestamps hid that energy."""
+        total_mwh = register_mwh - (self.start_baseline_mwh or 0)
+        time_s = max(time_s, self.read_s)
+        if (
+            self.start_baseline_mwh is None
+            or total_mwh <= self.total_mwh
+            or not is_plausible(total_mwh, time_s - since_s, rating_kw)
+        ):
+            return None
+        span = EnergySpan(min(since_s, time_s - 1), time_s, total_mwh - self.total_mwh)
+        self.read_s = time_s
+        self.total_mwh = total_mwh
+        return [span]
+
+    def add_start_register(
+        self, time_s: int, register_mwh: int, rating_kw: float
+    ) -> list[EnergySpan]:
+        """Take the start's count, when it comes after the first readings."""
+        if self.start_baseline_mwh is not None:
+            return []
+        self.start_baseline_mwh = register_mwh
+        if not self.baselines_mwh:
+            self.baselines_mwh.append(register_mwh)
+        missed_mwh = self.baselines_mwh[-1] - register_mwh
+        end_s = self.first_read_s or self.started_s
+        if not missed_mwh or not is_plausible(missed_mwh, end_s - time_s, rating_kw):
+            return []
+        self.total_mwh += missed_mwh
+        self.baselines_mwh = [baseline_mwh - missed_mwh for baseline_mwh in self.baselines_mwh]
+        self.gaps = [
+            Gap(a, a_mwh + missed_mwh, b, b_mwh + missed_mwh) for a, a_mwh, b, b_mwh in self.gaps
+        ]
+        return [EnergySpan(min(time_s, end_s), end_s, missed_mwh)]
+
+    def _follow(self, time_s: int, register_mwh: int, rating_kw: float) -> list[EnergySpan] | None:
+        """Take a reading that goes on from the last one, along any known baseline."""
+        # A coarse or stale register stands still and then jumps, so a rise that is too steep
+        # may date from the rise before it. A quarter hour at most, or a spike would pass.
+        for since_s in (self.read_s, max(self.rose_s, self.read_s - STEP_S)):
+            for baseline_mwh in self.baselines_mwh:
+                total_mwh = register_mwh - baseline_mwh
+                if is_plausible(total_mwh - self.total_mwh, time_s - since_s, rating_kw):
+                    self._prefer(baseline_mwh)
+                    return self._advance(since_s, time_s, total_mwh)
+        return None
+
+    def _rebase(self, time_s: int, register_mwh: int, rating_kw: float) -> list[EnergySpan] | None:
+        """Believe a new baseline once two readings rise along it."""
+        if self.rejected_reading is None:
+            return None
+        rejected_s, rejected_mwh = self.rejected_reading
+        rise_mwh = register_mwh - rejected_mwh
+        if time_s <= rejected_s or not rise_mwh:
+            return None
+        if not is_plausible(rise_mwh, time_s - rejected_s, rating_kw):
+            return None
+        # A small first value is a count from zero, and so is itself energy drawn.
+        from_zero = is_plausible(rejected_mwh, rejected_s - self.read_s, rating_kw)
+        total_mwh = self.total_mwh + (rejected_mwh if from_zero else 0)
+        self._prefer(rejected_mwh - total_mwh)
+        spans = self._advance(self.read_s, rejected_s, total_mwh)
+        return spans + self._advance(rejected_s, time_s, total_mwh + rise_mwh)
+
+    def _prefer(self, baseline_mwh: int) -> None:
+        if self.baselines_mwh[0] != baseline_mwh:
+            others = [other for other in self.baselines_mwh if other != baseline_mwh]
+            self.baselines_mwh = [baseline_mwh, *others][:_MAX_BASELINES]
+
+    def _advance(self, since_s: int, time_s: int, total_mwh: int) -> list[EnergySpan]:
+        # Energy seen at one instant was drawn just before it, which may be the window before.
+        since_s = max(min(since_s, time_s - 1), self.started_s)
+        rise = Gap(since_s, self.total_mwh, time_s, total_mwh)
+        self.read_s = time_s
+        self.total_mwh = total_mwh
+        self.rejected_reading = None
+        if rise.start_mwh == rise.end_mwh:
+            return []
+        self.rose_s = time_s
+        self.last_rise = rise
+        if time_s - since_s > STEP_S:
+            self.gaps.append(rise)
+        return [rise.span()]
+
+    def _correct(self, time_s: int, total_mwh: int) -> list[EnergySpan]:
+        """Add a correction whose time is unknown, spread so that it cannot make a false peak."""
+        difference_mwh = total_mwh - self.total_mwh
+        start_s = self.started_s
+        end_s = time_s
+        if difference_mwh < 0 and self.last_rise is not None:
+            end_s = self.last_rise.end_s
+            if -difference_mwh <= self.last_rise.span().energy_mwh:
+                start_s = self.last_rise.start_s
+        self.read_s = time_s
+        self.total_mwh = total_mwh
+        self.rejected_reading = None
+        return [EnergySpan(start_s, end_s, difference_mwh)]
+
+    def _fill_gap(
+        self, time_s: int, register_mwh: int, rating_kw: float
+    ) -> list[EnergySpan] | None:
+        """Move energy that was spread over a silence into the windows where it was drawn."""
+        gap = next((gap for gap in self.gaps if gap.start_s < time_s < gap.end_s), None)
+        if gap is None:
+            return []
+        for baseline_mwh in self.baselines_mwh:
+            total_mwh = register_mwh - baseline_mwh
+            halves = (
+                Gap(gap.start_s, gap.start_mwh, time_s, total_mwh),
+                Gap(time_s, total_mwh, gap.end_s, gap.end_mwh),
+            )
+            if all(
+                is_plausible(h.span().energy_mwh, h.end_s - h.start_s, rating_kw) for h in halves
+            ):
+                self.gaps.remove(gap)
+                self.gaps += [h for h in halves if floor_step(h.start_s) + STEP_S < h.end_s]
+                return [gap.span(-1), *(half.span() for half in halves)]
+        return None

@@ -1,0 +1,1 @@
+"""The linear program that plans the cars' power. docs/explanation/optimization.md writes it out."""

@@ -1,0 +1,203 @@
+"""The blocks of the linear program, with one function for each equation.
+
+The main variables are the energy columns: the kWh that one car takes in one interval. A block adds
+costs on them, rows over them, or variables of its own. To add a cost or an asset, write a block
+and list it in `CONSTRAINT_BLOCKS`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wattfare.clock import STEP_H
+from wattfare.fields import Floats, Ints
+from wattfare.optimization.problem import PeakTerm, SolarSurplus
+
+NO_ROW = -1
+
+
+class EnergyColumns(NamedTuple):
+    """The program's energy variables. An interval is one step, or a run of steps that are alike.
+
+    Attributes:
+        cars: The car of each column.
+        intervals: The interval of each column.
+        room_kwh: The most that each column may hold, which is the car's power times the time.
+        first_steps: The first step of each interval.
+        step_counts: The number of steps in each interval.
+        limit_weights: By site limit and column, how much of the limit one kWh takes.
+    """
+
+    cars: Ints
+    intervals: Ints
+    room_kwh: Floats
+    first_steps: Ints
+    step_counts: Ints
+    limit_weights: Floats | None = None
+
+    def per_interval(self, by_step: Floats) -> Floats:
+        """Add up, for each interval, a quantity that is the same in each of its steps."""
+        return by_step[self.first_steps] * self.step_counts
+
+
+class RightHandSide(NamedTuple):
+    """The bounds of a program, which are all that differs between the branches of a quote.
+
+    Attributes:
+        need_kwh: The energy that each car must get.
+        fixed_kwh: The energy in each step that counts toward the peaks and cannot be moved.
+        spare: By site limit and step, what the columns may take.
+        regular_kwh: The part of `fixed_kwh` that REGULAR cars take.
+        allows_shortfall: Whether a car may get less than its need.
+    """
+
+    need_kwh: Floats
+    fixed_kwh: Floats
+    peaks: Sequence[PeakTerm]
+    spare: Floats | None = None
+    surplus: SolarSurplus | None = None
+    regular_kwh: Floats | None = None
+    allows_shortfall: bool = False
+
+
+class Variables(NamedTuple):
+    """A block's own variables. Variable j has the next `counts[j]` of `rows` and `values`."""
+
+    cost: Floats
+    upper: Callable[[RightHandSide], Floats]
+    counts: Ints
+    rows: Ints
+    values: Floats
+
+
+class Block(NamedTuple):
+    """Some rows of the program, numbered from zero, and any variables that they need.
+
+    Attributes:
+        entries: Pairs of each energy column's row, or `NO_ROW`, and its coefficient there.
+        row_upper: Gives the rows' upper bounds.
+        is_equality: Whether the rows must reach those bounds.
+    """
+
+    row_count: int
+    entries: Sequence[tuple[Ints, Floats | float]]
+    row_upper: Callable[[RightHandSide], Floats]
+    variables: Variables | None = None
+    is_equality: bool = False
+
+
+def energy_cost(columns: EnergyColumns, price_per_kwh: Floats) -> Floats:
+    """The cost of a kWh in each column, given the price in each step (equations 5 and 6)."""
+    return price_per_kwh[columns.first_steps][columns.intervals]
+
+
+def car_needs(columns: EnergyColumns, rhs: RightHandSide) -> Block:
+    """Each car's columns add up to its need (equations 8 and 9)."""
+    return Block(
+        len(rhs.need_kwh),
+        [(columns.cars, 1.0)],
+        lambda rhs: rhs.need_kwh,
+        is_equality=not rhs.allows_shortfall,
+    )
+
+
+def demand_charges(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
+    """The load in each demand window stays under a peak, whose rise is paid for (equations 2 to 6).
+
+    For each charge and window: energy + fixed energy <= (free power + sum of rises) x hours. There
+    is one rise, in kW, for each piece of the charge's cost.
+    """
+    if not rhs.peaks:
+        return None
+    windows = [_demand_windows(term, columns) for term in rhs.peaks]
+    entries = []
+    rows = []
+    values = []
+    row_count = 0
+    for term, (window_of, hours) in zip(rhs.peaks, windows, strict=True):
+        entries.append(
+            (np.where(window_of < 0, NO_ROW, window_of + row_count)[columns.intervals], 1.0)
+        )
+        rows += [np.arange(row_count, row_count + len(hours))] * len(term.slopes_per_kw)
+        values += [-hours] * len(term.slopes_per_kw)
+        row_count += len(hours)
+
+    def free_kwh(rhs: RightHandSide) -> Floats:
+        fixed_kwh = columns.per_interval(rhs.fixed_kwh)
+        return np.concatenate(
+            [
+                term.free_kw * hours - np.bincount(window_of + 1, fixed_kwh)[1:]
+                for term, (window_of, hours) in zip(rhs.peaks, windows, strict=True)
+            ]
+        )
+
+    slopes_per_kw = np.array([slope for term in rhs.peaks for slope in term.slopes_per_kw])
+    matrix = np.array([len(each) for each in rows]), np.concatenate(rows), np.concatenate(values)
+    return Block(row_count, entries, free_kwh, Variables(slopes_per_kw, _max_rises_kw, *matrix))
+
+
+def _demand_windows(term: PeakTerm, columns: EnergyColumns) -> tuple[Ints, Floats]:
+    """The window of each interval, or `NO_ROW` outside the charge's hours; and each one's hours."""
+    covers = term.covers[columns.first_steps]
+    if term.windows is None:
+        return covers * covers.cumsum() - 1, STEP_H * columns.step_counts[covers].astype(float)
+    windows, numbers = np.unique(term.windows[columns.first_steps][covers], return_inverse=True)
+    window_of = np.full(len(covers), NO_ROW)
+    window_of[covers] = numbers
+    return window_of, np.full(len(windows), term.window_h)
+
+
+def _max_rises_kw(rhs: RightHandSide) -> Floats:
+    """How far each peak may rise along each piece of its cost, within its hard limit."""
+    rises_kw = []
+    for term in rhs.peaks:
+        room_kw = term.max_kw - term.free_kw
+        for width_kw in term.widths_kw:
+            rises_kw.append(max(min(width_kw, room_kw), 0.0))
+            room_kw -= min(width_kw, 1e30)
+    return np.array(rises_kw)
+
+
+def site_limits(columns: EnergyColumns, _rhs: RightHandSide) -> Block | None:
+    """In each interval, the cars' weighted power stays within what each site limit has spare."""
+    if columns.limit_weights is None:
+        return None
+    intervals = len(columns.first_steps)
+    entries = [
+        (np.where(weights > 0, columns.intervals + number * intervals, NO_ROW), weights)
+        for number, weights in enumerate(columns.limit_weights)
+    ]
+
+    def spare(rhs: RightHandSide) -> Floats:
+        assert rhs.spare is not None
+        return np.maximum(rhs.spare[:, columns.first_steps], 0.0).ravel()
+
+    return Block(len(entries) * intervals, entries, spare)
+
+
+def solar_surplus(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
+    """Solar energy earns a saving as far as the cars use it: used <= energy + REGULAR energy."""
+    if (surplus := rhs.surplus) is None:
+        return None
+    sunny = surplus.energy_kwh[columns.first_steps].nonzero()[0]
+    rows = np.arange(len(sunny))
+    row_of = np.full(len(columns.first_steps), NO_ROW)
+    row_of[sunny] = rows
+
+    def regular_kwh(rhs: RightHandSide) -> Floats:
+        assert rhs.regular_kwh is not None
+        return columns.per_interval(rhs.regular_kwh)[sunny]
+
+    used = Variables(
+        cost=-surplus.saving_per_kwh[columns.first_steps[sunny]],
+        upper=lambda _rhs: columns.per_interval(surplus.energy_kwh)[sunny],
+        counts=np.ones_like(rows),
+        rows=rows,
+        values=np.ones(len(rows)),
+    )
+    return Block(len(rows), [(row_of[columns.intervals], -1.0)], regular_kwh, used)
+
+
+# A function returns None if the problem has nothing for its block.
+CONSTRAINT_BLOCKS = (car_needs, demand_charges, site_limits, solar_surplus)

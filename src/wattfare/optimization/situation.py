@@ -1,0 +1,141 @@
+"""What a controller is told, and what it answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from wattfare.clock import HOUR_S
+from wattfare.errors import InputError
+from wattfare.fields import Floats, Ints
+from wattfare.schedule import Schedule
+from wattfare.site.settings import Site
+
+# The values of `Car.rank`.
+PROMISED, BEHIND, UNPROMISED = range(3)
+
+
+@dataclass(frozen=True, slots=True)
+class Car:
+    """A car to plan for.
+
+    Attributes:
+        id: A name that no other car in the situation has.
+        energy_kwh: The energy that it is still owed.
+        departure_s: When it must have that energy, in seconds since 1970.
+        power_kw: The most power that it can take.
+        scheduled: True for SCHEDULED, and false for REGULAR.
+        charger_id: Its charger, which says what limits it is under. If unknown, it is under all.
+        rank: Its priority where the limits cannot serve all: 0 for a promise that is on track, 1
+            for a car that has fallen behind, and 2 for energy that is not promised.
+    """
+
+    id: str
+    energy_kwh: float
+    departure_s: int
+    power_kw: float = 6.6
+    scheduled: bool = True
+    charger_id: str = ""
+    rank: int = PROMISED
+
+
+class Reservation(NamedTuple):
+    """Power that the limits must leave free for a charger, or with no id for the building."""
+
+    charger_id: str | None
+    schedule: Schedule
+
+
+class LoadForecast(NamedTuple):
+    """The forecast load in each quarter hour from `start_s`, and the plan that it assumed."""
+
+    start_s: int
+    load_kw: Floats
+    planned_kw: Floats
+
+
+QUANTILE_LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
+
+
+class PeakOutlook(NamedTuple):
+    """A forecast of the peak that requests will need, for one demand charge.
+
+    `cycle_kw` has a quantile for each of `QUANTILE_LEVELS` for the cycle's later days, and `day_kw`
+    the same for today. Power up to `free_kw` is so likely to be needed that it counts as paid for.
+    """
+
+    free_kw: float
+    cycle_kw: tuple[float, ...]
+    day_kw: tuple[float, ...]
+
+
+class Outlook(NamedTuple):
+    """What `lookahead` expects of the cars that have yet to come.
+
+    It has their mean load by quarter hour from `start_s`, the peaks by demand charge, and the share
+    of drivers who accept an offer.
+    """
+
+    start_s: int
+    arriving_kw: Floats
+    peaks: Mapping[str, PeakOutlook]
+    stay_share: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    """A site at one moment: all that a controller is told.
+
+    Attributes:
+        site: The site's settings.
+        now_s: The moment, in seconds since 1970.
+        cars: The cars that can be controlled.
+        peaks_kw: By demand charge, the peak that the present cycle will bill in any case.
+        used_kwh: The energy already drawn in the open demand window.
+        forecast: The newest load forecast, for a controller that uses one.
+        next_peaks_kw: As `peaks_kw`, for the next cycle.
+        other_kw: The load to expect besides these cars, in each quarter hour from this one on.
+        reserved: Power that the limits must leave free.
+        outlook: The newest peak forecast, for a controller whose forecaster is 'peak'.
+    """
+
+    site: Site
+    now_s: int
+    cars: tuple[Car, ...] = ()
+    peaks_kw: Mapping[str, float] = field(default_factory=dict)
+    used_kwh: float = 0.0
+    forecast: LoadForecast | None = None
+    next_peaks_kw: Mapping[str, float] = field(default_factory=dict)
+    other_kw: Floats | None = None
+    reserved: tuple[Reservation, ...] = ()
+    outlook: Outlook | None = None
+
+    def with_car(self, car: Car, *, scheduled: bool) -> "Situation":
+        """Make a copy with one more car, as SCHEDULED or as REGULAR."""
+        if any(present.id == car.id for present in self.cars):
+            raise InputError(f"a car with the id {car.id!r} is already present")
+        added = car if car.scheduled == scheduled else replace(car, scheduled=scheduled)
+        return replace(self, cars=(*self.cars, added))
+
+    def possible_kwh(self, car: Car) -> float:
+        """The energy that a car is owed, cut to what its power and its stay allow."""
+        stay_h = (car.departure_s - self.now_s) / HOUR_S
+        return max(min(car.energy_kwh, car.power_kw * stay_h), 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """The power that each car is to get in each step.
+
+    Attributes:
+        car_ids: The cars, in the order of the arrays' rows.
+        edges_s: Step t runs from `edges_s[t]` to `edges_s[t + 1]`. The first may be short.
+        power_kw: By car and step. It ends within the step for a car that departs then.
+        energy_kwh: The same plan, as energy.
+        cost: Its energy cost plus its rise of the demand charges, in the site's currency.
+    """
+
+    car_ids: tuple[str, ...]
+    edges_s: Ints
+    power_kw: Floats
+    energy_kwh: Floats
+    cost: float

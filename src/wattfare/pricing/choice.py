@@ -1,0 +1,66 @@
+"""How drivers answer a menu of prices: the paper's Appendix A."""
+
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+from pydantic import Field
+
+from wattfare.fields import Floats, FrozenModel
+
+
+class Chances(NamedTuple):
+    """The chance of each answer, for each menu. The three add up to one."""
+
+    scheduled: Floats
+    regular: Floats
+    leave: Floats
+
+
+class ChoiceModel(Protocol):
+    """A model of how drivers answer a menu. Any object with this method will do."""
+
+    def chances(self, scheduled_per_kwh: Floats, regular_per_kwh: Floats) -> Chances:
+        """The chance of each answer to each menu.
+
+        The arrays have one price for each menu, in the site's currency.
+        """
+        ...
+
+
+def _logistic(utility: Floats) -> Floats:
+    return np.exp(-np.logaddexp(0.0, -utility))
+
+
+class LogitChoice(FrozenModel):
+    """The paper's choice model: drivers first decide whether to stay, and then how to charge.
+
+    The defaults were fitted on Berkeley's drivers, with prices in US cents an hour at 6.6 kW.
+    """
+
+    price_factor: float = Field(
+        660.0, gt=0, le=1e9, description="From a price per kWh to the model's unit."
+    )
+    regular_bias: float = Field(0.341, ge=-1e3, le=1e3)
+    gap_slope: float = Field(0.0184, ge=-1e3, le=1e3)
+    leave_bias: float = Field(-1.0, ge=-1e3, le=1e3)
+    leave_slope: float = Field(0.005, ge=-1e3, le=1e3)
+    leave_form: Literal["two-way", "three-way"] = Field(
+        "two-way", description="The paper prints three-way; its authors ran two-way."
+    )
+
+    def utilities(
+        self, scheduled_per_kwh: Floats, regular_per_kwh: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The utilities of SCHEDULED, REGULAR and LEAVE for each menu (equations A.1 to A.4)."""
+        half_gap = self.price_factor * (regular_per_kwh - scheduled_per_kwh) / 2
+        mean = self.price_factor * (regular_per_kwh + scheduled_per_kwh) / 2
+        scheduled = self.gap_slope * half_gap
+        return scheduled, self.regular_bias - scheduled, self.leave_bias + self.leave_slope * mean
+
+    def chances(self, scheduled_per_kwh: Floats, regular_per_kwh: Floats) -> Chances:
+        """The chance of each answer to each menu (equations A.5 to A.9)."""
+        scheduled, regular, leave = self.utilities(scheduled_per_kwh, regular_per_kwh)
+        stay = -leave if self.leave_form == "two-way" else np.logaddexp(scheduled, regular)
+        stays = _logistic(stay - leave)
+        share = _logistic(scheduled - regular)
+        return Chances(stays * share, stays * (1 - share), 1 - stays)

@@ -1,0 +1,76 @@
+"""The menus that a site may offer."""
+
+from decimal import Decimal
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wattfare.fields import Floats, FrozenModel, Price
+
+_MAX_PRICES = 100
+
+
+class Menu(FrozenModel):
+    """The two prices that a driver is offered, in the site's currency."""
+
+    scheduled_per_kwh: Price
+    regular_per_kwh: Price
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.scheduled_per_kwh > self.regular_per_kwh:
+            raise ValueError("the SCHEDULED price may not be above the REGULAR one")
+        return self
+
+
+class PriceGrid(FrozenModel):
+    """Every pair of prices on the grid in which SCHEDULED is strictly the lower."""
+
+    scheduled_min_per_kwh: Price = Decimal("0.15")
+    regular_min_per_kwh: Price = Decimal("0.30")
+    max_per_kwh: Price = Decimal("0.65")
+    step_per_kwh: Price = Field(Decimal("0.05"), gt=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        lowest = min(self.scheduled_min_per_kwh, self.regular_min_per_kwh)
+        if self.max_per_kwh - lowest > _MAX_PRICES * self.step_per_kwh:
+            raise ValueError(f"the grid has over {_MAX_PRICES} prices; widen step_per_kwh")
+        if not self.menus():
+            raise ValueError("the grid has no menu with SCHEDULED below REGULAR; raise max_per_kwh")
+        return self
+
+    def menus(self) -> tuple[Menu, ...]:
+        """List the grid's menus."""
+
+        def prices(lowest: Decimal) -> list[Decimal]:
+            steps = (lowest + at * self.step_per_kwh for at in range(_MAX_PRICES + 1))
+            return [price for price in steps if price <= self.max_per_kwh]
+
+        return tuple(
+            Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
+            for regular in prices(self.regular_min_per_kwh)
+            for scheduled in prices(self.scheduled_min_per_kwh)
+            if scheduled < regular
+        )
+
+
+class Candidates(NamedTuple):
+    """Menus to choose among, with their prices as arrays."""
+
+    menus: tuple[Menu, ...]
+    scheduled_per_kwh: Floats
+    regular_per_kwh: Floats
+
+
+@lru_cache(maxsize=256)
+def candidates(source: PriceGrid | Menu) -> Candidates:
+    """List the menus of a grid, or the one fixed menu."""
+    menus = (source,) if isinstance(source, Menu) else source.menus()
+    return Candidates(
+        menus,
+        np.array([float(menu.scheduled_per_kwh) for menu in menus]),
+        np.array([float(menu.regular_per_kwh) for menu in menus]),
+    )

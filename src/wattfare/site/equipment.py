@@ -1,0 +1,97 @@
+"""A site's hardware: its chargers, its circuits, and the building behind the same meter."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from wattfare.fields import FrozenModel, Id, either_name
+
+Phase = Literal["L1", "L2", "L3"]
+PHASES: tuple[Phase, ...] = get_args(Phase)
+MAX_CHARGERS = 2_000
+
+LimitKw = Annotated[float, Field(gt=0, le=10_000_000)]
+LimitA = Annotated[float, Field(gt=0, le=100_000)]
+Volts = Annotated[float, Field(ge=100, le=1_500)]
+MinCurrentA = Annotated[float, Field(ge=0, le=100)]
+# People write a charger's number without quotes.
+Name = Annotated[Id, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+_Phase = Annotated[Phase, BeforeValidator(lambda v: v.upper() if isinstance(v, str) else v)]
+
+
+class Charger(FrozenModel):
+    """One connector, which charges one car at a time with up to `power_kw`."""
+
+    id: Name
+    power_kw: float = Field(6.6, ge=0.1, le=5_000)
+    phases: tuple[_Phase, ...] = Field(
+        (), max_length=3, description="The lines that it loads. Left out: one, which may be any."
+    )
+    volts: Volts | None = Field(None, description="Left out, the site's.")
+    min_current_a: MinCurrentA | None = Field(None, description="Left out, the site's.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(set(self.phases)) < len(self.phases):
+            raise ValueError(f"charger {self.id!r} lists a phase twice")
+        return self
+
+    def kw_per_a(self, volts: float) -> float:
+        """The power of each amp, given the site's volts.
+
+        Three phases give three times as much. A charger between two lines, as on a North American
+        208 or 240 V supply, counts as one phase.
+        """
+        return (self.volts or volts) * (3 if len(self.phases) == 3 else 1) / 1000
+
+
+class Circuit(FrozenModel):
+    """A limit on some chargers together. A charger may be on several circuits."""
+
+    id: Name
+    chargers: tuple[Name, ...] = Field(
+        (), max_length=MAX_CHARGERS, description="Left out, all of them."
+    )
+    limit_kw: LimitKw | None = None
+    limit_a: LimitA | None = Field(None, description="On each phase.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.limit_kw is None and self.limit_a is None:
+            raise ValueError(f"circuit {self.id!r} needs limit_kw or limit_a")
+        return self
+
+
+class Building(FrozenModel):
+    """The other load, and any solar array, behind the site's meter."""
+
+    most_kw: float = Field(
+        ge=0, le=10_000_000, validation_alias=either_name("max_kw"), description="Also `max_kw`."
+    )
+    solar_kw: float = Field(0, ge=0, le=10_000_000, description="The array's highest output.")
+    margin_share: float = Field(0.05, ge=0, le=1, description="Of max_kw, kept free as a reserve.")
+    silent_after_s: int = Field(1_200, ge=10, le=86_400)
+
+    @property
+    def max_kw(self) -> float:
+        """The building's highest load, which is assumed while its meter is silent."""
+        return self.most_kw
+
+    @property
+    def margin_kw(self) -> float:
+        """The power that is kept free under the site's limit, in case the building's load jumps."""
+        return self.margin_share * self.max_kw
+
+
+def check_equipment(chargers: Sequence[Charger], circuits: Sequence[Circuit]) -> None:
+    """Raise `ValueError` if an id is used twice, or a circuit lists an unknown charger."""
+    counts = Counter(charger.id for charger in chargers)
+    if twice := [key for key, count in counts.items() if count > 1]:
+        raise ValueError(f"two chargers have the id {twice[0]!r}")
+    for circuit in circuits:
+        if unknown := [key for key in circuit.chargers if key not in counts]:
+            raise ValueError(f"circuit {circuit.id!r} lists {unknown[0]!r}, which is no charger")
+    if len({circuit.id for circuit in circuits}) < len(circuits):
+        raise ValueError("give each circuit an id of its own")

@@ -1,0 +1,263 @@
+"""A charging site's settings. The defaults are the paper's site."""
+
+import math
+from datetime import date
+from functools import cached_property, lru_cache
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, Field, model_validator
+
+from wattfare.clock import DAY_S, HOUR_S, local_midnight_s, to_datetime
+from wattfare.fields import RELEASED_NAMES, FrozenModel, Id, SiteId, either_name
+from wattfare.pricing.choice import LogitChoice
+from wattfare.pricing.menu import Menu, PriceGrid
+from wattfare.site.equipment import (
+    MAX_CHARGERS,
+    Building,
+    Charger,
+    Circuit,
+    LimitA,
+    LimitKw,
+    MinCurrentA,
+    Volts,
+    check_equipment,
+)
+from wattfare.site.replay_settings import ReplaySettings
+from wattfare.site.wiring import Wiring, build_wiring, min_powers_kw, share_fallbacks_kw
+from wattfare.tariffs.cycles import BillingCalendar, get_calendar
+from wattfare.tariffs.holidays import check_place, public_holidays
+from wattfare.tariffs.tariff import PAPER_TARIFF, Tariff
+
+MAX_STAY_S = 31 * DAY_S
+MAX_SETPOINT_LIFE_S = 12 * HOUR_S
+MAX_ENERGY_WH = 5_000_000
+
+_zones = lru_cache(maxsize=1)(available_timezones)
+
+
+def check_timezone(name: str) -> str:
+    """Return the name if it is an IANA time zone, and raise `ValueError` if not."""
+    if name not in _zones():
+        raise ValueError(f"unknown time zone {name!r}; use a name such as 'Europe/Paris'")
+    return name
+
+
+class PricingSettings(FrozenModel):
+    """The `[pricing]` section: the menus on offer, and what holds if a driver says nothing."""
+
+    grid: PriceGrid = PriceGrid()
+    fixed_menu: Menu | None = Field(None, description="Offered to everyone, in place of the grid.")
+    choice: LogitChoice = LogitChoice()
+    search: Literal["branches", "paper"] = Field(
+        "branches", description="One plan for each answer, or the paper's one plan for each menu."
+    )
+    default_choice: Literal["scheduled", "regular"] | None = Field(
+        None, description="Holds until the driver chooses, and for good if they never do."
+    )
+    offer_life_s: int = Field(300, ge=1, le=DAY_S)
+    request_wait_s: int = Field(
+        900, ge=0, le=DAY_S, description="How long an arrival may lack energy and departure."
+    )
+    default_energy_wh: int = Field(20_000, gt=0, le=MAX_ENERGY_WH)
+    default_stay_s: int = Field(4 * HOUR_S, ge=60, le=MAX_STAY_S)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether charging is free or has one price, so that there is nothing to choose by."""
+        menu = self.fixed_menu
+        return menu is not None and menu.scheduled_per_kwh == menu.regular_per_kwh
+
+    @property
+    def usual_choice(self) -> Literal["scheduled", "regular"]:
+        """The choice that holds for a driver who makes none."""
+        return self.default_choice or ("scheduled" if self.is_flat else "regular")
+
+
+class ControlSettings(FrozenModel):
+    """The `[control]` section: the controller, and how chargers are commanded."""
+
+    controller: Id = "lookahead"
+    efficiency: float = Field(
+        1.0, ge=0.5, le=1, description="A request is divided by it, to give energy at the meter."
+    )
+    threshold_step_kw: float = Field(1.0, ge=0.01, le=1_000)
+    margin_s: int = Field(
+        900, ge=0, le=DAY_S, description="A live site plans to keep each promise this much early."
+    )
+    setpoint_life_s: int = Field(HOUR_S, ge=HOUR_S // 2, le=MAX_SETPOINT_LIFE_S)
+    fallback_kw: float | None = Field(
+        None, ge=0, description="Each charger's limit once its setpoint expires; else its rating."
+    )
+    fallback_site_kw: float | None = Field(
+        None, ge=0, description="A ceiling on those limits together."
+    )
+    watch_only: bool = Field(False, description="Plan and report, but command no charger.")
+    never_pause: bool = Field(
+        False, description="A car that is owed energy always gets its minimum current."
+    )
+
+
+class TrainingSettings(FrozenModel):
+    """The `[forecast.training]` section, for the elastic net and XGBoost forecasts."""
+
+    most_days: int = Field(730, ge=28, le=3_660, validation_alias=either_name("max_days"))
+    validation_share: float = Field(0.15, ge=0.05, le=0.4)
+    test_share: float = Field(0.15, ge=0.05, le=0.4)
+    l1_ratio: float = Field(0.5, gt=0, le=1)
+    penalties: int = Field(10, ge=1, le=100)
+    tree_depth: int = Field(4, ge=1, le=6)
+    tree_rate: float = Field(0.1, gt=0, le=1)
+    tree_sampling: float = Field(0.6, gt=0, le=1)
+    tree_rounds: int = Field(100, ge=1, le=200)
+    early_stop_rounds: int = Field(10, ge=1, le=200)
+
+    @property
+    def max_days(self) -> int:
+        """How many of the newest days of history are used."""
+        return self.most_days
+
+
+class ForecastSettings(FrozenModel):
+    """The `[forecast]` section. A step is a quarter hour."""
+
+    history_steps: int = Field(96, ge=1, le=672)
+    horizon_steps: int = Field(32, ge=1, le=96)
+    learning_rate: float = Field(0.002, gt=0, le=0.1)
+    training: TrainingSettings = TrainingSettings()
+
+
+class Site(FrozenModel):
+    """All the settings of one charging site, as a site file gives them.
+
+    The defaults describe the paper's site. The reference page on site files explains each key.
+    """
+
+    version: Literal[1] = 1
+    id: SiteId = "slrpev"
+    name: str = Field("", max_length=200)
+    timezone: Annotated[str, AfterValidator(check_timezone)] = "America/Los_Angeles"
+    holidays: Annotated[str, Field(max_length=40), AfterValidator(check_place)] = Field(
+        "US", description="Whose public holidays are not workdays, such as 'US' or 'DE-BY'."
+    )
+    chargers: tuple[Charger, ...] = Field(
+        tuple(Charger(id=str(number)) for number in range(1, 9)),
+        min_length=1,
+        max_length=MAX_CHARGERS,
+    )
+    limit_kw: LimitKw | None = Field(None, description="On the chargers and the building together.")
+    limit_a: LimitA | None = Field(None, description="The same, on each phase.")
+    volts: Volts | None = Field(None, description="Across a single-phase charger.")
+    min_current_a: MinCurrentA | None = Field(None, description="Left out: 6, if volts are given.")
+    circuits: tuple[Circuit, ...] = Field((), max_length=200)
+    building: Building | None = None
+    tariff: Tariff = PAPER_TARIFF
+    pricing: PricingSettings = PricingSettings()
+    control: ControlSettings = ControlSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    replay: ReplaySettings = ReplaySettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_equipment(self.chargers, self.circuits)
+        amps = [self.limit_a, self.min_current_a, *(circuit.limit_a for circuit in self.circuits)]
+        amps += [charger.min_current_a for charger in self.chargers if charger.volts is None]
+        if self.volts is None and any(amps):
+            raise ValueError("a setting in amps needs the site's volts, such as 208 or 230")
+        if self.pricing.search == "paper" and (problem := find_unsupported_by_paper_search(self)):
+            raise ValueError(problem)
+        if self.control.never_pause and not self.wiring.min_kw:
+            raise ValueError("never_pause needs a minimum current; give the site's volts")
+        return self
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        connection = None
+        if self.limit_kw or self.limit_a:
+            connection = Circuit(id="site", limit_kw=self.limit_kw, limit_a=self.limit_a)
+        min_kw = min_powers_kw(self.chargers, self.volts, self.min_current_a)
+        has_building = self.building is not None
+        return build_wiring(
+            self.chargers, self.circuits, connection, self.volts, min_kw, has_building
+        )
+
+    @property
+    def wiring(self) -> Wiring:
+        """The site's limits, in the form that planning uses."""
+        return self._wiring
+
+    @cached_property
+    def _fallbacks_kw(self) -> dict[str, float]:
+        cap_kw = math.inf if self.control.fallback_kw is None else self.control.fallback_kw
+        max_kw = {charger.id: min(charger.power_kw, cap_kw) for charger in self.chargers}
+        building_kw = 0.0 if self.building is None else self.building.max_kw
+        return share_fallbacks_kw(self.wiring, max_kw, building_kw, self.control.fallback_site_kw)
+
+    @property
+    def fallbacks_kw(self) -> dict[str, float]:
+        """Each charger's limit once its setpoint has expired."""
+        return self._fallbacks_kw
+
+    @property
+    def zone(self) -> ZoneInfo:
+        """The site's time zone."""
+        return ZoneInfo(self.timezone)
+
+    @property
+    def calendar(self) -> BillingCalendar:
+        """The billing cycles of the site's tariff."""
+        return get_calendar(self.tariff, self.timezone)
+
+    @cached_property
+    def _ratings_kw(self) -> dict[str, float]:
+        return {charger.id: charger.power_kw for charger in self.chargers}
+
+    @property
+    def ratings_kw(self) -> dict[str, float]:
+        """Each charger's rated power, by its id."""
+        return self._ratings_kw
+
+    @property
+    def capacity_kw(self) -> float:
+        """The rated power of all the chargers together."""
+        return sum(charger.power_kw for charger in self.chargers)
+
+    def is_workday(self, time_s: int) -> bool:
+        """Whether a time falls on a workday at the site."""
+        return self.works_on(to_datetime(time_s, self.zone).date())
+
+    def midnight_s(self, day: date) -> int:
+        """The start of a day at the site, in seconds since 1970."""
+        return local_midnight_s(day, self.zone)
+
+    def works_on(self, day: date) -> bool:
+        """Whether a date is a weekday and no public holiday."""
+        is_holiday = bool(self.holidays) and day in public_holidays(self.holidays, day.year)
+        return day.weekday() < 5 and not is_holiday
+
+    def changed(self, **settings: Any) -> "Site":
+        """Make a validated copy with some settings changed.
+
+        A dict changes just those keys of a section, as in `control={"controller": "benchmark"}`.
+        """
+        merged = dict(self) | settings
+        for name, value in settings.items():
+            if isinstance(value, dict) and isinstance(section := vars(self).get(name), FrozenModel):
+                merged[name] = dict(section) | {
+                    RELEASED_NAMES.get(k, k): v for k, v in value.items()
+                }
+        return Site.model_validate(merged, extra="forbid")
+
+
+def find_unsupported_by_paper_search(site: Site) -> str | None:
+    """Say why the paper's own search cannot serve a site, or return None if it can."""
+    tariff = site.tariff
+    for feature, is_used in (
+        ("limits", site.wiring.names),
+        ("a building", site.building),
+        ("demand windows over 15 minutes", tariff.window_minutes > 15),
+        ("a ratchet or a subscription", any(c.ratchet or c.subscription for c in tariff.demand)),
+    ):
+        if is_used:
+            return f"the paper's search knows nothing of {feature}; use search = 'branches'"
+    return None

@@ -1,0 +1,144 @@
+"""A site's limits in one form: each is a cap on a weighted sum of the chargers' power."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wattfare.fields import Floats
+from wattfare.site.equipment import PHASES, Charger, Circuit
+
+# IEC 61851 and SAE J1772 cannot signal less.
+USUAL_MIN_A = 6.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Wiring:
+    """A site's limits, with one entry of each array for each limit.
+
+    A limit holds if each charger's power in kW, times its weight, adds up to at most the limit. A
+    limit in amps becomes three, one for each phase. Those that can never be reached are left out.
+
+    Attributes:
+        weights: By charger, how much of each limit one kW takes: 1 for a limit in kW, the amps of
+            a kW for a limit in amps, and 0 if the charger is not on that circuit or phase.
+        max_weights: The largest weight of any charger on each limit.
+        min_kw: By charger, the power of its minimum current. It is paused rather than set lower.
+    """
+
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    limits: Floats
+    weights: Mapping[str, Floats]
+    building_weights: Floats
+    min_kw: Mapping[str, float]
+    max_weights: Floats
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether the chargers share any limit that they can reach."""
+        return bool(self.names)
+
+    def weights_of(self, charger_id: str | None) -> Floats:
+        """The weights of a charger, or with None the building's. An unknown one counts on all."""
+        if charger_id is None:
+            return self.building_weights
+        return self.weights.get(charger_id, self.max_weights)
+
+
+class _Limit(NamedTuple):
+    name: str
+    unit: str
+    value: float
+    weights: Floats
+    building_weight: float
+
+
+def _circuit_limits(
+    circuit: Circuit, chargers: Sequence[Charger], volts: float | None, has_building: bool
+) -> Iterator[_Limit]:
+    members = set(circuit.chargers)
+    is_member = np.array([not members or charger.id in members for charger in chargers], float)
+    if circuit.limit_kw is not None:
+        yield _Limit(circuit.id, "kW", circuit.limit_kw, is_member, float(has_building))
+    if circuit.limit_a is not None and volts is not None:
+        kw_per_a = np.array([charger.kw_per_a(volts) for charger in chargers])
+        # The building's load is taken to be balanced over three phases.
+        building_weight = has_building * 1000 / (3 * volts)
+        for phase in PHASES:
+            weights = is_member * [phase in (c.phases or PHASES) for c in chargers] / kw_per_a
+            yield _Limit(f"{circuit.id} {phase}", "A", circuit.limit_a, weights, building_weight)
+
+
+def build_wiring(
+    chargers: Sequence[Charger],
+    circuits: Sequence[Circuit],
+    connection: Circuit | None,
+    volts: float | None,
+    min_kw: Mapping[str, float],
+    has_building: bool,
+) -> Wiring:
+    """Turn the circuits and the grid `connection`, which the building shares, into limits."""
+    ratings_kw = np.array([charger.power_kw for charger in chargers])
+    # Of the limits that have the same weights, only the lowest matters.
+    lowest: dict[bytes, _Limit] = {}
+    for circuit in filter(None, (*circuits, connection)):
+        for each in _circuit_limits(
+            circuit, chargers, volts, has_building and circuit is connection
+        ):
+            key = np.append(each.weights, each.building_weight).tobytes()
+            is_reachable = each.building_weight or each.weights @ ratings_kw > each.value + 1e-9
+            is_lowest = key not in lowest or each.value < lowest[key].value
+            if each.weights.any() and is_reachable and is_lowest:
+                lowest[key] = each
+    names, units, values, weights, building = list(zip(*lowest.values(), strict=True)) or [()] * 5
+    by_charger = np.array(weights).reshape(len(names), len(chargers)).T
+    by_id = {charger.id: each for charger, each in zip(chargers, by_charger, strict=True) if names}
+    return Wiring(
+        names, units, np.array(values), by_id, np.array(building), min_kw, by_charger.max(0)
+    )
+
+
+def min_powers_kw(
+    chargers: Sequence[Charger], volts: float | None, site_min_a: float | None
+) -> dict[str, float]:
+    """The power of each charger's minimum current, where it has one and its volts are known."""
+    min_kw = {}
+    for charger in chargers:
+        amps = next(a for a in (charger.min_current_a, site_min_a, USUAL_MIN_A) if a is not None)
+        if power_kw := amps * charger.kw_per_a(volts or 0.0):
+            min_kw[charger.id] = min(round(power_kw, 6), charger.power_kw)
+    return min_kw
+
+
+def share_fallbacks_kw(
+    wiring: Wiring, max_kw: Mapping[str, float], building_kw: float, ceiling_kw: float | None
+) -> dict[str, float]:
+    """Share the site's limits out, so that all chargers can hold their shares unattended.
+
+    Each charger gets its minimum current, in the site's order and while that fits. Then all of
+    those rise together, each until it reaches `max_kw` or one of its limits is full.
+    """
+    if not wiring.has_limits and ceiling_kw is None:
+        return {key: kw * (kw >= wiring.min_kw.get(key, 0.0)) for key, kw in max_kw.items()}
+    weights = np.array([[*wiring.weights_of(key), 1.0] for key in max_kw])
+    spare = np.maximum(wiring.limits - wiring.building_weights * building_kw, 0.0)
+    spare = np.append(spare, sum(max_kw.values()) if ceiling_kw is None else ceiling_kw)
+    tops_kw = np.array(list(max_kw.values()))
+    given_kw = np.zeros(len(max_kw))
+    rising = np.zeros(len(max_kw), np.bool_)
+    for at, key in enumerate(max_kw):
+        min_kw = wiring.min_kw.get(key, 0.0)
+        if min_kw <= tops_kw[at] and (weights[at] * min_kw <= spare + 1e-9).all():
+            given_kw[at] = min_kw
+            rising[at] = True
+            spare -= weights[at] * min_kw
+    while (rising := rising & (given_kw < tops_kw - 1e-9) & ~weights[:, spare < 1e-9].any(1)).any():
+        rates = rising @ weights
+        rise_kw = min(
+            (spare[rates > 0] / rates[rates > 0]).min(), (tops_kw - given_kw)[rising].min()
+        )
+        given_kw += rising * rise_kw
+        spare -= rates * rise_kw
+    return dict(zip(max_kw, (np.floor(given_kw * 1e6 + 1e-3) / 1e6).tolist(), strict=True))

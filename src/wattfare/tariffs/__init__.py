@@ -1,0 +1,1 @@
+"""What the utility charges: time-of-use periods, billing cycles and the bill."""

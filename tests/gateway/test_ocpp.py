@@ -1,0 +1,288 @@
+import csv
+import io
+import time
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+from websockets.exceptions import ConnectionClosed, InvalidStatus
+
+from tests.support import until
+from tests.support.journeys import a_card_and_an_ocpp_charger
+from tests.support.server import ago
+from tests.support.station import Station
+from wattfare_services.gateway.core import profiles
+from wattfare_services.gateway.core.formats import ProfileFormat
+from wattfare_services.gateway.core.transactions import Transaction
+from wattfare_services.gateway.ocpp16 import values
+
+
+def charging(server, station, charger, connector=1):
+    """Ada's 9 kWh in five hours, with the first half hour gone."""
+    number = station.start(connector=connector, minutes_ago=30)
+    until(lambda: server.session(f"ocpp-{number}", "promise")["choice"], "the card's choice")
+    station.follows(server, charger, connector)
+    return number
+
+
+def test_a_charger_boots_takes_a_card_follows_its_profile_and_is_billed(server):
+    a_card_and_an_ocpp_charger(server, server, "2", "charger-two")
+
+
+def unit(profile):
+    return profile["chargingSchedule"]["chargingRateUnit"]
+
+
+def periods(profile):
+    return len(profile["chargingSchedule"]["chargingSchedulePeriod"])
+
+
+MAKES = {
+    "says watts": (
+        lambda p: unit(p) == "W",
+        {"ChargingScheduleAllowedChargingRateUnit": "Power"},
+        "in watts",
+    ),
+    "will not say watts": (lambda p: unit(p) == "W", {}, "in watts"),
+    "amps at level 0": (lambda p: unit(p) == "A" and not p["stackLevel"], {}, "in amps"),
+    "relative only": (lambda p: p["chargingProfileKind"] == "Relative", {}, "Relative TxProfile"),
+    "no TxProfile": (lambda p: p["chargingProfilePurpose"] != "TxProfile", {}, "TxDefaultProfile"),
+    "no default": (lambda p: p["chargingProfilePurpose"] == "TxProfile", {}, "Refused"),
+    "connector 0 only": (
+        lambda p: (p["connector"], p["chargingProfilePurpose"]) == (0, "TxDefaultProfile"),
+        {},
+        "TxDefaultProfile",
+    ),
+    "says one period": (
+        lambda p: periods(p) == 1,
+        {"ChargingScheduleMaxPeriods": "1"},
+        "up to 1 period",
+    ),
+    "will not say one period": (lambda p: periods(p) == 1, {}, "TxProfile"),
+}
+
+
+@pytest.mark.parametrize("make", MAKES)
+def test_each_make_gets_a_profile_that_it_takes(server, charger, make):
+    takes, keys, shown = MAKES[make]
+    with Station(server, charger, takes=takes, **keys) as station:
+        station.boot()
+        number = charging(server, station, charger)
+        assert station.limit_kw(after_s=7200) == pytest.approx(2, abs=0.021)
+
+        def row():
+            text = server.operator().get("/").text.partition("Commissioning")[2]
+            return text.partition(f'"row">{charger}<')[2].partition("</tr>")[0]
+
+        until(lambda: shown in row() and "<td>Yes</td>" in row(), "the commissioning row", 10)
+        assert "&lt;b&gt;Acme" in row()
+        station.stop(number, 1500)
+
+
+def test_a_first_connection_is_answered_before_anything_is_asked_and_is_then_set_up(
+    server, charger
+):
+    station = Station(
+        server, charger, MeterValueSampleInterval="900", MeterValuesSampledData="Voltage"
+    )
+    station.profiles = {9: {"connector": 1, "stackLevel": 8}}
+    with station:
+        time.sleep(0.3)
+        station.boot()
+        until(lambda: len(station.calls("ChangeConfiguration")) == 2, "its settings", 10)
+        assert (station.heard[0][0], 9 in station.profiles) == ("answer", False)
+        assert station.keys == {
+            "MeterValueSampleInterval": "60",
+            "MeterValuesSampledData": "Energy.Active.Import.Register,Voltage",
+        }
+        number = charging(server, station, charger)
+        order = [
+            action == "answer" for action, payload in station.heard if str(number) in str(payload)
+        ]
+        assert order[:2] == [True, False]
+        station.profiles = {}
+        station.boot()
+        station.follows(server, charger)
+        assert until(lambda: len(station.profiles) == 2 and sorted(station.profiles), "both") == [
+            101,
+            201,
+        ]
+
+
+def test_settings_choose_the_unit_the_kind_the_zone_and_a_start_with_no_card(server):
+    with Station(server, "3") as station:
+        station.boot()
+        charging(server, station, "3")
+        assert {(unit(p), p["chargingProfileKind"]) for p in station.profiles.values()} == {
+            ("W", "Relative")
+        }
+    with Station(server, "4") as station:
+        station.boot()
+        station.call("StatusNotification", connectorId=1, status="Preparing", errorCode="NoError")
+        (start,) = until(lambda: station.calls("RemoteStartTransaction"), "a remote start")
+        began = (datetime.now(UTC) - timedelta(hours=1)).replace(microsecond=0)
+        number = station.start(
+            start["idTag"], at=f"{began.astimezone(ZoneInfo('Asia/Tokyo')):%FT%T}"
+        )
+        station.stop(number, 2000)
+    assert (
+        datetime.fromisoformat(server.session(f"ocpp-{number}", "receipt")["arrival_at"]) == began
+    )
+
+
+def test_two_sockets_are_two_sessions_and_retries_are_none(server):
+    with Station(server, "twin") as station:
+        station.boot()
+        began, ended = ago(30), ago(0)
+        first, again, second = (
+            station.start("EVE", connector, at=began) for connector in (1, 1, 2)
+        )
+        assert first == again != second
+        station.follows(server, "twin-2", 2)
+        assert [
+            station.stop(n, wh, at=ended)
+            for n, wh in ((first, 2000), (first, 2000), (second, 4000))
+        ] == [{}] * 3
+    receipts = [server.session(f"ocpp-{number}", "receipt") for number in (first, second)]
+    assert [(r["charger_id"], r["energy_wh"]) for r in receipts] == [
+        ("twin-1", 1000),
+        ("twin-2", 3000),
+    ]
+    rows = csv.DictReader(io.StringIO(server.operator().get("/operator/statements.csv").text))
+    assert [
+        (r["sessions"], r["delivered_kwh"], r["paid"]) for r in rows if r["driver_id"] == "'=1+1"
+    ] == [("2", "4", "2.00")]
+
+
+def test_transactions_made_offline_are_billed_even_with_a_refused_card_or_no_id(server, charger):
+    with Station(server, charger) as station:
+        station.boot()
+        first = station.start("LOST", minutes_ago=300)
+        assert {"transactionId": first, "idTagInfo": {"status": "Blocked"}} in station.calls(
+            "answer"
+        )
+        data = [{"timestamp": ago(270), "sampledValue": [{"value": "3.5", "unit": "kWh"}]}]
+        station.stop(first, 5000, minutes_ago=240, transactionData=data)
+        second, ended = station.start("stranger", wh=5000, minutes_ago=120), ago(60)
+        assert [station.stop(number, 7000, at=ended) for number in (-1, -1, 424_242, 424_242)] == [
+            {}
+        ] * 4
+    for number, energy_wh in ((first, 4000), (second, 2000)):
+        until(
+            lambda n=number, wh=energy_wh: (
+                server.session(f"ocpp-{n}", "receipt")["energy_wh"] == wh
+            ),
+            "it",
+            10,
+        )
+
+
+def test_a_transaction_that_began_elsewhere_is_taken_over(server, charger):
+    with Station(server, charger) as station:
+        station.boot()
+        station.read(77, {"value": "1000"}, minutes_ago=30)
+        until(lambda: station.profiles.get(201, {}).get("transactionId") == 77, "its profile", 10)
+        session_id = server.api.get(f"/setpoints/{charger}").json()["setpoint"]["session_id"]
+        station.stop(77, 2200)
+    assert server.session(session_id, "receipt")["energy_wh"] == 1200
+
+
+def test_a_rejection_a_fault_and_a_lost_connection_are_reported(server, charger):
+    def kinds():
+        return {
+            a["kind"]
+            for a in server.api.get("/site").json()["alerts"]
+            if a["charger_id"] == charger
+        }
+
+    with Station(server, charger, takes=lambda _profile: False) as station:
+        station.boot()
+        station.start()
+        until(lambda: "charger-schedule-rejected" in kinds(), "the rejection", 10)
+        until(
+            lambda: server.api.get(f"/setpoints/{charger}").json()["limit_kw"] == 6.6,
+            "its rating",
+            10,
+        )
+        station.call(
+            "StatusNotification", connectorId=0, status="Faulted", errorCode="GroundFailure"
+        )
+    until(lambda: kinds() >= {"charger-faulted", "charger-offline"}, "both", 10)
+
+
+def test_a_stream_of_small_changes_does_not_wear_the_flash(server, charger):
+    with Station(server, charger) as station:
+        station.boot()
+        number = charging(server, station, charger)
+        for step in range(1, 13):
+            station.read(number, {"value": str(1000 + 250 * step)}, minutes_ago=30 - 2.4 * step)
+            time.sleep(0.05)
+        assert len(station.calls("SetChargingProfile")) <= 6
+        station.stop(number, 4000)
+
+
+def test_nonsense_gets_an_error_or_nothing_and_the_connection_lives(server, charger):
+    with Station(server, charger) as station:
+        for frame in ("{", "[]", '[3, "x", {}]', "[" * 5000, b"\xff", "[2, null, 5]"):
+            station.socket.send(frame)
+        assert station.call("Dance") == "NotImplemented"
+        assert (
+            station.call(
+                "MeterValues", connectorId="one", meterValue=[None, {"sampledValue": 3}], self=1
+            )
+            == {}
+        )
+        assert "currentTime" in station.call("Heartbeat", extra=True)
+        with pytest.raises(ConnectionClosed):  # noqa: PT012
+            station.socket.send(" " * 1_100_000)
+            until(lambda: station.socket.send("[]"), "the close", 10)
+
+
+@pytest.mark.parametrize(
+    ("name", "password"), [("nobody", None), ("2", None), ("2", "charger-one")]
+)
+def test_an_unknown_charger_or_a_wrong_password_is_refused(server, name, password):
+    with pytest.raises(InvalidStatus, match="403"):
+        Station(server, name, password).connect()
+
+
+@pytest.mark.parametrize(
+    ("samples", "expected_wh"),
+    [
+        ([{"value": "1500"}], [1500]),
+        (
+            [
+                {"value": "1.5", "unit": "kWh"},
+                {"value": "16", "measurand": "Current.Import", "unit": "A"},
+            ],
+            [1500],
+        ),
+        ([{"value": 500, "phase": f"L{n}"} for n in (1, 2, 3)], [1500]),
+        (
+            [
+                {"value": "500", "phase": "L1-N"},
+                {"value": "1500"},
+                {"value": "1000", "phase": "L2"},
+            ],
+            [1500],
+        ),
+        ([{"value": "9", "location": "Inlet"}, {"value": "1500", "location": "Outlet"}], [1500]),
+        ([{"value": "230", "measurand": "Voltage"}, {"value": ""}, {"value": "nan"}], []),
+        ([{"value": "1234", "format": "SignedData"}], []),
+    ],
+)
+def test_meter_values_are_read_by_the_specification_s_defaults(samples, expected_wh):
+    found = values.samples([{"timestamp": "1970-01-01T00:00:00Z", "sampled_value": samples}], UTC)
+    assert [each.register_wh for each in found] == expected_wh
+
+
+def test_limits_are_rounded_down_and_a_cut_schedule_is_renewed_before_it_ends():
+    connector = profiles.Connector(1, kw_per_a=0.69, phases=3)
+    two_periods = ProfileFormat("A", max_periods=2)
+    amps = [round(connector.round_down_kw(kw, two_periods) / 0.69, 6) for kw in (4.14, 4.2, 11)]
+    assert amps == [6, 6, 15.9]
+    schedule = [(1000, 6.9), (1600, 4.14), (2200, 0.0)]
+    transaction = Transaction(7, 1, "ocpp-7", started_s=900, start_wh=0)
+    profile, renew_s = profiles.transaction_profile(connector, two_periods, schedule, transaction)
+    assert (profile.start_s, profile.phases, profile.periods) == (940, 3, [(0, 10), (660, 6)])
+    assert renew_s < 2200 < profile.start_s + profile.duration_s

@@ -1,0 +1,46 @@
+"""A running `wattfare serve`, which the tests of one file share."""
+
+import itertools
+
+import pytest
+
+from tests.support.server import Server
+
+SECRETS = {"WATTFARE_OPERATOR_PASSWORD": "correct horse", "WATTFARE_API_TOKEN": "token-for-tests"}
+MENU = "[pricing]\nfixed_menu = { scheduled_per_kwh = 0.40, regular_per_kwh = 0.50 }\n"
+ADA = '{ id = "ADA", driver = "Ada", choice = "scheduled", energy_kwh = 9, stay_hours = 5 }'
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+def site_file(folder, chargers, rest=MENU, top=""):
+    listed = ", ".join(f"{{ id = '{key}' }}" for key in chargers)
+    (folder / "site.toml").write_text(
+        f"version = 1\nvolts = 208\n{top}chargers = [{listed}]\n{rest}"
+    )
+    return folder / "site.toml"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """With a flat energy price, a fixed menu, and a charger for each test."""
+    folder = tmp_path_factory.mktemp("serve")
+    chargers = [*map(str, range(1, 41)), "twin-1", "twin-2", "kwh", MARKUP]
+    tariff = "[tariff]\nenergy = [{ price_per_kwh = 0.1 }]\ndemand = [{ price_per_kw = 20 }]\n"
+    site = site_file(
+        folder, chargers, f"{MENU}{tariff}[control]\nfallback_kw = 2", f'name = "{MARKUP}"\n'
+    )
+    stations = (
+        '{ id = "2", password = "charger-two" }, { id = "3", relative = true, unit = "W" },'
+        '{ id = "4", timezone = "Asia/Tokyo", auto_start = true },'
+        '{ id = "kwh", meter_unit = "kWh", purpose = "TxDefaultProfile" }'
+    )
+    cards = f'{ADA}, {{ id = "EVE", driver = "=1+1" }}, {{ id = "LOST", blocked = true }}'
+    (folder / "access.toml").write_text(f"version = 1\nstations = [{stations}]\ncards = [{cards}]")
+    with Server(folder, "--site", site, "--access", "access.toml", env=SECRETS) as running:
+        running.free = map(str, itertools.count(5))
+        yield running
+
+
+@pytest.fixture
+def charger(server):
+    return next(server.free)
