@@ -15,6 +15,8 @@ SLOW_FIXTURES = {*SHARED_BY_A_FILE, "page"}
 # a pool of threads for arrays that are too small to need one.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# A test's broker is gone long before Java's optimising compiler could pay for itself.
+os.environ.setdefault("JDK_JAVA_OPTIONS", "-XX:TieredStopAtLevel=1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -23,8 +25,10 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     for item in items:
         # Tests that share a broker or a server must run in one process.
-        if item.get_closest_marker("kafka"):
-            item.add_marker(pytest.mark.xdist_group("kafka"))
+        if "broker" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("broker"))
+        elif item.get_closest_marker("kafka"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
         elif shared := SHARED_BY_A_FILE.intersection(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}-{min(shared)}"))
         if SLOW_FIXTURES.intersection(item.fixturenames):

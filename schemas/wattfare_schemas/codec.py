@@ -79,17 +79,14 @@ def decode_inbound(topic: str, value: bytes | None) -> Inbound:
         raise InvalidEvent("invalid-json", "the record has no value")
     max_bytes = MAX_LARGE_EVENT_BYTES if topic in _LARGE_TOPICS else MAX_EVENT_BYTES
     if len(value) > max_bytes:
-        raise InvalidEvent(
-            "too-large", f"the record has {len(value)} bytes; the limit on {topic} is {max_bytes}"
-        )
+        reason = f"the record has {len(value)} bytes; the limit on {topic} is {max_bytes}"
+        raise InvalidEvent("too-large", reason)
     try:
         event = _inbound.validate_json(value.removeprefix(b"\xef\xbb\xbf"), strict=True)
     except ValidationError as error:
         raise _invalid(topic, error) from None
-    if topics.topic_of(event) != topic:
-        raise InvalidEvent(
-            "wrong-topic", f"{event.type} belongs on {topics.topic_of(event)}, not on {topic}"
-        )
+    if (own := topics.topic_of(event)) != topic:
+        raise InvalidEvent("wrong-topic", f"{event.type} belongs on {own}, not on {topic}")
     return event
 
 
@@ -101,9 +98,8 @@ def _invalid(topic: str, error: ValidationError) -> InvalidEvent:
             types = " or ".join(repr(topics.type_of(model)) for model in topics.INBOUND[topic])
             return InvalidEvent("unknown-type", f"type must be {types} on {topic}")
         if problem["loc"][1:] == ("version",) and type(problem["input"]) is int:
-            return InvalidEvent(
-                "unknown-version", "this release reads version 1 only; upgrade it, or send that"
-            )
+            reason = "this release reads version 1 only; upgrade it, or send that"
+            return InvalidEvent("unknown-version", reason)
     return InvalidEvent("invalid-event", explain(error))
 
 

@@ -2,6 +2,8 @@
 
 import json
 
+from pydantic.json_schema import JsonSchemaMode
+
 from wattfare_schemas import topics
 from wattfare_schemas.outbound import SetpointRemoved
 
@@ -13,9 +15,8 @@ def json_schemas() -> dict[str, str]:
         for model in models:
             if model is SetpointRemoved:
                 continue
-            schema = model.model_json_schema(
-                by_alias=False, mode="validation" if topic in topics.INBOUND else "serialization"
-            )
+            mode: JsonSchemaMode = "validation" if topic in topics.INBOUND else "serialization"
+            schema = model.model_json_schema(by_alias=False, mode=mode)
             schema["$schema"] = "https://json-schema.org/draft/2020-12/schema"
             # Python callers may leave `type` out, but on the wire it tells events apart.
             schema["required"] = ["type", *schema["required"]]

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, Field
 
-from wattfare.fields import FrozenModel, Option
+from wattfare.fields import FrozenModel, Option, Service
 from wattfare_schemas.base import Event
 
 
@@ -25,7 +25,7 @@ class PriceOffer(Event):
     departure_at: AwareDatetime
     regular_power_kw: float = Field(description="The mean until the energy is in, as REGULAR.")
     expires_at: AwareDatetime
-    default_choice: Literal["scheduled", "regular"]
+    default_choice: Service
 
 
 class Period(FrozenModel):
@@ -204,7 +204,7 @@ class Statement(CycleTotals):
 class ReceiptLine(FrozenModel):
     """The energy that was drawn at one of the offer's two prices."""
 
-    choice: Literal["scheduled", "regular"]
+    choice: Service
     energy_wh: int
     price_per_kwh: Decimal
     amount: Decimal

@@ -21,7 +21,7 @@ from wattfare.tariffs.tariff import Tariff
 from wattfare_services.forecaster import training
 from wattfare_services.io.model_file import read_model
 from wattfare_services.io.options import FilePath
-from wattfare_services.io.output import make_folder, write_text
+from wattfare_services.io.output import write_text
 from wattfare_services.io.summaries import bill_load, inspect_sessions
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
 from wattfare_services.simulation.replay.models import train_if_needed
@@ -128,9 +128,8 @@ def bill(load: FilePath, **options: Unpack[Reading]) -> dict[str, Any]:
 def _prepare(
     sessions: FilePath | None, options: Options, listener: Listener, *, whole_sample: bool = False
 ) -> PreparedScenario:
-    prepared = prepare(
-        sessions, _known(options, Options.__optional_keys__), whole_sample=whole_sample
-    )
+    known = _known(options, Options.__optional_keys__)
+    prepared = prepare(sessions, known, whole_sample=whole_sample)
     for remark in prepared.provenance.remarks():
         listener.note(remark)
     return prepared
@@ -175,9 +174,7 @@ def replay(
     if speed is not None and not speed > 0:
         raise InputError("--speed must be above zero; it is simulated seconds a second")
     if broker is not None and named is not None and CONTROLLERS.get(named[0]) is not named[1]:
-        raise InputError(
-            "workers on Kafka have only the built-in controllers; leave out the broker"
-        )
+        raise InputError("workers have only the built-in controllers; leave out the broker")
     kafka = None if broker is None else read_settings(KafkaSettings, broker=broker)
     prepared = _prepare(sessions, options, listener)
     scenario = prepared.scenario
@@ -187,9 +184,7 @@ def replay(
     else:
         trained = read_model(Path(model), scenario.site, chosen.forecaster)
         if trained.end.timestamp() > scenario.visits[0].arrival_s:
-            warning = (
-                f"{model} was trained up to {trained.end:%F}, and so may have seen these days."
-            )
+            warning = f"{model} was trained up to {trained.end:%F}, so it may have seen these days."
             listener.note(warning)
             prepared = replace(prepared, provenance=prepared.provenance.noting(warning))
     site = scenario.site.changed(control={"controller": name})
@@ -238,11 +233,9 @@ def study(
     if jobs is not None and not 1 <= jobs <= 1024:
         raise InputError("--jobs must be between 1 and 1024")
     prepared = _prepare(sessions, options, listener)
-    models = {
-        name: train_if_needed(prepared.scenario, each, listener.note)
-        for name, each in named.items()
-    }
-    findings = run_study(prepared.scenario, named, models, runs, jobs, listener.advance)
+    scenario = prepared.scenario
+    models = {name: train_if_needed(scenario, each, listener.note) for name, each in named.items()}
+    findings = run_study(scenario, named, models, runs, jobs, listener.advance)
     return StudyResult(findings, prepared.provenance)
 
 
@@ -261,11 +254,10 @@ def train(
     """
     if forecaster not in KINDS:
         raise InputError(f"unknown forecaster {forecaster!r}; choose {' or '.join(KINDS)}")
-    scenario = _prepare(
-        sessions, options, listener or _SilentListener(), whole_sample=True
-    ).scenario
+    listener = listener or _SilentListener()
+    scenario = _prepare(sessions, options, listener, whole_sample=True).scenario
     stays = [to_stay(visit) for visit in scenario.visits]
     model = training.train(scenario.site, stays, ceil_step(stays[-1].arrival_s + 1), forecaster)
-    make_folder(Path(out).parent)
+
     write_text(Path(out), model.model_dump_json())
     return model.model_dump(include={"train", "validation", "test"})

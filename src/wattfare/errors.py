@@ -1,5 +1,7 @@
 """The errors that wattfare raises on purpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 from pydantic import BaseModel, ValidationError
@@ -41,3 +43,12 @@ def explain(error: ValidationError, model: type[BaseModel] | None = None) -> str
     if error.error_count() > _MAX_PROBLEMS:
         problems.append(f"and {error.error_count() - _MAX_PROBLEMS} more")
     return "; ".join(problems)
+
+
+@contextmanager
+def explained(prefix: str = "", model: type[BaseModel] | None = None) -> Iterator[None]:
+    """Turn pydantic's validation error into an `InputError` whose message begins with `prefix`."""
+    try:
+        yield
+    except ValidationError as error:
+        raise InputError(prefix + explain(error, model)) from None

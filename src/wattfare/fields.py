@@ -27,7 +27,8 @@ def _id(pattern: str) -> Any:
     return Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=pattern)
 
 
-Option = Literal["scheduled", "regular", "leave"]
+Service = Literal["scheduled", "regular"]
+Option = Literal[Service, "leave"]
 Id = Annotated[str, _id(r"^[^\x00-\x1f\x7f]+$"), AfterValidator(_within_bytes)]
 # No slash, because a setpoint's key is `site/charger`.
 SiteId = Annotated[str, _id(r"^[^/\x00-\x1f\x7f]+$"), AfterValidator(_within_bytes)]
@@ -62,11 +63,9 @@ def _packed(dtype: str) -> GetPydanticSchema:
     def unpack(text: str) -> NDArray[Any]:
         return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype).copy()
 
-    schema = core_schema.no_info_after_validator_function(
-        unpack,
-        core_schema.str_schema(),
-        serialization=core_schema.plain_serializer_function_ser_schema(pack),
-    )
+    dump = core_schema.plain_serializer_function_ser_schema(pack)
+    text = core_schema.str_schema()
+    schema = core_schema.no_info_after_validator_function(unpack, text, serialization=dump)
     return GetPydanticSchema(lambda _type, _handler: schema)
 
 

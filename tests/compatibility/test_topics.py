@@ -27,12 +27,12 @@ RELEASES = sorted((ROOT / "tests/fixtures").glob("format-*"))
 def restore(broker, topic, text):
     """A journal that was trimmed gives the offset of each record."""
     for record in map(json.loads, text.splitlines()):
-        shard = Partition(topic, record["partition"])
-        if not broker.entries[shard]:
-            start = broker.starts[shard] = record.get("offset", 0)
-            broker.entries[shard], broker.times_s[shard] = [None] * start, [0] * start
+        partition = Partition(topic, record["partition"])
+        if not broker.entries[partition]:
+            start = broker.starts[partition] = record.get("offset", 0)
+            broker.entries[partition], broker.times_s[partition] = [None] * start, [0] * start
         value = record["text"].encode() if "text" in record else base64.b64decode(record["base64"])
-        broker.append(shard, record["key"].encode(), value)
+        broker.append(partition, record["key"].encode(), value)
 
 
 @pytest.mark.parametrize(
@@ -47,8 +47,8 @@ def test_what_a_release_stored_opens_whole(folder, topics):
         for topic in topics:
             restore(broker, topic, (folder / f"{topic}.jsonl").read_text())
         # The inbound topics have expired, but go on from their old offsets.
-        for shard in (Partition(topic, 0) for topic in ("arrivals", "departures", "ticks")):
-            broker.entries[shard], broker.starts[shard] = [None] * 100, 100
+        for partition in (Partition(topic, 0) for topic in ("arrivals", "departures", "ticks")):
+            broker.entries[partition], broker.starts[partition] = [None] * 100, 100
         outside, cluster = Outside(broker), Cluster(broker)
         for kind, fields in (
             (events.Departure, {"session_id": "open", "charger_id": "1", "register_wh": 4_083_000}),

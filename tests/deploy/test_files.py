@@ -74,6 +74,7 @@ def test_grafana_opens_on_the_site_dashboard_and_no_password_signs_in(compose):
     )
 
 
+@pytest.mark.slow
 def test_the_dockerfile_s_install_steps_work_on_just_the_files_that_it_copies(tmp_path):
     allowed = {line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line[0] == "!"}
     (build := tmp_path / "build").mkdir()
@@ -88,7 +89,9 @@ def test_the_dockerfile_s_install_steps_work_on_just_the_files_that_it_copies(tm
         elif step == "RUN":
             command = re.sub("^python", shlex.quote(sys.executable), rest)
             command = command.replace("/opt/wattfare", str(tmp_path / "opt"))
-            subprocess.run(command, shell=True, cwd=build, check=True)
+            # Compiling every library to bytecode would take most of this test's time.
+            env = environment({"PIP_COMPILE": "false"})
+            subprocess.run(command, shell=True, cwd=build, env=env, check=True)
     shutil.rmtree(build)
     for command in (
         ["wattfare", "replay", "sample", "--to", "2022-01-05"],

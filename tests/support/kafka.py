@@ -122,13 +122,13 @@ class Stack:
         """All that a topic holds now."""
         async with AIOKafkaConsumer(bootstrap_servers=self.address, fetch_max_wait_ms=10) as reader:
             count = {"sites": 1, "checkpoints": 3 * self.partitions}.get(topic, self.partitions)
-            shards = [TopicPartition(self.prefix + topic, number) for number in range(count)]
-            reader.assign(shards)
+            partitions = [TopicPartition(self.prefix + topic, number) for number in range(count)]
+            reader.assign(partitions)
             await reader.seek_to_beginning()
             found = []
-            for shard, last in (await reader.end_offsets(shards)).items():
-                while await reader.position(shard) < last:
-                    found += (await reader.getmany(shard, timeout_ms=200)).get(shard, [])
+            for partition, last in (await reader.end_offsets(partitions)).items():
+                while await reader.position(partition) < last:
+                    found += (await reader.getmany(partition, timeout_ms=200)).get(partition, [])
             return found
 
     async def events(self, name: str, count: int = 0, **wanted: object) -> list[dict[str, Any]]:

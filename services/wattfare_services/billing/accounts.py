@@ -4,12 +4,18 @@ from decimal import Decimal
 
 from wattfare.clock import STEP_H, STEP_S, floor_step, to_datetime, to_seconds
 from wattfare.metering.load import MWH_PER_KWH
+from wattfare.tariffs.bill import DemandBill
 from wattfare_schemas.outbound import CycleTotals, DemandLine, Outbound, Peak, Receipt, Statement
 from wattfare_services.billing.state import BillingState, CycleAccount
 from wattfare_services.state.site import SiteState
 
 _RECENT_S = 48 * STEP_S
 _TOTALS = tuple(CycleTotals.model_fields.keys() - {"type", "version", "id", "site_id", "timestamp"})
+
+
+def _demand_line(demand: DemandBill) -> DemandLine:
+    start = to_datetime(demand.peak_start_s) if demand.peak_start_s else None
+    return DemandLine.model_validate(demand._asdict() | {"peak_start": start})
 
 
 def build_peak(site_state: SiteState, account: CycleAccount, revenue: Decimal) -> Peak:
@@ -22,6 +28,7 @@ def build_peak(site_state: SiteState, account: CycleAccount, revenue: Decimal) -
         # The load is forgotten and final. Only a receipt that waited for its offer comes this late.
         return account.peak.model_copy(update={**header, "revision": revision, "revenue": revenue})
     bill = site_state.bills.bill(account.start_s)
+    recent_kw = site_state.load.power_kw(step_s - _RECENT_S * site_state.is_live, step_s)
     return Peak(
         **header,
         revision=revision,
@@ -29,21 +36,10 @@ def build_peak(site_state: SiteState, account: CycleAccount, revenue: Decimal) -
         cycle_end=to_datetime(bill.end_s),
         currency=tariff.currency,
         load_kw=round(site_state.load.step_mwh(step_s - STEP_S) / MWH_PER_KWH / STEP_H, 6),
-        recent_kw=site_state.load.power_kw(step_s - _RECENT_S * site_state.is_live, step_s)
-        .round(3)
-        .tolist(),
+        recent_kw=recent_kw.round(3).tolist(),
         peak_kw=bill.peak_kw,
         energy_kwh=bill.energy_kwh,
-        demands=tuple(
-            DemandLine(
-                name=demand.name,
-                peak_kw=demand.peak_kw,
-                billed_kw=demand.billed_kw,
-                peak_start=to_datetime(demand.peak_start_s) if demand.peak_start_s else None,
-                charge=demand.charge,
-            )
-            for demand in bill.demands
-        ),
+        demands=tuple(map(_demand_line, bill.demands)),
         demand_charge=bill.demand_charge,
         energy_cost=bill.energy_cost,
         fixed_charge=bill.fixed_charge,

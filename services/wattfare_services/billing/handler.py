@@ -15,14 +15,16 @@ from wattfare_services.billing.state import BillingState, LockedPrices
 from wattfare_services.state import facts
 from wattfare_services.state.dead_letters import build_dead_letter
 from wattfare_services.state.facts import Fact
+from wattfare_services.state.handler import Handler
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
 
 # A decision must fit one record. The rest follow with the next input.
 _MAX_RECEIPTS = 10_000
+_CHANGES_RECEIPT = (facts.Metered, facts.Chosen, facts.Ended)
 
 
-class BillingHandler:
+class BillingHandler(Handler[BillingState]):
     """Bills each offer on the metered energy, and reports what was refused or irregular."""
 
     name = "billing"
@@ -40,10 +42,7 @@ class BillingHandler:
                 state.account_at(site_state, site_state.now_s).changed = True
                 if state.pruned_s != site_state.pruned_s:
                     state.prune(site_state)
-            if (
-                isinstance(fact, facts.Metered | facts.Chosen | facts.Ended)
-                and fact.session.is_over
-            ):
+            if isinstance(fact, _CHANGES_RECEIPT) and fact.session.is_over:
                 _mark_session(state, site_state, fact.session)
 
     def decide(
@@ -53,14 +52,11 @@ class BillingHandler:
         kinds = {type(fact) for fact in news}
         if not state.unbilled and kinds <= {facts.Metered, facts.BuildingMetered}:
             return []
-        priced = (session for key, session in state.unbilled.items() if key in state.offers)
-        receipts = [
-            build_receipt(site_state, s, state.offers[s.id]) for s in islice(priced, _MAX_RECEIPTS)
-        ]
+        priced = islice((s for s in state.unbilled.values() if s.id in state.offers), _MAX_RECEIPTS)
+        receipts = [build_receipt(site_state, each, state.offers[each.id]) for each in priced]
         outputs: list[Outbound] = [*_report(site_state, news), *receipts]
-        if kinds & {facts.Ticked, facts.Configured, facts.Closed} or (
-            receipts and site_state.is_live
-        ):
+        is_due = kinds & {facts.Ticked, facts.Configured, facts.Closed}
+        if is_due or (receipts and site_state.is_live):
             outputs += build_totals(state, site_state, receipts, closing=facts.Closed in kinds)
         return outputs
 
@@ -118,14 +114,11 @@ def _report(site_state: SiteState, news: Sequence[Fact]) -> list[Outbound]:
         name = f"{site_state.input_count}:{len(outputs)}"
         if isinstance(fact, facts.Refused):
             at = to_datetime(site_state.now_s)
-            letter = build_dead_letter(
-                fact.event, f"dead-letter:{name}", at, fact.code, fact.reason
-            )
-            outputs.append(letter)
+            letter_id = f"dead-letter:{name}"
+            outputs.append(build_dead_letter(fact.event, letter_id, at, fact.code, fact.reason))
         elif isinstance(fact, facts.Irregularity):
-            outputs.append(
-                site_state.alert(f"{fact.kind}:{name}", fact.kind, fact.message, fact.session)
-            )
+            alert = site_state.alert(f"{fact.kind}:{name}", fact.kind, fact.message, fact.session)
+            outputs.append(alert)
         elif isinstance(fact, facts.StatusReported) and fact.status.status not in GOOD_STATUSES:
             message = f"charger {fact.status.charger_id} reports {fact.status.status}"
             alert = site_state.alert(f"charger:{name}", f"charger-{fact.status.status}", message)

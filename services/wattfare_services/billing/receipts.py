@@ -1,7 +1,6 @@
 """What a driver pays: the offer's prices on the metered energy."""
 
 from decimal import Decimal
-from typing import Literal
 
 from wattfare.clock import to_datetime
 from wattfare.metering.load import MWH_PER_WH
@@ -35,20 +34,16 @@ def build_receipt(site_state: SiteState, session: Session, offer: LockedPrices) 
         switched_mwh = session.switched_mwh
         scheduled_wh = energy_wh if switched_mwh is None else _whole_wh(switched_mwh)
         scheduled_wh = min(max(scheduled_wh, 0), energy_wh)
-    parts: list[tuple[Literal["scheduled", "regular"], int, Decimal]] = [
+    lines = []
+    for choice, part_wh, price in (
         ("scheduled", scheduled_wh, offer.scheduled_per_kwh),
         ("regular", energy_wh - scheduled_wh, offer.regular_per_kwh),
-    ]
-    lines = tuple(
-        ReceiptLine(
-            choice=choice,
-            energy_wh=part_wh,
-            price_per_kwh=price,
-            amount=price_energy(tariff, price, part_wh),
-        )
-        for choice, part_wh, price in parts
-        if part_wh
-    )
+    ):
+        if part_wh:
+            amount = price_energy(tariff, price, part_wh)
+            lines.append(
+                ReceiptLine(choice=choice, energy_wh=part_wh, price_per_kwh=price, amount=amount)
+            )
     promised_wh = session.promised_wh(offer.offered_wh)
     left_early = session.ended_s < session.departure_s and session.choice != "leave"
     return Receipt(
@@ -65,7 +60,7 @@ def build_receipt(site_state: SiteState, session: Session, offer: LockedPrices) 
         energy_wh=energy_wh,
         shortfall_wh=0 if left_early else max(promised_wh - energy_wh, 0),
         left_early=left_early,
-        lines=lines,
+        lines=tuple(lines),
         currency=tariff.currency,
         amount=tariff.round_money(sum((line.amount for line in lines), Decimal(0))),
     )

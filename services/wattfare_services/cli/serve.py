@@ -13,7 +13,6 @@ from pydantic import SecretStr
 from wattfare.errors import InputError
 from wattfare_services.cli import options
 from wattfare_services.cli.options import option
-from wattfare_services.cli.terminal import note
 from wattfare_services.runtime.monitoring.json_logs import log_as_json
 from wattfare_services.runtime.settings import ProcessSettings, read_settings
 
@@ -70,4 +69,4 @@ def serve(
     # Requests share the interpreter with the handlers, and each would wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
     with collecting_rarely():
-        run_to_the_end("serve", settings, processes.serve(settings, note))
+        run_to_the_end("serve", settings, processes.serve(settings))

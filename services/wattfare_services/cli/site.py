@@ -1,24 +1,21 @@
 """`wattfare site`."""
 
 import asyncio
-import uuid
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from wattfare.control.controllers import find_controller
-from wattfare.errors import InputError, explain
+from wattfare.errors import InputError, explained
 from wattfare.forecasting.trained import KINDS
 from wattfare.site.settings import Site
 from wattfare_schemas.codec import refused_event_id
 from wattfare_schemas.inbound import ModelPart, SiteClosed, SiteConfigured, model_parts
 from wattfare_schemas.outbound import DeadLetter, Peak
 from wattfare_services.cli import options
-from wattfare_services.cli.terminal import errors, note, printable, quieten_libraries
+from wattfare_services.cli.terminal import note, printable, quieten_libraries
+from wattfare_services.client.times import new_header
 from wattfare_services.io.model_file import read_model
-from wattfare_services.io.output import make_folder, write_text
+from wattfare_services.io.output import write_text
 from wattfare_services.io.sites.check import describe_site, find_warnings
 from wattfare_services.io.sites.reader import read_site
 from wattfare_services.runtime.settings import KafkaSettings, read_settings
@@ -50,7 +47,7 @@ def init(
     changes = site_changes(Site(), given, warnings)
     recording = load_recording(sessions, change_site(Site(), **changes), set(changes), 0, [])
     site = draft_site(recording, changes)
-    make_folder(out.parent)
+
     write_text(out, site_text(site, recording.name, warnings))
     note(*recording.notes, "Ratings and volts are guesses from the export; check them.")
     _explain(out, read_site(out), warnings)
@@ -84,14 +81,13 @@ def apply(
     note(*warnings)
     wanted = find_controller(site.control.controller).forecaster
     parts = [] if model is None else model_parts(read_model(model, site, wanted))
-    now = datetime.now(UTC)
-    event = SiteConfigured(id=uuid.uuid4().hex, site_id=site.id, timestamp=now, site=site)
+    event = SiteConfigured(**new_header(site.id), site=site)
     done = f"is live, with {len(site.chargers)} chargers under {site.control.controller}"
-    models = [ModelPart(id=uuid.uuid4().hex, site_id=site.id, timestamp=now, **p) for p in parts]
+    models = [ModelPart(**new_header(site.id), **part) for part in parts]
     settings = read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix)
     _publish(event, settings, done, models)
     if wanted in KINDS and model is None:
-        errors.print("Until it has a model from `wattfare train`, it uses the naive forecast.")
+        note("Until it has a model from `wattfare train`, it uses the naive forecast.")
 
 
 def close(
@@ -100,10 +96,8 @@ def close(
     topic_prefix: str | None = options.PREFIX,
 ) -> None:
     """End a site's sessions, send its last statement and forget it."""
-    try:
-        event = SiteClosed(id=uuid.uuid4().hex, site_id=site_id, timestamp=datetime.now(UTC))
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+    with explained():
+        event = SiteClosed(**new_header(site_id))
     settings = read_settings(KafkaSettings, broker=broker, topic_prefix=topic_prefix)
     _publish(event, settings, "is closed; its statement is on the bills topic")
 
@@ -119,9 +113,7 @@ def _publish(
         print(printable(f"Site {event.site_id} {done}."))
     else:
         print(printable(f"Site {event.site_id} is published."))
-        errors.print(
-            f"No service has answered within {_ANSWER_WITHIN_S} s. It takes effect once they run."
-        )
+        note(f"No service has answered within {_ANSWER_WITHIN_S} s. It takes effect once they run.")
 
 
 async def _is_taken(
@@ -136,9 +128,8 @@ async def _is_taken(
             for each in (event, *models):
                 await asyncio.wait_for(client.send([each]), _ANSWER_WITHIN_S)
         except TimeoutError:
-            raise InputError(
-                f"the broker at {settings.broker} did not take it; try again"
-            ) from None
+            problem = f"the broker at {settings.broker} did not take it; try again"
+            raise InputError(problem) from None
         try:
             async with asyncio.timeout(_ANSWER_WITHIN_S):
                 while True:

@@ -11,9 +11,8 @@ class RateLimit:
 
     def __init__(self, per_s: float, burst: int) -> None:
         store = MemoryStore(options={"MAX_SIZE": _MAX_CLIENTS})
-        self._limiter = Throttled(
-            using="gcra", quota=per_min(round(60 * per_s), burst), store=store
-        )
+        quota = per_min(round(60 * per_s), burst)
+        self._limiter = Throttled(using="gcra", quota=quota, store=store)
         self._burst_s = (burst - 1) / per_s
 
     def wait_s(self, key: str = "all") -> float:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import time
-import uuid
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from operator import attrgetter
@@ -16,7 +15,7 @@ from wattfare_schemas import inbound, outbound
 from wattfare_schemas.codec import refused_event_id
 from wattfare_services.client.charger_view import ChargerView
 from wattfare_services.client.live_sites import LiveSites
-from wattfare_services.client.times import now
+from wattfare_services.client.times import new_header, now
 
 Found = TypeVar("Found")
 
@@ -82,15 +81,14 @@ class SiteView:
 
     def header(self, timestamp: datetime | None = None) -> dict[str, Any]:
         """The fields that start a new inbound event of this site."""
-        return {"id": uuid.uuid4().hex, "site_id": self.site.id, "timestamp": timestamp or now()}
+        return new_header(self.site.id, timestamp)
 
     def delivered_wh(self, session_id: str) -> float:
         """A session's energy for display: by its newest plausible reading, or else its plan."""
         promise = self.promises.get(session_id)
         if (arrival := self.arrivals.get(session_id)) and arrival.register_wh is not None:
-            own = [
-                r for r in self.charger(arrival.charger_id).readings if r.session_id == session_id
-            ]
+            readings = self.charger(arrival.charger_id).readings
+            own = [each for each in readings if each.session_id == session_id]
             metered_wh = own[-1].register_wh - arrival.register_wh if own else -1
             stay_s = (now() - arrival.timestamp).total_seconds()
             if is_plausible(to_mwh(metered_wh), stay_s, self.rating_kw(arrival.charger_id) or 0):

@@ -34,18 +34,14 @@ class Webhook:
         view.listeners.append(self._queue_alert)
 
     def _queue_alert(self, event: object) -> None:
-        if (
-            isinstance(event, Alert)
-            and event.timestamp > now() - _NEWS_FOR
-            and not self._waiting.full()
-        ):
-            self._waiting.put_nowait(event)
+        if isinstance(event, Alert) and event.timestamp > now() - _NEWS_FOR:
+            with contextlib.suppress(asyncio.QueueFull):
+                self._waiting.put_nowait(event)
 
     async def run(self) -> None:
         """Post each alert that has not been posted before, for ever."""
-        async with httpx.AsyncClient(
-            timeout=10, headers={"Content-Type": "application/json"}
-        ) as client:
+        headers = {"Content-Type": "application/json"}
+        async with httpx.AsyncClient(timeout=10, headers=headers) as client:
             while True:
                 alert = await self._waiting.get()
                 key = f"{alert.site_id}/{alert.id}"
@@ -53,9 +49,8 @@ class Webhook:
                 if is_new and await self._post(client, alert):
                     with contextlib.suppress(NotStored):
                         self._store.write("INSERT INTO sent_alerts VALUES (?, ?)", key, time.time())
-                        self._store.write(
-                            "DELETE FROM sent_alerts WHERE time_s < ?", time.time() - 2 * DAY_S
-                        )
+                        before_s = time.time() - 2 * DAY_S
+                        self._store.write("DELETE FROM sent_alerts WHERE time_s < ?", before_s)
 
     @tenacity.retry(
         retry=tenacity.retry_if_result(operator.not_),

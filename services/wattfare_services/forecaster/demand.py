@@ -115,9 +115,8 @@ class DemandModel:
 
     def learn_answer(self, answer: Option) -> None:
         """Count one driver's choice."""
-        self.choice_weights = {
-            key: count * _ANSWER_FADING for key, count in self.choice_weights.items()
-        }
+        for key in self.choice_weights:
+            self.choice_weights[key] *= _ANSWER_FADING
         self.choice_weights[answer] = self.choice_weights.get(answer, 0.0) + 1
 
     def shares(self) -> tuple[float, float]:
@@ -215,20 +214,18 @@ class DemandModel:
         kind = self._kind(site, today)
         workday = self.day_types[0]
         day_kw = np.interp(_CHANCES, _GRID, by_kind_kw[kind is not workday])
-        free_kw, cycle_kw, day_kw = (
-            np.minimum(each_kw, site.limit_kw or np.inf).round(3)
-            for each_kw in (
-                workday.scaled_kw(usual_kw[-1:], scale * caution),
-                workday.scaled_kw(usual_kw[:-1], scale),
-                kind.scaled_kw(day_kw, scale),
-            )
-        )
-        return PeakOutlook(float(free_kw[0]), tuple(cycle_kw.tolist()), tuple(day_kw.tolist()))
+
+        def capped(power_kw: Floats) -> tuple[float, ...]:
+            return tuple(np.minimum(power_kw, site.limit_kw or np.inf).round(3).tolist())
+
+        (free_kw,) = capped(workday.scaled_kw(usual_kw[-1:], scale * caution))
+        cycle_kw = capped(workday.scaled_kw(usual_kw[:-1], scale))
+        return PeakOutlook(free_kw, cycle_kw, capped(kind.scaled_kw(day_kw, scale)))
 
     def arriving_kw(self, site: Site, now_s: int) -> Floats:
         """The usual load of the cars that have yet to come, in each quarter hour."""
         local = to_datetime(floor_step(now_s), site.zone)
-        (_, share) = self.shares()
+        _, share = self.shares()
         tables = [
             np.array([1 - share, share]) @ kind.load_kw.reshape(2, -1) / max(kind.days, 1)
             for kind in (self._kind(site, local.date() + timedelta(n)) for n in (0, 1))

@@ -16,16 +16,17 @@ from wattfare_services.forecaster.peak import PeakModel
 from wattfare_services.forecaster.state import ForecasterState
 from wattfare_services.state import facts
 from wattfare_services.state.facts import Fact
+from wattfare_services.state.handler import Handler
 from wattfare_services.state.site import SiteState
 
 
-@dataclass(frozen=True)
-class ForecasterHandler:
+@dataclass
+class ForecasterHandler(Handler[ForecasterState]):
     """Learns from each site's events, and publishes the forecasts that its controller uses."""
 
     controllers: Mapping[str, Controller]
     name = "forecaster"
-    reports_refusals = False
+
     state_type = ForecasterState
     metric_samples = staticmethod(metrics.metric_samples)
 
@@ -53,9 +54,8 @@ class ForecasterHandler:
     def _configure(self, state: ForecasterState, site: Site) -> None:
         """Drop the forecasts that were made under other settings, and any unused model."""
         state.load_forecast = state.peak_forecast = None
-        state.pending = [
-            s for s in state.pending if len(s.planned_kw) == site.forecast.horizon_steps
-        ]
+        steps = site.forecast.horizon_steps
+        state.pending = [sample for sample in state.pending if len(sample.planned_kw) == steps]
         state.peak_model = state.peak_model or PeakModel() if self._wanted(site) == "peak" else None
         if self._wanted(site) != "online":
             state.online_model = None
@@ -94,7 +94,3 @@ class ForecasterHandler:
         elif isinstance(output, outbound.Forecast):
             state.load_forecast = output
             load.keep_for_scoring(state, site_state, output)
-
-    def awaits(self, state: ForecasterState) -> bool:
-        """Whether anything waits for another service, which nothing does."""
-        return False

@@ -71,9 +71,8 @@ def score_and_learn(state: ForecasterState, site_state: SiteState) -> None:
         # A replay skips the hours in which the site is empty, but they are worth learning too.
         last = state.pending[-1]
         first_s = last.start_s + _LEARN_EVERY_S - last.start_s % _LEARN_EVERY_S
-        for time_s in range(
-            first_s, min(site_state.tick_s, first_s + _MAX_SKIPPED_S), _LEARN_EVERY_S
-        ):
+        end_s = min(site_state.tick_s, first_s + _MAX_SKIPPED_S)
+        for time_s in range(first_s, end_s, _LEARN_EVERY_S):
             state.pending.append(PendingSample(time_s, 0, last.working_chargers, np.zeros(horizon)))
     # One step more than the horizon, for the readings of the last one to come in.
     while state.pending and state.pending[0].start_s + (horizon + 1) * STEP_S <= site_state.tick_s:

@@ -7,7 +7,7 @@ from wattfare_services.state.metrics import W_PER_KW, MetricSample
 from wattfare_services.state.site import SiteState
 
 
-def metric_samples(state: ForecasterState, _site_state: SiteState) -> Iterator[MetricSample]:
+def metric_samples(state: ForecasterState, site_state: SiteState) -> Iterator[MetricSample]:
     """Give the newest forecasts, and how good the earlier ones were."""
     if (outlook := state.peak_forecast) is not None:
         for peak in outlook.peaks:

@@ -109,13 +109,10 @@ def _inputs(site: Site, moment: Moment) -> dict[Any, float]:
 
 def _stored_as_weights(_type: Any, handler: Any) -> core_schema.CoreSchema:
     weights = handler.generate_schema(Weights)
-    return core_schema.no_info_after_validator_function(
-        OnlineModel,
-        weights,
-        serialization=core_schema.plain_serializer_function_ser_schema(
-            OnlineModel.weights, return_schema=weights
-        ),
+    dump = core_schema.plain_serializer_function_ser_schema(
+        OnlineModel.weights, return_schema=weights
     )
+    return core_schema.no_info_after_validator_function(OnlineModel, weights, serialization=dump)
 
 
 StoredOnlineModel = Annotated[OnlineModel, GetPydanticSchema(_stored_as_weights)]

@@ -74,16 +74,14 @@ class PeakModel:
         today = to_datetime(site_state.now_s, site_state.site.zone).date()
         if today != self.today.day:
             self._turn_to(site_state, self.today, today)
-            self.counted_sessions = [
-                key for key in self.counted_sessions if key in site_state.open_sessions
-            ]
+            present = site_state.open_sessions
+            self.counted_sessions = [key for key in self.counted_sessions if key in present]
 
     def _add_request(self, site_state: SiteState, session: Session) -> None:
         self._advance(site_state)
         if session.departure_s > site_state.now_s:
-            self.today.stays[session.id] = Stay(
-                site_state.now_s, session.departure_s, session.energy_wh / 1000, session.rating_kw
-            )
+            request = session.departure_s, session.energy_wh / 1000, session.rating_kw
+            self.today.stays[session.id] = Stay(site_state.now_s, *request)
 
     def _add_choice(self, session: Session) -> None:
         if session.choice is not None and session.id not in self.counted_sessions:
@@ -98,9 +96,8 @@ class PeakModel:
             if stay.arrival_s < stay.departure_s and stay.arrival_s < site_state.opened_s:
                 self._turn_to(site_state, self.history, to_datetime(stay.arrival_s, zone).date())
                 self.history.stays[f"\0{len(self.history.stays)}"] = stay
-        self._turn_to(
-            site_state, self.history, to_datetime(min(end_s, site_state.opened_s), zone).date()
-        )
+        last_day = to_datetime(min(end_s, site_state.opened_s), zone).date()
+        self._turn_to(site_state, self.history, last_day)
         if self.history.day == self.today.day:
             self.today.stays |= self.history.stays
             self.history = DayRequests()
@@ -122,25 +119,20 @@ class PeakModel:
         first_day, following = site.calendar.cycle_dates(day)
         if first_day != demand.cycle_day:
             self.open_forecasts = []
-        needed_kw = demand.learn_day(
-            site, day, stays, _building_kw(site_state, site.midnight_s(day))
-        )
+        building_kw = _building_kw(site_state, site.midnight_s(day))
+        needed_kw = demand.learn_day(site, day, stays, building_kw)
         for each in self.open_forecasts:
             each.needed_kw = max(each.needed_kw, needed_kw.get(each.name, 0.0))
         if day + timedelta(1) < following:
             activity = demand.activity(site, site.midnight_s(day + timedelta(1)), 0)
-            peaks = demand.peaks(site, day, activity)
-            self.open_forecasts += [
-                OpenPeakForecast(name, peak.cycle_kw)
-                for name, peak in peaks.items()
-                if peak.cycle_kw[-1]
-            ]
+            for name, peak in demand.peaks(site, day, activity).items():
+                if peak.cycle_kw[-1]:
+                    self.open_forecasts.append(OpenPeakForecast(name, peak.cycle_kw))
         else:
             for each in self.open_forecasts:
-                self.under_counts = (
-                    np.array(self.under_counts) + (each.needed_kw <= np.array(each.cycle_kw))
-                ).tolist()
-            self.scored_count = self.scored_count + len(self.open_forecasts)
+                for at, level_kw in enumerate(each.cycle_kw):
+                    self.under_counts[at] += bool(each.needed_kw <= level_kw)
+            self.scored_count += len(self.open_forecasts)
             self.open_forecasts = []
 
     def forecast(self, site_state: SiteState) -> PeakForecast:
@@ -150,7 +142,8 @@ class PeakModel:
         demand = self.demand
         activity = demand.activity(site, now_s, len(self.today.stays))
         peaks = demand.peaks(site, to_datetime(now_s, site.zone).date(), activity)
-        shares = tuple(round(count / max(self.scored_count, 1), 3) for count in self.under_counts)
+        scored = self.scored_count
+        shares = tuple(round(count / max(scored, 1), 3) for count in self.under_counts)
         return PeakForecast(
             **site_state.header(f"peak-forecast:{site_state.input_count}"),
             start=to_datetime(floor_step(now_s)),
@@ -160,9 +153,7 @@ class PeakModel:
             stay_share=round(demand.shares()[0], 3),
             chances=QUANTILE_LEVELS,
             peaks=tuple(PeakQuantiles(name=name, **peak._asdict()) for name, peak in peaks.items()),
-            calibration=Calibration(forecasts=self.scored_count, under=shares)
-            if self.scored_count
-            else None,
+            calibration=Calibration(forecasts=scored, under=shares) if scored else None,
         )
 
 

@@ -35,9 +35,8 @@ def train(site: Site, stays: Sequence[Stay], end_s: int, kind: ModelKind) -> Tra
     The oldest part of them trains it, the next validates it, and the newest tests it.
     """
     settings = site.forecast.training
-    earlier_s = [
-        s.arrival_s for s in stays if end_s - settings.max_days * DAY_S <= s.arrival_s < end_s
-    ]
+    oldest_s = end_s - settings.max_days * DAY_S
+    earlier_s = [stay.arrival_s for stay in stays if oldest_s <= stay.arrival_s < end_s]
     start_s = floor_step(min(earlier_s, default=end_s))
     if end_s - start_s < MIN_DAYS * DAY_S:
         raise InputError(
@@ -62,15 +61,11 @@ def train(site: Site, stays: Sequence[Stay], end_s: int, kind: ModelKind) -> Tra
         predicted[days] = [parts[-1].apply(row) for row in samples.inputs[days]]
 
     def errors(rows: Flags) -> FitErrors:
-        def rmse_kw(guess: Floats | float) -> float:
-            return round(
-                math.sqrt(np.mean((guess - samples.extras[rows]) ** 2)) * scale_kw(site), 4
-            )
-
-        clipped = np.maximum(predicted[rows], 0.0)
-        return FitErrors(
-            moments=int(rows.sum()), rmse_kw=rmse_kw(clipped), naive_rmse_kw=rmse_kw(0.0)
+        model_kw, naive_kw = (
+            round(math.sqrt(np.mean((guess - samples.extras[rows]) ** 2)) * scale_kw(site), 4)
+            for guess in (np.maximum(predicted[rows], 0.0), 0.0)
         )
+        return FitErrors(moments=int(rows.sum()), rmse_kw=model_kw, naive_rmse_kw=naive_kw)
 
     return TrainedModel(
         kind=kind,
@@ -114,9 +109,8 @@ def fit_linear(train: Samples, validation: Samples, settings: TrainingSettings) 
     )
     fits = []
     for penalty in max(largest, 1e-9) * np.logspace(-0.3, -3, settings.penalties):
-        weights = (
-            net.set_params(alpha=penalty * rows / len(inputs)).fit(inputs, extras).coef_.copy()
-        )
+        net.set_params(alpha=penalty * rows / len(inputs))
+        weights = net.fit(inputs, extras).coef_.copy()
         intercepts = mean_out - weights @ mean_in
         error = np.mean((validation.inputs @ weights.T + intercepts - validation.extras) ** 2)
         fits.append((error, penalty, intercepts, weights))
@@ -161,17 +155,14 @@ def fit_trees(train: Samples, validation: Samples, settings: TrainingSettings) -
     for tree in forest["trees"]:
         level = [0]
         for _ in range(settings.tree_depth):
-            below = []
+            below: list[int] = []
             for node in level:
                 # A leaf above the last level becomes a split with itself on both sides.
-                is_leaf = tree["left_children"][node] < 0
+                children = tree["left_children"][node], tree["right_children"][node]
+                is_leaf = children[0] < 0
                 feature_at.append(0 if is_leaf else tree["split_indices"][node])
                 thresholds.append(0.0 if is_leaf else tree["split_conditions"][node])
-                below += (
-                    [node, node]
-                    if is_leaf
-                    else [tree["left_children"][node], tree["right_children"][node]]
-                )
+                below += (node, node) if is_leaf else children
             level = below
         leaves += [round(tree["split_conditions"][node], 7) for node in level]
     return TreeModel(

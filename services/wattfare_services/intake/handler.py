@@ -55,18 +55,13 @@ class Intake:
                 raise InvalidEvent("unknown-controller", str(error)) from None
             self._is_live.setdefault(event.site_id, event.clock == "live")
         elif event.site_id not in self._is_live:
-            raise InvalidEvent(
-                UNKNOWN_SITE, f"there is no site {event.site_id!r}; publish it on sites first"
-            )
+            reason = f"there is no site {event.site_id!r}; publish it on sites first"
+            raise InvalidEvent(UNKNOWN_SITE, reason)
         elif isinstance(event, SiteClosed):
             del self._is_live[event.site_id]
             self._ticked_s.pop(event.site_id, None)
-        return Received(
-            source=f"{source.topic}/{source.partition}",
-            offset=source.offset,
-            received_at=now,
-            event=event,
-        )
+        name = f"{source.topic}/{source.partition}"
+        return Received(source=name, offset=source.offset, received_at=now, event=event)
 
     def due_ticks(self, now_s: int) -> list[Tick]:
         """Make one tick for each live site and quarter hour.
@@ -94,9 +89,7 @@ def _dead_letter(
         timestamp=now,
         code=error.code,
         reason=str(error),
-        topic=source.topic,
-        partition=source.partition,
-        offset=source.offset,
+        **source._asdict(),
         payload=payload_text(value or b""),
     )
 

@@ -13,12 +13,11 @@ from pydantic import (
     BeforeValidator,
     Field,
     SecretStr,
-    ValidationError,
     model_validator,
 )
 
-from wattfare.errors import InputError, explain
-from wattfare.fields import FrozenModel, Id, either_name
+from wattfare.errors import explained
+from wattfare.fields import FrozenModel, Id, Service, either_name
 from wattfare.site.equipment import MAX_CHARGERS, Name
 from wattfare.site.settings import MAX_ENERGY_WH, check_timezone
 from wattfare_services.io.sites.reader import read_versioned
@@ -35,15 +34,14 @@ class Station(FrozenModel):
 
     id: Name
     password: Annotated[SecretStr, Field(min_length=MIN_SECRET_CHARS)] | None = None
-    connectors: tuple[Name, ...] = Field(
-        (), max_length=32, description="The site's chargers on its connectors 1, 2 and so on."
-    )
+    # The site's chargers on its connectors 1, 2 and so on.
+    connectors: tuple[Name, ...] = Field((), max_length=32)
     unit: Literal["A", "W"] | None = None
     relative: bool = False
     purpose: Literal["TxProfile", "TxDefaultProfile", "ChargePointMaxProfile"] = "TxProfile"
     meter_unit: Literal["Wh", "kWh"] = Field("Wh", description="Of what it reports as Wh.")
     max_periods: int | None = Field(
-        None, ge=1, le=1_000, validation_alias=either_name("max_periods")
+        None, ge=1, le=1000, validation_alias=either_name("max_periods")
     )
     timezone: Annotated[str, AfterValidator(check_timezone)] | None = None
     auto_start: bool = False
@@ -60,7 +58,7 @@ class Card(FrozenModel):
     id: Annotated[Name, AfterValidator(str.strip), Field(max_length=64)]
     driver: Id | None = None
     blocked: bool = False
-    choice: Literal["scheduled", "regular"] | None = None
+    choice: Service | None = None
     energy_kwh: float | None = Field(None, ge=0.001, le=MAX_ENERGY_WH / 1000)
     departure: Annotated[time, BeforeValidator(_padded)] | None = None
     stay_hours: float | None = Field(None, ge=0.05, le=24 * 30)
@@ -102,7 +100,5 @@ class Access(FrozenModel):
 
 def read_access(path: Path) -> Access:
     """Read and check an access file."""
-    try:
+    with explained(f"{path} is not a valid access file: ", Access):
         return Access.model_validate(read_versioned(path), extra="forbid")
-    except ValidationError as error:
-        raise InputError(f"{path} is not a valid access file: {explain(error, Access)}") from None

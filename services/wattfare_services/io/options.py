@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from wattfare.errors import InputError, explain
+from wattfare.errors import InputError, explain, explained
 from wattfare.pricing.menu import Menu
 from wattfare.site.replay_settings import ExportFormat
 from wattfare.site.settings import Site
@@ -29,10 +29,8 @@ _ANY_CASE = ("date_order", "decimal", "energy_unit", "duration_unit", "unit")
 def parse_menu(text: str) -> Menu:
     """Read the value of `--menu`: two prices, one price, or `free`."""
     try:
-        prices = [
-            Decimal(0 if text.lower() == "free" else part.replace(",", "."))
-            for part in text.split("/")
-        ]
+        parts = ["0"] if text.lower() == "free" else text.replace(",", ".").split("/")
+        prices = [Decimal(part) for part in parts]
         scheduled, regular = prices * 2 if len(prices) == 1 else prices
         return Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
     except ValidationError as error:
@@ -50,18 +48,15 @@ def _format(kind: type[Format], settings: GivenOptions) -> Format:
         for name, value in settings.items()
         if name in kind.model_fields and value is not None
     }
-    try:
+    with explained("an option is wrong: "):
         return kind.model_validate(given)
-    except ValidationError as error:
-        raise InputError(f"an option is wrong: {explain(error)}") from None
 
 
 def resolve_export_format(stored: ExportFormat, options: GivenOptions) -> ExportFormat:
     """The format of an export, as the options give it, or else the site file."""
     given = {name: value for name, value in options.items() if value is not None}
-    return _format(
-        ExportFormat, dict(stored) | given | {"columns": stored.columns | given.get("columns", {})}
-    )
+    columns = stored.columns | given.get("columns", {})
+    return _format(ExportFormat, dict(stored) | given | {"columns": columns})
 
 
 def resolve_load_format(options: GivenOptions) -> LoadFormat:
@@ -72,21 +67,15 @@ def resolve_load_format(options: GivenOptions) -> LoadFormat:
 
 def change_site(site: Site, **settings: Any) -> Site:
     """Change a site's settings. Raises `InputError` if they are then not valid."""
-    try:
+    with explained():
         return site.changed(**settings)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
 
 
 def site_changes(site: Site, options: GivenOptions, notes: list[str]) -> dict[str, Any]:
     """The settings that the options override. Warnings of a tariff file go into `notes`."""
-    changes = {
-        name: options[name] for name in ("timezone", "limit_kw") if options.get(name) is not None
-    }
-    if (tariff := options.get("tariff")) is not None:
-        changes["tariff"] = (
-            tariff if isinstance(tariff, Tariff) else read_tariff(Path(tariff), notes)
-        )
+    changes = {k: options[k] for k in ("timezone", "limit_kw") if options.get(k) is not None}
+    if (given := options.get("tariff")) is not None:
+        changes["tariff"] = given if isinstance(given, Tariff) else read_tariff(Path(given), notes)
     if (menu := options.get("menu")) is not None:
         changes["pricing"] = {"fixed_menu": parse_menu(menu) if isinstance(menu, str) else menu}
     changes["replay"] = {"export": resolve_export_format(site.replay.export, options)}

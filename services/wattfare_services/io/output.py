@@ -1,11 +1,12 @@
 """Writes result files."""
 
+import contextlib
 import csv
 import io
 import json
 import os
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -19,42 +20,28 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{nearest} is not a folder that can be written to; change --out")
 
 
-def make_folder(folder: Path) -> None:
-    """Make a folder and its parents, if they do not exist."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-
-
 def write_text(path: Path, text: str) -> None:
-    """Write a file whole or not at all, so that a full disk leaves the earlier one as it was."""
+    """Write a file whole or not at all, and make its folder if that is missing."""
     partial = path.with_name(f".{path.name}.partial")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_text(text, encoding="utf-8", newline="")
         partial.replace(path)
     except OSError as error:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def json_text(content: Any) -> str:
     """Write JSON, with decimals as numbers."""
-
-    def as_number(value: object) -> float:
-        if isinstance(value, Decimal):
-            return float(value)
-        raise TypeError(f"{type(value).__name__} has no JSON form")
-
-    return json.dumps(content, indent=2, default=as_number, allow_nan=False) + "\n"
+    # Decimals are the only values that JSON lacks.
+    return json.dumps(content, indent=2, default=float, allow_nan=False) + "\n"
 
 
-def write_json(path: Path, content: Any) -> None:
-    """Write a JSON file."""
-    write_text(path, json_text(content))
-
-
-def _cell(value: object) -> object:
+def _cell(value: object, zone: tzinfo) -> object:
+    if isinstance(value, datetime):
+        return value.astimezone(zone).isoformat()
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
@@ -65,15 +52,10 @@ def _cell(value: object) -> object:
     return value
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]], zone: tzinfo = UTC) -> str:
     """Write CSV in which no text can run as a spreadsheet's formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows([_cell(value) for value in row] for row in rows)
+    writer.writerows([_cell(value, zone) for value in row] for row in rows)
     return text.getvalue()
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a CSV file."""
-    write_text(path, csv_text(header, rows))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from wattfare.clock import HOUR_S, to_datetime
+from wattfare.clock import to_datetime
 from wattfare.errors import InputError
 from wattfare.tariffs.bill import BillCalculator
 from wattfare_services.io.intervals.reader import read_load
@@ -47,34 +47,24 @@ def inspect_sessions(sessions: FilePath, **options: Any) -> dict[str, Any]:
 def bill_load(load: FilePath, **options: Any) -> dict[str, Any]:
     """Price a file of interval data, cycle by cycle."""
     if options.get("site") is None and None in (options.get("tariff"), options.get("timezone")):
-        raise InputError(
-            "give --site FILE, or --tariff FILE with --timezone ZONE, since a rate has no zone"
-        )
+        raise InputError("a rate has no zone; give --site FILE, or --tariff with --timezone")
     notes: list[str] = []
     site, _ = resolve_site(options, notes)
     record = read_load(Path(load), site.timezone, resolve_load_format(options))
-    books = BillCalculator(site.calendar, record.load)
+    calculator = BillCalculator(site.calendar, record.load)
     notes += record.notes
     if record.notes and record.gaps_s:
-        notes.append(
-            f"The file has no rows for {record.gaps_s / HOUR_S:,.4g} hours, which count as zero."
-        )
+        notes.append(f"The file {record.describe_gaps()}")
 
     def local(time_s: int | None) -> str | None:
         return None if time_s is None else to_datetime(time_s, site.zone).isoformat()
 
     amounts = ("peak_kw", "energy_kwh", "demand_charge", "energy_cost", "fixed_charge", "total")
-    cycles = [
-        {
-            "start": local(bill.start_s),
-            "end": local(bill.end_s),
-            **{name: getattr(bill, name) for name in amounts},
-            "demands": [
-                {name: getattr(line, name) for name in ("name", "peak_kw", "billed_kw", "charge")}
-                | {"peak_start": local(line.peak_start_s)}
-                for line in bill.demands
-            ],
-        }
-        for bill in (books.bill(cycle.start_s) for cycle in books.cycles())
-    ]
+    cycles = []
+    for bill in (calculator.bill(cycle.start_s) for cycle in calculator.cycles()):
+        demands = [line._asdict() for line in bill.demands]
+        for line in demands:
+            line["peak_start"] = local(line.pop("peak_start_s"))
+        span = {"start": local(bill.start_s), "end": local(bill.end_s)}
+        cycles.append(span | {key: getattr(bill, key) for key in amounts} | {"demands": demands})
     return {"currency": site.tariff.currency, "cycles": cycles, "notes": notes}

@@ -37,20 +37,16 @@ def present_kw(site_state: SiteState, name: BuildingMeterName = "building") -> f
     """The newest power of a meter, or None if it is silent."""
     building = site_state.site.building
     meter = site_state.meters.get(name)
-    if (
-        building is None
-        or meter is None
-        or site_state.now_s - meter.last_reading_s > building.silent_after_s
-    ):
+    if building is None or meter is None:
         return None
-    return meter.power_kw
+    is_fresh = site_state.now_s - meter.last_reading_s <= building.silent_after_s
+    return meter.power_kw if is_fresh else None
 
 
 def is_silent(site_state: SiteState, building: Building) -> bool:
     """Whether the building's meter has gone too long without a reading."""
-    last_reading_s = max(
-        site_state.meters.get("building", BuildingMeter()).last_reading_s, site_state.opened_s
-    )
+    meter = site_state.meters.get("building", BuildingMeter())
+    last_reading_s = max(meter.last_reading_s, site_state.opened_s)
     return bool(building.max_kw) and site_state.now_s - last_reading_s > building.silent_after_s
 
 
@@ -86,9 +82,8 @@ def expect_building(
         safe_kw[0] = now_kw + building.margin_kw
         # The margin covers a surprise, and a load at its stated highest has none left to give.
         safe_kw = np.minimum(safe_kw, np.maximum(load_kw, building.max_kw))
-        reserved = (
-            schedule_from_power(step_s + ahead * STEP_S, safe_kw + 1e-6, NEVER_S)[:-1] or reserved
-        )
+        edges_s = step_s + ahead * STEP_S
+        reserved = schedule_from_power(edges_s, safe_kw + 1e-6, NEVER_S)[:-1] or reserved
     window_s = site_state.site.calendar.cycle_at(now_s).window_start_s(now_s)
     unmetered_kwh = 0.0
     net_kw = np.zeros(AHEAD_STEPS)

@@ -53,20 +53,14 @@ class PricingDecision:
 
     @cached_property
     def _empty_situation(self) -> Situation:
-        return build_situation(
-            self.state, self.site_state, self.sessions.values(), self.uncontrolled
-        )
+        sessions = self.sessions.values()
+        return build_situation(self.state, self.site_state, sessions, self.uncontrolled)
 
     def situation(self, without: str = "") -> Situation:
         """The situation with every car that can be controlled, but for one session's."""
-        cars = (
-            each.car
-            for key, each in self.sessions.items()
-            if key != without
-            and each.option != "leave"
-            and each.car.charger_id not in self.uncontrolled
-        )
-        return replace(self._empty_situation, cars=tuple(cars))
+        staying = (s.car for k, s in self.sessions.items() if k != without and s.option != "leave")
+        cars = tuple(car for car in staying if car.charger_id not in self.uncontrolled)
+        return replace(self._empty_situation, cars=cars)
 
     def latest_s(self) -> dict[str, int]:
         """Until when each car may be served. One that has outstayed its departure goes on."""

@@ -17,16 +17,17 @@ from wattfare_services.pricing.setpoint_state import SetpointState
 from wattfare_services.pricing.state import OfferTerms, PricingState, SessionControl
 from wattfare_services.state import facts
 from wattfare_services.state.facts import Fact
+from wattfare_services.state.handler import Handler
 from wattfare_services.state.site import SiteState
 
 
-@dataclass(frozen=True)
-class PricingHandler:
+@dataclass
+class PricingHandler(Handler[PricingState]):
     """Quotes each arrival, plans every car's power, and commands the chargers."""
 
     controllers: Mapping[str, Controller]
     name = "pricing"
-    reports_refusals = False
+
     state_type = PricingState
     metric_samples = staticmethod(metrics.metric_samples)
 
@@ -97,10 +98,6 @@ class PricingHandler:
             state.setpoints.pop(output.charger_id, None)
         elif isinstance(output, outbound.Alert) and output.kind in meters.LASTING_ALERTS:
             state.sessions.get(output.session_id or "", state).open_alerts.append(output.kind)
-
-    def awaits(self, state: PricingState) -> bool:
-        """Whether anything waits for another service, which nothing does."""
-        return False
 
 
 def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatus) -> None:

@@ -142,9 +142,8 @@ def _total_load(plan: Plan) -> Schedule:
     """The cars' power together, with equal neighbours merged."""
     edges_s = plan.edges_s.tolist()
     load: Schedule = []
-    for (start_s, end_s), kwh in zip(
-        pairwise(edges_s), plan.energy_kwh.sum(0).tolist(), strict=True
-    ):
+    by_step_kwh = plan.energy_kwh.sum(0).tolist()
+    for (start_s, end_s), kwh in zip(pairwise(edges_s), by_step_kwh, strict=True):
         power_kw = round(kwh * HOUR_S / (end_s - start_s), 6)
         if not load or load[-1][1] != power_kw:
             load.append((start_s, power_kw))
@@ -179,8 +178,7 @@ def _publish(
     )
     revision = decision.state.revision + 1
     header = decision.site_state.header(f"plan:{revision}")
-    decision.outputs.append(
-        PowerPlan(
-            **header, revision=revision, steps=steps, promises=promises, building_kw=building_kw
-        )
+    plan = PowerPlan(
+        **header, revision=revision, steps=steps, promises=promises, building_kw=building_kw
     )
+    decision.outputs.append(plan)

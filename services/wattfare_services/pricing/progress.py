@@ -83,9 +83,8 @@ def build_car(
     elif due_s is not None:
         departure_s = min(max(due_s, full_s), departure_s)
     departure_s = min(departure_s, now_s + MAX_STAY_S, max(full_s, now_s + HORIZON_S))
-    return Car(
-        session.id, energy_wh / 1000, departure_s, power_kw, scheduled, session.charger_id, rank
-    )
+    energy_kwh = energy_wh / 1000
+    return Car(session.id, energy_kwh, departure_s, power_kw, scheduled, session.charger_id, rank)
 
 
 def measure_progress(
@@ -99,9 +98,8 @@ def measure_progress(
     open_wh = max(promised_wh - metered_wh, 0.0)
     assumed_wh = before_window_wh = 0.0
     if open_wh and read_s < site_state.now_s and not draw.is_asleep:
-        assumed_wh = min(
-            draw.share * allowed_wh(control.schedule, read_s, site_state.now_s), open_wh
-        )
+        limit_wh = allowed_wh(control.schedule, read_s, site_state.now_s)
+        assumed_wh = min(draw.share * limit_wh, open_wh)
         before_window_wh = draw.share * allowed_wh(control.schedule, read_s, window_s)
     owed_wh = open_wh - assumed_wh if open_wh - assumed_wh > _SETTLED_WH else 0.0
     best_kw = session.rating_kw if draw.is_asleep else draw.share * draw.max_kw(session.rating_kw)
@@ -145,9 +143,8 @@ def _car_to_plan(
     if scheduled and owed_wh and draw.share < 1 and left_s <= STEP_S:
         # No time is left to correct an estimate, so a slow car is allowed more than it should need.
         wh_per_s = power_kw * 1000 / HOUR_S
-        ample_wh = max(
-            energy_wh * (_TAPER_FACTOR if draw.falls_behind else 1), wh_per_s * _RESUME_S
-        )
+        factor = _TAPER_FACTOR if draw.falls_behind else 1
+        ample_wh = max(energy_wh * factor, wh_per_s * _RESUME_S)
         energy_wh = max(energy_wh, min(ample_wh, wh_per_s * left_s))
     return build_car(
         site_state, session, energy_wh, power_kw, scheduled=scheduled, rank=rank, due_s=due_s

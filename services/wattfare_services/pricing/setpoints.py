@@ -1,6 +1,7 @@
 """Decides which chargers need a new setpoint, and makes it."""
 
 from collections.abc import Collection, Mapping
+from operator import attrgetter
 
 from wattfare.clock import STEP_S, to_datetime
 from wattfare.schedule import Schedule, is_equivalent, schedule_from
@@ -13,6 +14,7 @@ from wattfare_services.pricing.setpoint_state import SetpointState
 _RENEW_WITHIN_S = STEP_S + 600
 # The rest is planned again at the next tick, half a day or more before it is due.
 _MAX_PERIODS = 100
+_TERMS = attrgetter("session_id", "fallback_kw", "in_service", "watch_only")
 
 
 def update_setpoints(decision: PricingDecision, planned: Mapping[str, Schedule]) -> None:
@@ -46,12 +48,7 @@ def _change(
     fallback_kw = max_kw if is_watching else min(decision.site.fallbacks_kw[charger_id], max_kw)
     terms = (charger.session_id, fallback_kw, charger.in_service, is_watching)
     sent = decision.state.setpoints.get(charger_id)
-    is_same = sent and terms == (
-        sent.session_id,
-        sent.fallback_kw,
-        sent.in_service,
-        sent.watch_only,
-    )
+    is_same = sent is not None and terms == _TERMS(sent)
     lasts = sent is not None and _lasts(decision, sent, expires_s)
     if charger.session_id is None:
         # Under limits an idle charger is held at zero, as nothing is set aside for a car that it

@@ -26,9 +26,7 @@ from wattfare_services.state.site import SiteState
 def find_uncontrolled(state: PricingState, site_state: SiteState) -> dict[str, Schedule]:
     """Find the chargers that cannot be controlled, each with the most that it may draw."""
     now_s = site_state.now_s
-    found = {
-        key: sent.possible_limits(now_s) for key, sent in state.setpoints.items() if sent.problem
-    }
+    found = {k: sent.possible_limits(now_s) for k, sent in state.setpoints.items() if sent.problem}
     for key, charger in site_state.chargers.items():
         if not charger.in_service:
             found.setdefault(key, [(now_s, 0.0)])
@@ -49,9 +47,8 @@ def build_situation(
     site = site_state.site
     now_s = site_state.now_s
     cycle = site.calendar.cycle_at(now_s)
-    used_mwh = site_state.load.between(
-        cycle.window_start_s(now_s), floor_step(now_s) + STEP_S
-    ).sum()
+    window_s = cycle.window_start_s(now_s)
+    used_mwh = site_state.load.between(window_s, floor_step(now_s) + STEP_S).sum()
     used_kwh = used_mwh / MWH_PER_KWH + sum(each.open_window_wh for each in sessions) / 1000
     other_kw = None
     reserved = [Reservation(*each) for each in sorted(uncontrolled.items())]

@@ -14,11 +14,9 @@ class Bus(Protocol):
 
     async def publish(self, events: Iterable[Inbound]) -> None:
         """Send events, and return once all are stored. Raises `NotStored` if that is not known."""
-        ...
 
     def follow(self, since_s: Mapping[str, float]) -> AsyncGenerator[Batch, None]:
         """Read each topic from a time on, without end. An empty batch means it has caught up."""
-        ...
 
 
 class NotStored(RuntimeError):

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from wattfare.clock import DAY_S
@@ -33,6 +33,8 @@ class IntakeWorker(Worker):
     serve, since they can pass an event that was never handled.
     """
 
+    topics = tuple(INBOUND)
+
     def __init__(self, context: WorkerContext, controllers: Mapping[str, Controller]) -> None:
         super().__init__(context)
         self._intake = Intake(controllers)
@@ -40,11 +42,6 @@ class IntakeWorker(Worker):
         self._sites_position = self._sites_bookmark = 0
         self._bookmarks: dict[Partition, int] = {}
         self._trimmed_s = context.time_s()
-
-    @property
-    def topics(self) -> Collection[str]:
-        """The inbound topics."""
-        return INBOUND.keys()
 
     async def prepare(self) -> None:
         """Read which sites exist."""
@@ -56,10 +53,8 @@ class IntakeWorker(Worker):
 
     async def serve(self, partition: Partition) -> None:
         """Copy one inbound partition, from its bookmark on."""
-        position = (
-            self._sites_position if partition == SITES else await self._resume_offset(partition)
-        )
-        feed = self.open_feed(partition, position, await end_offset(self.context.log, partition))
+        start = self._sites_position if partition == SITES else await self._resume_offset(partition)
+        feed = self.open_feed(partition, start, await end_offset(self.context.log, partition))
         try:
             while not self.stopping:
                 self.note_progress(partition)
@@ -98,9 +93,8 @@ class IntakeWorker(Worker):
             if len(kept) == len(stores):
                 position, time_s = min(kept)
                 recent = await log.offset_at(partition, time_s - DAY_S)
-                await log.delete_before(
-                    partition, position if recent is None else min(position, recent)
-                )
+                first_kept = position if recent is None else min(position, recent)
+                await log.delete_before(partition, first_kept)
 
     async def _resume_offset(self, partition: Partition) -> int:
         log = self.context.log
@@ -114,13 +108,10 @@ class IntakeWorker(Worker):
                 "for repeats. Restore it, or start afresh under a new topic prefix."
             )
         if bookmark < start:
+            lost = {"topic": partition.topic, "partition": partition.number}
             logger.error(
                 "inbound records expired before they were read",
-                extra={
-                    "topic": partition.topic,
-                    "partition": partition.number,
-                    "records": start - bookmark,
-                },
+                extra=lost | {"records": start - bookmark},
             )
         return max(bookmark, start)
 

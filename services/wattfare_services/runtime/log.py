@@ -33,7 +33,6 @@ class Log(Protocol):
         self, topic: str, key: bytes, value: bytes | None, partition: int | None = None
     ) -> Awaitable[int]:
         """Queue a record behind those sent before. Await the result for its stored offset."""
-        ...
 
     async def start_offset(self, partition: Partition) -> int:
         """The offset of the oldest record that is still kept."""
@@ -43,21 +42,18 @@ class Log(Protocol):
 
     async def offset_at(self, partition: Partition, time_s: float) -> int | None:
         """The offset of the first record that was stored at or after a time, if any."""
-        ...
 
     async def read(self, partition: Partition, start: int, end: int) -> tuple[list[LogRecord], int]:
         """Read some of the records from `start` up to `end`, and return where to go on.
 
         Raises `DataLost` if they have been deleted.
         """
-        ...
 
     async def delete_before(self, partition: Partition, offset: int) -> None:
         """Delete a partition's records before an offset."""
 
     async def bookmark(self, partition: Partition) -> int | None:
         """How far intake has copied an inbound partition into the journal."""
-        ...
 
     async def set_bookmarks(self, offsets: Mapping[Partition, int]) -> None:
         """Store how far intake has copied some partitions."""

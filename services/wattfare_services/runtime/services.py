@@ -15,9 +15,5 @@ SERVICES = ("intake", *JOURNAL_SERVICES)
 
 def handlers(controllers: Mapping[str, Controller]) -> dict[str, Handler[Any]]:
     """Make the handler of each service that reads the journal, by its name."""
-    made: list[Handler[Any]] = [
-        PricingHandler(controllers),
-        ForecasterHandler(controllers),
-        BillingHandler(),
-    ]
-    return {handler.name: handler for handler in made}
+    made = PricingHandler(controllers), ForecasterHandler(controllers), BillingHandler()
+    return dict(zip(JOURNAL_SERVICES, made, strict=True))

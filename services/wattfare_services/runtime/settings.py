@@ -5,10 +5,10 @@ import ssl
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
-from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic import Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from wattfare.errors import InputError, explain
+from wattfare.errors import InputError, explained
 from wattfare_schemas.topics import DEFAULT_PREFIX
 
 Settings = TypeVar("Settings", bound=BaseSettings)
@@ -86,9 +86,8 @@ class KafkaSettings(BaseSettings):
                 password = self.ssl_key_password.get_secret_value() if self.ssl_key_password else ""
                 context.load_cert_chain(file, self.ssl_key_file, password)
         except OSError as error:
-            raise InputError(
-                f"cannot load the certificate {file}: {error.strerror}. Give a PEM file."
-            ) from None
+            problem = f"cannot load the certificate {file}: {error.strerror}"
+            raise InputError(f"{problem}. Give a PEM file.") from None
         return context
 
 
@@ -111,7 +110,5 @@ class WorkerSettings(ProcessSettings):
 
 def read_settings(kind: type[Settings], **given: Any) -> Settings:
     """Read settings from the environment. The options that were `given` win over it."""
-    try:
+    with explained("a setting is wrong: "):
         return kind(**{name: value for name, value in given.items() if value is not None})
-    except ValidationError as error:
-        raise InputError(f"a setting is wrong: {explain(error)}") from None

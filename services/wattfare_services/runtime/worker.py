@@ -48,6 +48,8 @@ class Worker(ABC):
     might not.
     """
 
+    topics: tuple[str, ...]
+
     def __init__(self, context: WorkerContext) -> None:
         self.context = context
         self.feeds: dict[Partition, PartitionFeed] = {}
@@ -59,11 +61,6 @@ class Worker(ABC):
         self._stuck_polls = 0
         self._polled_s = context.time_s()
         self._progress_s: dict[Partition, float] = {}
-
-    @property
-    @abstractmethod
-    def topics(self) -> Collection[str]:
-        """The topics whose partitions the service's workers share out."""
 
     @abstractmethod
     async def serve(self, partition: Partition) -> None:
@@ -163,9 +160,8 @@ class Worker(ABC):
         while True:
             await asyncio.sleep(_POLL_EVERY_S)
             if self.feeds:
-                for partition, end in (
-                    await self.context.log.end_offsets(list(self.feeds))
-                ).items():
+                ends = await self.context.log.end_offsets(list(self.feeds))
+                for partition, end in ends.items():
                     if (feed := self.feeds.get(partition)) is not None:
                         feed.note_end(end)
             await self.do_periodic_work()
@@ -179,8 +175,7 @@ class Worker(ABC):
         container. Polls are counted, not seconds, so that time spent frozen or without a broker
         does not count.
         """
-        self._stuck_polls = (
-            self._stuck_polls + 1 if self._has_joined and self.health_problem() else 0
-        )
+        is_stuck = self._has_joined and self.health_problem()
+        self._stuck_polls = self._stuck_polls + 1 if is_stuck else 0
         if self._stuck_polls * _POLL_EVERY_S > 4 * self.context.settings.stuck_after_s:
             raise RuntimeError(self.health_problem())

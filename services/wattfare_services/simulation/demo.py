@@ -57,34 +57,30 @@ class Demo:
     async def plug_in(self, charger_id: str, stay_s: int | None = None) -> None:
         """Plug a car in. With no stay it is the visitor's, who then says what it needs."""
         if self._view.charger(charger_id).session_id is not None or charger_id in self._cars:
-            return
+            return None
         now_s = int(time.time())
         key = f"demo-{uuid.uuid4().hex[:8]}"
         rating_kw = self._view.site.ratings_kw[charger_id]
-        car = self._cars[charger_id] = _Car(
-            key, SimulatedCharger(rating_kw), now_s + (stay_s or 12 * HOUR_S)
-        )
+        leaves_s = now_s + (stay_s or 12 * HOUR_S)
+        car = self._cars[charger_id] = _Car(key, SimulatedCharger(rating_kw), leaves_s)
         energy_wh = self._random_wh(charger_id, stay_s, 0.25, 0.6) if stay_s else _VISITOR_WH
         car.charger.plug_in(now_s, energy_wh)
-        request = {
-            "energy_wh": energy_wh,
-            "departure_at": to_datetime(int(car.leaves_s)),
-            "driver_id": "simulated",
-        }
-        events: list[Inbound] = [
-            Arrival(**self._fields(charger_id, key, now_s, 0) | (request if stay_s else {}))
-        ]
-        if stay_s:
-            choice: Option = "regular" if len(self._cars) % 4 == 1 else "scheduled"
-            events.append(Choice(**self._view.header(), session_id=key, choice=choice))
-        await self._bus.publish(events)
+        fields = self._fields(charger_id, key, now_s, 0)
+        if not stay_s:
+            return await self._bus.publish([Arrival(**fields)])
+        fields |= {"energy_wh": energy_wh, "departure_at": to_datetime(leaves_s)}
+        option: Option = "regular" if len(self._cars) % 4 == 1 else "scheduled"
+        choice = Choice(**self._view.header(), session_id=key, choice=option)
+        return await self._bus.publish([Arrival(**fields, driver_id="simulated"), choice])
 
     async def unplug(self, charger_id: str) -> None:
         """Unplug the car at a charger, if it is a simulated one."""
         if (car := self._cars.pop(charger_id, None)) is not None:
-            now_s = int(time.time())
-            fields = self._fields(charger_id, car.session_id, now_s, car.charger.register_wh(now_s))
-            await self._bus.publish([Departure(**fields)])
+            await self._bus.publish([Departure(**self._read(charger_id, car))])
+
+    def _read(self, charger_id: str, car: _Car) -> dict[str, Any]:
+        now_s = int(time.time())
+        return self._fields(charger_id, car.session_id, now_s, car.charger.register_wh(now_s))
 
     def _earlier_today(self, chargers: list[str]) -> list[Inbound]:
         """Make late reports of stays that are over, which give the plot a past."""
@@ -94,10 +90,8 @@ class Demo:
             key = f"demo-{uuid.uuid4().hex[:8]}"
             stay_s = min(self._rng.randint(8, 14) * STEP_S, int(time.time()) - start_s - 60)
             energy_wh = self._random_wh(charger_id, stay_s, 0.5, 0.9)
-            events.append(
-                Arrival(**self._fields(charger_id, key, start_s, 0), driver_id="simulated")
-            )
-            events.append(Departure(**self._fields(charger_id, key, start_s + stay_s, energy_wh)))
+            events += [Arrival(**self._fields(charger_id, key, start_s, 0), driver_id="simulated")]
+            events += [Departure(**self._fields(charger_id, key, start_s + stay_s, energy_wh))]
         return events
 
     async def run(self) -> None:
@@ -126,14 +120,7 @@ class Demo:
         for charger_id, car in list(self._cars.items()):
             if now_s > car.leaves_s or car.session_id in self._view.receipts:
                 await self.unplug(charger_id)
-        await self._bus.publish(
-            [
-                MeterReading(
-                    **self._fields(key, car.session_id, now_s, car.charger.register_wh(now_s))
-                )
-                for key, car in self._cars.items()
-            ]
-        )
+        await self._bus.publish([MeterReading(**self._read(*each)) for each in self._cars.items()])
         free = [key for key in own if key not in self._cars and self._view.charger(key).in_service]
         if free and self._rng.random() < _READ_EVERY_S / _COMES_EVERY_S:
             await self.plug_in(free[0], self._rng.choice([300, 600, 3 * HOUR_S, 6 * HOUR_S]))

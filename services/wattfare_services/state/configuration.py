@@ -1,9 +1,9 @@
 """Opens a site, changes its settings, and closes it."""
 
 from dataclasses import replace
-from datetime import datetime
+from datetime import date, datetime
 
-from wattfare.clock import to_seconds
+from wattfare.clock import to_datetime, to_seconds
 from wattfare.site.settings import Site
 from wattfare_schemas.inbound import SiteConfigured
 from wattfare_services.state import facts, lifecycle
@@ -22,14 +22,12 @@ def open_site(event: SiteConfigured, received_at: datetime) -> SiteState:
 def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
     """Replace a site's settings, and end the sessions on chargers that it no longer has."""
     site = event.site
+    before = site_state.site
     for name, has_changed in (
         ("clock", (event.clock == "live") != site_state.is_live),
-        ("time zone", site.timezone != site_state.site.timezone),
-        ("currency", site.tariff.currency != site_state.site.tariff.currency),
-        (
-            "cycles that have begun",
-            _cycles(site_state, site) != _cycles(site_state, site_state.site),
-        ),
+        ("time zone", site.timezone != before.timezone),
+        ("currency", site.tariff.currency != before.tariff.currency),
+        ("cycles that have begun", _cycles(site_state, site) != _cycles(site_state, before)),
     ):
         if has_changed:
             reason = f"a running site cannot change its {name}; close it first, or use a new id"
@@ -53,12 +51,16 @@ def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
     return [*found, facts.Configured()]
 
 
-def _cycles(site_state: SiteState, site: Site) -> list[tuple[int, int]]:
-    """The start and end of each cycle that is still remembered, under some settings."""
+def _cycles(site_state: SiteState, site: Site) -> list[date]:
+    """The days on which the cycles that may still be billed begin and end."""
     if not site_state.chargers:
         return []  # The site is only now opening.
     first_s = max(site_state.load_kept_from_s, site_state.opened_s - SESSION_RETENTION_S)
-    return [(c.start_s, c.end_s) for c in site.calendar.cycles(first_s, site_state.now_s + 1)]
+    first, today = (to_datetime(each_s, site.zone).date() for each_s in (first_s, site_state.now_s))
+    days = list(site.calendar.cycle_dates(first))
+    while days[-1] <= today:
+        days.append(site.calendar.cycle_dates(days[-1])[1])
+    return days
 
 
 def close(site_state: SiteState) -> list[Fact]:

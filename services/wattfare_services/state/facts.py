@@ -8,81 +8,76 @@ from wattfare_schemas.inbound import BuildingHistory, ChargerStatus, History, In
 from wattfare_services.state.session import Session
 
 
-@dataclass(slots=True)
-class Configured:
+class Fact:
+    """The base of the classes below."""
+
+
+class Configured(Fact):
     """The site is new, or its settings have changed."""
 
 
-@dataclass(slots=True)
-class Ticked:
+class Ticked(Fact):
     """A quarter hour has begun."""
 
 
-@dataclass(slots=True)
-class Closed:
+class Closed(Fact):
     """The site is closed. Its sessions were ended just before."""
 
 
 @dataclass(slots=True)
-class Arrived:
+class SessionFact(Fact):
+    """A fact about one session."""
+
+    session: Session
+
+
+class Arrived(SessionFact):
     """A session has begun."""
 
-    session: Session
 
-
-@dataclass(slots=True)
-class Requested:
+class Requested(SessionFact):
     """A session's energy and departure are settled, so its offer is due."""
 
-    session: Session
 
-
-@dataclass(slots=True)
-class Chosen:
+class Chosen(SessionFact):
     """A session has a choice: the driver's, or the default once the offer has expired."""
 
-    session: Session
-
 
 @dataclass(slots=True)
-class Metered:
+class Metered(SessionFact):
     """A session's `spans` were added to the site's load. Its previous reading was at `since_s`."""
 
-    session: Session
     spans: list[EnergySpan]
     since_s: int
 
 
 @dataclass(slots=True)
-class BuildingMetered:
+class BuildingMetered(Fact):
     """Energy of the building or its solar array was added to the site's load."""
 
     spans: list[EnergySpan]
 
 
-@dataclass(slots=True)
-class Ended:
+class Ended(SessionFact):
     """A session is over. This comes again if its final register arrives later."""
 
-    session: Session
-
 
 @dataclass(slots=True)
-class StatusReported:
+class StatusReported(Fact):
     """A charger's status has come."""
 
     status: ChargerStatus
 
 
 @dataclass(slots=True)
-class HistoryReceived:
+class HistoryReceived(Fact):
     """Past sessions, past load or a piece of a model has come, for the forecaster."""
 
     history: History | BuildingHistory | ModelPart
 
 
 @dataclass(slots=True)
-class Refused:
+class Refused(Fact):
     """An event cannot be used, and becomes a dead letter."""
 
     event: Inbound
@@ -91,26 +86,9 @@ class Refused:
 
 
 @dataclass(slots=True)
-class Irregularity:
+class Irregularity(Fact):
     """Something unusual was handled by a rule, and becomes an alert."""
 
     kind: str
     message: str
     session: Session
-
-
-Fact = (
-    Configured
-    | Ticked
-    | Closed
-    | Arrived
-    | Requested
-    | Chosen
-    | Metered
-    | BuildingMetered
-    | Ended
-    | StatusReported
-    | HistoryReceived
-    | Refused
-    | Irregularity
-)

@@ -17,21 +17,15 @@ class Handler(Protocol[State]):
     For each input the runtime calls `observe` with its facts, then `decide`, and then `apply` with
     each output. During recovery the outputs in the journal take the place of `decide`. That is why
     only `decide` may solve anything, and why it must leave the state as it found it.
+
+    Attributes:
+        reports_refusals: Whether this is the one service that makes dead letters.
+        state_type: The dataclass of the service's state for a site. Its defaults are a new site's.
     """
 
-    @property
-    def name(self) -> str:
-        """The service's name."""
-
-    @property
-    def reports_refusals(self) -> bool:
-        """Whether this is the one service that makes dead letters, so that none is made twice."""
-        ...
-
-    @property
-    def state_type(self) -> type[State]:
-        """The dataclass of the service's own state for a site. Its defaults describe a new site."""
-        ...
+    name: str
+    state_type: type[State]
+    reports_refusals: bool = False
 
     def observe(self, state: State, site_state: SiteState, news: Sequence[Fact]) -> None:
         """Update the state with what an inbound event changed."""
@@ -41,14 +35,13 @@ class Handler(Protocol[State]):
 
     def apply(self, state: State, site_state: SiteState, output: Outbound) -> None:
         """Update the state with an output of this service or of another."""
-        ...
 
     def awaits(self, state: State) -> bool:
         """Whether something waits for another service's output.
 
         If so, `decide` is called for that service's outputs too, and a closed site is kept.
         """
-        ...
+        return False
 
     def metric_samples(self, state: State, site_state: SiteState) -> Iterable[MetricSample]:
         """The service's metrics for the site."""

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Literal
 
-from wattfare.fields import Option
+from wattfare.fields import Option, Service
 from wattfare.metering.register import Register
 
 
@@ -53,7 +52,7 @@ class Session:
     energy_wh: int
     departure_s: int
     deadline_s: int
-    default_choice: Literal["scheduled", "regular"]
+    default_choice: Service
     phase: SessionPhase = SessionPhase.AWAITING_REQUEST
     driver_id: str | None = None
     reference: str | None = None

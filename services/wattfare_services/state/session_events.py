@@ -4,13 +4,8 @@ from wattfare.clock import DAY_S, STEP_S, to_seconds
 from wattfare.metering.load import to_mwh
 from wattfare.site.settings import MAX_STAY_S
 from wattfare_schemas import inbound
-from wattfare_services.state import lifecycle
-from wattfare_services.state.checks import (
-    check_age,
-    check_charger,
-    check_same_charger,
-    event_time_s,
-)
+from wattfare_services.state import checks, lifecycle
+from wattfare_services.state.checks import check_age, check_charger, event_time_s
 from wattfare_services.state.facts import Fact, Irregularity, Refused
 from wattfare_services.state.session import Session, SessionPhase
 from wattfare_services.state.site import SESSION_RETENTION_S, EarlyEvents, SiteState
@@ -20,6 +15,7 @@ MAX_EARLY_EVENTS = 6_000
 # Readings may not take the last places: a lost one loses no energy, but a lost departure does.
 _MAX_EARLY_READINGS = 4_000
 _EARLY_WAIT_S = STEP_S
+_MAX_STAY_DAYS = MAX_STAY_S // DAY_S
 
 SessionEvent = inbound.Choice | inbound.MeterReading | inbound.Departure
 
@@ -33,9 +29,8 @@ def arrive(site_state: SiteState, event: inbound.Arrival) -> list[Fact]:
     found: list[Fact] = []
     if session is None:
         start_mwh = None if event.register_wh is None else to_mwh(event.register_wh)
-        session, found = lifecycle.start(
-            site_state, event.session_id, event.charger_id, time_s, start_mwh
-        )
+        ids = event.session_id, event.charger_id
+        session, found = lifecycle.start(site_state, *ids, time_s, start_mwh)
     elif event.register_wh is not None and session.register.first_read_s is not None:
         found = check_age(site_state, event) or lifecycle.add_start_register(
             site_state, session, time_s, event.register_wh
@@ -51,16 +46,12 @@ def _check_arrival(
     site_state: SiteState, session: Session | None, event: inbound.Arrival
 ) -> list[Fact]:
     if event.departure_at and to_seconds(event.departure_at) > site_state.now_s + MAX_STAY_S:
-        return [
-            Refused(event, "over-limit", f"departure_at is over {MAX_STAY_S // DAY_S} days ahead")
-        ]
+        return [Refused(event, "over-limit", f"departure_at is over {_MAX_STAY_DAYS} days ahead")]
     if session is not None:
-        return check_same_charger(session, event, event.charger_id)
+        return checks.check_same_charger(session, event, event.charger_id)
     refusal = check_age(site_state, event) or check_charger(site_state, event, event.charger_id)
     if not refusal and len(site_state.ended_sessions) >= MAX_SESSIONS:
-        return [
-            Refused(event, "over-limit", f"the site has had {MAX_SESSIONS} sessions within a week")
-        ]
+        return [Refused(event, "over-limit", f"the site has had {MAX_SESSIONS} sessions in a week")]
     return refusal
 
 
@@ -100,10 +91,10 @@ def take_session_event(site_state: SiteState, event: SessionEvent) -> list[Fact]
     if isinstance(event, inbound.Choice):
         return lifecycle.choose(site_state, session, event)
     if event_time_s(site_state, event) > session.started_s + lifecycle.MAX_SESSION_S:
-        return [Refused(event, "over-limit", f"the stay is over {MAX_STAY_S // DAY_S} days")]
+        return [Refused(event, "over-limit", f"the stay is over {_MAX_STAY_DAYS} days")]
     # A session that is still open takes events however old they are, as after a long outage.
     refusal = check_age(site_state, event) if session.is_over else []
-    if refusal := refusal or check_same_charger(session, event, event.charger_id):
+    if refusal := refusal or checks.check_same_charger(session, event, event.charger_id):
         return refusal
     if isinstance(event, inbound.Departure):
         return _depart(site_state, session, event)
@@ -111,11 +102,8 @@ def take_session_event(site_state: SiteState, event: SessionEvent) -> list[Fact]
 
 
 def _implausible(session: Session, event: inbound.Inbound) -> Refused:
-    reason = (
-        f"the register fell, or rose faster than the charger's {session.rating_kw:g} kW allow; "
-        "the reading is not billed"
-    )
-    return Refused(event, "implausible-reading", reason)
+    problem = f"the register fell, or rose faster than the charger's {session.rating_kw:g} kW allow"
+    return Refused(event, "implausible-reading", f"{problem}; the reading is not billed")
 
 
 def _read(site_state: SiteState, session: Session, event: inbound.MeterReading) -> list[Fact]:

@@ -42,12 +42,9 @@ async def _refuse(request: Request, error: Exception) -> Response:
         message = error.detail
         headers = dict(error.headers or {})
     elif isinstance(error, RequestValidationError):
-        problems = [
-            f"{'.'.join(str(part)[:60] for part in each['loc'])}: {each['msg']}"
-            for each in error.errors()[:5]
-        ]
+        problems = ((".".join(str(p)[:60] for p in e["loc"]), e["msg"]) for e in error.errors()[:5])
         status = 422
-        message = "; ".join(problems)
+        message = "; ".join(f"{place}: {reason}" for place, reason in problems)
         headers = {}
     if request.url.path.startswith("/api/"):
         return JSONResponse({"detail": message}, status, headers)

@@ -13,12 +13,12 @@ from wattfare_services.web.context import WebContext
 
 MAX_BODY_BYTES = 262_144
 _BODY_WITHIN_S = 15
+_POLICY = (
+    b"default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
+    b"connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
+)
 _HEADERS = [
-    (
-        b"content-security-policy",
-        b"default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
-        b"connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'",
-    ),
+    (b"content-security-policy", _POLICY),
     (b"x-content-type-options", b"nosniff"),
     (b"referrer-policy", b"same-origin"),
     (b"cache-control", b"no-store"),
@@ -67,9 +67,7 @@ class RequestLimits:
         auth = self._web.auth
         is_read = request.method in ("GET", "HEAD")
         bearer = request.headers.get("authorization", "")
-        has_token = auth.api_token is not None and is_same_secret(
-            bearer, f"Bearer {auth.api_token}"
-        )
+        has_token = auth.api_token and is_same_secret(bearer, f"Bearer {auth.api_token}")
         may_use_api = has_token or auth.needs_no_credentials(request)
         limit = self._reads if is_read else self._writes
         if may_use_api and request.scope["path"].startswith("/api/"):

@@ -10,13 +10,8 @@ from wattfare.control import lookahead, paper_terms
 from wattfare.control.paper_terms import PaperTerm
 from wattfare.errors import InputError
 from wattfare.forecasting.features import Forecaster
+from wattfare.optimization import planner
 from wattfare.optimization.build import build_problem
-from wattfare.optimization.planner import (
-    fit_to_limits,
-    plan_cheapest,
-    plan_earliest,
-    solve_branch_costs,
-)
 from wattfare.optimization.problem import Problem
 from wattfare.optimization.situation import Car, Plan, Situation
 from wattfare.pricing.choice import ChoiceModel
@@ -72,7 +67,7 @@ class UnmanagedController(Controller):
     def plan(self, situation: Situation) -> Plan:
         """Plan every car as REGULAR, whatever its driver chose."""
         problem = build_problem(situation)
-        return problem.plan(plan_earliest(problem._replace(scheduled=problem.need_kwh < 0)))
+        return problem.plan(planner.plan_earliest(problem._replace(scheduled=problem.need_kwh < 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +79,7 @@ class OptimizingController(Controller):
     def plan(self, situation: Situation) -> Plan:
         """Plan the cars at the least energy cost plus demand term."""
         problem = self._add_terms(self._build(situation), situation)
-        return problem.plan(plan_cheapest(problem))
+        return problem.plan(planner.plan_cheapest(problem))
 
     def quote(self, situation: Situation, newcomer: Car) -> Quote:
         """Find the best menu, by the paper's own search if the site asks for that."""
@@ -99,13 +94,13 @@ class OptimizingController(Controller):
     def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
         problem = self._build(situation.with_car(newcomer, scheduled=False))
         branches = [self._add_terms(branch, situation) for branch in problem.branches(newcomer.id)]
-        return BranchCosts(*solve_branch_costs(branches))
+        return BranchCosts(*planner.solve_branch_costs(branches))
 
     def _build(self, situation: Situation) -> Problem:
         until_s = 0
         if situation.forecast is not None and paper_terms.expected_load in self.terms:
             until_s = situation.forecast.start_s + len(situation.forecast.load_kw) * STEP_S
-        return fit_to_limits(build_problem(situation, until_s))
+        return planner.fit_to_limits(build_problem(situation, until_s))
 
     def _add_terms(self, problem: Problem, situation: Situation) -> Problem:
         for term in self.terms:
@@ -129,23 +124,21 @@ class LookaheadController(Controller):
     def plan(self, situation: Situation) -> Plan:
         """Plan the cars at the least expected cost."""
         problem = self._add_terms(situation, is_for_price=False)
-        return problem.plan(plan_cheapest(problem))
+        return problem.plan(planner.plan_cheapest(problem))
 
     def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
         problem = self._add_terms(situation.with_car(newcomer, scheduled=False), is_for_price=True)
-        scheduled, regular, leave = solve_branch_costs(problem.branches(newcomer.id))
+        scheduled, regular, leave = planner.solve_branch_costs(problem.branches(newcomer.id))
         if self.flexibility:
             regular += lookahead.flexibility_value(problem, situation, newcomer.id)
         return BranchCosts(scheduled, regular, leave)
 
     def _add_terms(self, situation: Situation, *, is_for_price: bool) -> Problem:
-        problem = fit_to_limits(build_problem(situation))
+        problem = planner.fit_to_limits(build_problem(situation))
         problem = lookahead.price_coming_peak(problem, situation, is_for_price=is_for_price)
-        if self.crowd:
-            problem = lookahead.price_expected_arrivals(
-                problem, situation, is_for_price=is_for_price
-            )
-        return problem
+        if not self.crowd:
+            return problem
+        return lookahead.price_expected_arrivals(problem, situation, is_for_price=is_for_price)
 
 
 _MPC = OptimizingController(terms=(paper_terms.expected_load,))

@@ -180,10 +180,8 @@ def plan_without_pauses(make_plan: Callable[[Situation], Plan], situation: Situa
             floor = replace(car, id=car.id + _FLOOR, power_kw=min_kw, scheduled=False)
             floor = replace(floor, energy_kwh=situation.possible_kwh(floor))
             rest_kw = max(car.power_kw - min_kw, 1e-9)
-            parts += [
-                floor,
-                replace(car, energy_kwh=car.energy_kwh - floor.energy_kwh, power_kw=rest_kw),
-            ]
+            rest_kwh = car.energy_kwh - floor.energy_kwh
+            parts += [floor, replace(car, energy_kwh=rest_kwh, power_kw=rest_kw)]
         else:
             parts.append(car)
     plan = make_plan(replace(situation, cars=tuple(parts)))

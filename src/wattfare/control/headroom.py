@@ -101,7 +101,6 @@ class Headroom:
         power_kw = power_at(schedule, self._edges_s[:-1])
         power_kw[first : first + len(more_kw)] += more_kw
         self._used[:, first : first + len(more_kw)] += np.outer(weights, more_kw)
-        self.schedules[car.id] = schedule_from_power(
-            self._edges_s, power_kw, int(self._edges_s[-1])
-        )
+        last_s = int(self._edges_s[-1])
+        self.schedules[car.id] = schedule_from_power(self._edges_s, power_kw, last_s)
         return max(energy_kwh - float(so_far_kws[-1]) / HOUR_S, 0.0)

@@ -93,9 +93,8 @@ def price_expected_arrivals(
     for term in problem.peaks:
         if (outlook := _outlook_for(term, situation)) is not None:
             arriving_kw = _arriving_kw(problem, situation)
-            under = np.interp(
-                term.free_kw / _ABOVE_NEED, outlook.day_kw, QUANTILE_LEVELS, right=1.0
-            )
+            paid_need_kw = term.free_kw / _ABOVE_NEED
+            under = np.interp(paid_need_kw, outlook.day_kw, QUANTILE_LEVELS, right=1.0)
             car_kw = float(problem.rating_kw.max(initial=1e-3))
             car_share = car_kw / max(term.free_kw, car_kw)
             min_risk = _PRICE_RISK if is_for_price else _PLAN_RISK * car_share
@@ -119,9 +118,8 @@ def flexibility_value(problem: Problem, situation: Situation, newcomer_id: str) 
     car = problem.car_ids.index(newcomer_id)
     arriving_kw = _arriving_kw(problem, situation)[: len(problem.other_kwh)]
     shares = problem.need_kwh / np.maximum(problem.room_kwh.sum(axis=1), 1e-9)
-    load_kwh = (
-        shares * problem.scheduled
-    ) @ problem.room_kwh + ~problem.scheduled @ problem.at_once_kwh
+    spread_kwh = (shares * problem.scheduled) @ problem.room_kwh
+    load_kwh = spread_kwh + ~problem.scheduled @ problem.at_once_kwh
     regular_kw = (load_kwh + problem.other_kwh) / STEP_H + arriving_kw
     moved_kw = (shares[car] * problem.room_kwh[car] - problem.at_once_kwh[car]) / STEP_H
     # Arrivals are a Poisson count of cars, each with about this one's power.

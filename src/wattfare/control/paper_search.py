@@ -50,11 +50,8 @@ class PaperSearch:
         e_req = np.array([situation.possible_kwh(car) for car in cars])
         full_s = situation.now_s + e_req / p_max[:, 0] * HOUR_S
         regular_kwh = p_max * np.array([self._hours_until(time_s) for time_s in full_s])
-        counted_kwh = (
-            p_max * self._hours_until(np.inf)
-            if paper_terms.flat_regular in changes
-            else regular_kwh
-        )
+        is_flat = paper_terms.flat_regular in changes
+        counted_kwh = p_max * self._hours_until(np.inf) if is_flat else regular_kwh
         is_scheduled = np.array([*(car.scheduled for car in situation.cars), True])
 
         # Equations 7 to 9. The last row of p is the newcomer's, should they choose SCHEDULED.
@@ -78,15 +75,17 @@ class PaperSearch:
         pricing = self._situation.site.pricing
         menus, z_sch, z_reg = candidates(pricing.fixed_menu or pricing.grid)
         chances = np.array(model.chances(z_sch, z_reg))
-        revenue = (chances[0] * z_sch + chances[1] * z_reg) * self._situation.possible_kwh(
-            self._newcomer
-        )
+        energy_kwh = self._situation.possible_kwh(self._newcomer)
+        revenue = (chances[0] * z_sch + chances[1] * z_reg) * energy_kwh
         expected = np.array(self._min_costs(chances.T, self._G)) - revenue
         best = int(expected.argmin())
         return Quote(menus[best], float(expected[best]))
 
     def branch_costs(self) -> BranchCosts:
         """Each answer's cost, if it were certain."""
+        if paper_terms.hard_threshold not in self._changes:
+            return BranchCosts(*self._min_costs(np.eye(3), ()))
+        # Each answer has a limit of its own, and so a program of its own.
         certain = zip(np.eye(3), self._G, strict=True)
         return BranchCosts(*(self._min_costs(pr[None], [G])[0] for pr, G in certain))
 
@@ -147,13 +146,13 @@ class PaperSearch:
             at = np.where(inside, (self._starts_s - cycle.start_s) // STEP_S, 0)
             self._c += inside * cycle.price_per_kwh[at]
             running_kw = situation.peaks_kw if inside[0] else {}
-            self._peaks += [
-                (inside & covers[at], running_kw.get(c.name, 0.0), float(c.price_per_kw * share))
-                for c, covers, share in zip(
-                    cycle.tariff.demand, cycle.demand_covers, cycle.demand_shares, strict=True
-                )
-                if c.price_per_kw and (inside & covers[at]).any()
-            ]
+            charges = zip(
+                cycle.tariff.demand, cycle.demand_covers, cycle.demand_shares, strict=True
+            )
+            for charge, covers, share in charges:
+                if charge.price_per_kw and (inside & covers[at]).any():
+                    c_D = float(charge.price_per_kw * share)
+                    self._peaks.append((inside & covers[at], running_kw.get(charge.name, 0.0), c_D))
 
 
 def _solve(problem: Any, solver: str) -> str:

@@ -40,7 +40,6 @@ class Forecaster(Protocol):
 
     def predict(self, site: Site, moment: Moment) -> Floats:
         """The chargers' mean load in kW, in each quarter hour that `moment.planned_kw` covers."""
-        ...
 
 
 def scale_kw(site: Site) -> float:

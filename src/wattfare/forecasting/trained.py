@@ -120,9 +120,8 @@ class TrainedModel(FrozenModel):
     @model_validator(mode="after")
     def _check(self) -> Self:
         inputs = self.history_steps + self.horizon_steps + OTHER_FEATURES
-        if not all(
-            part.fits(inputs, self.horizon_steps) for part in (self.workday, self.other_day)
-        ):
+        parts = self.workday, self.other_day
+        if not all(part.fits(inputs, self.horizon_steps) for part in parts):
             raise ValueError("its numbers do not fit its steps")
         return self
 

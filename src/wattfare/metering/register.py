@@ -106,11 +106,8 @@ class Register:
         """Add what stop minus start has above the total, where wrong timestamps hid that energy."""
         total_mwh = register_mwh - (self.start_baseline_mwh or 0)
         time_s = max(time_s, self.read_s)
-        if (
-            self.start_baseline_mwh is None
-            or total_mwh <= self.total_mwh
-            or not is_plausible(total_mwh, time_s - since_s, rating_kw)
-        ):
+        is_more = self.start_baseline_mwh is not None and total_mwh > self.total_mwh
+        if not (is_more and is_plausible(total_mwh, time_s - since_s, rating_kw)):
             return None
         span = EnergySpan(min(since_s, time_s - 1), time_s, total_mwh - self.total_mwh)
         self.read_s = time_s
@@ -209,14 +206,11 @@ class Register:
             return []
         for baseline_mwh in self.baselines_mwh:
             total_mwh = register_mwh - baseline_mwh
-            halves = (
-                Gap(gap.start_s, gap.start_mwh, time_s, total_mwh),
-                Gap(time_s, total_mwh, gap.end_s, gap.end_mwh),
-            )
-            if all(
-                is_plausible(h.span().energy_mwh, h.end_s - h.start_s, rating_kw) for h in halves
-            ):
+            before = Gap(gap.start_s, gap.start_mwh, time_s, total_mwh)
+            halves = before, Gap(time_s, total_mwh, gap.end_s, gap.end_mwh)
+            spans = [half.span() for half in halves]
+            if all(is_plausible(s.energy_mwh, s.end_s - s.start_s, rating_kw) for s in spans):
                 self.gaps.remove(gap)
                 self.gaps += [h for h in halves if floor_step(h.start_s) + STEP_S < h.end_s]
-                return [gap.span(-1), *(half.span() for half in halves)]
+                return [gap.span(-1), *spans]
         return None

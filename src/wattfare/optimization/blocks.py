@@ -94,12 +94,9 @@ def energy_cost(columns: EnergyColumns, price_per_kwh: Floats) -> Floats:
 
 def car_needs(columns: EnergyColumns, rhs: RightHandSide) -> Block:
     """Each car's columns add up to its need (equations 8 and 9)."""
-    return Block(
-        len(rhs.need_kwh),
-        [(columns.cars, 1.0)],
-        lambda rhs: rhs.need_kwh,
-        is_equality=not rhs.allows_shortfall,
-    )
+    is_exact = not rhs.allows_shortfall
+    entries = [(columns.cars, 1.0)]
+    return Block(len(rhs.need_kwh), entries, lambda rhs: rhs.need_kwh, is_equality=is_exact)
 
 
 def demand_charges(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
@@ -116,21 +113,17 @@ def demand_charges(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
     values = []
     row_count = 0
     for term, (window_of, hours) in zip(rhs.peaks, windows, strict=True):
-        entries.append(
-            (np.where(window_of < 0, NO_ROW, window_of + row_count)[columns.intervals], 1.0)
-        )
+        row_of = np.where(window_of < 0, NO_ROW, window_of + row_count)
+        entries.append((row_of[columns.intervals], 1.0))
         rows += [np.arange(row_count, row_count + len(hours))] * len(term.slopes_per_kw)
         values += [-hours] * len(term.slopes_per_kw)
         row_count += len(hours)
 
     def free_kwh(rhs: RightHandSide) -> Floats:
         fixed_kwh = columns.per_interval(rhs.fixed_kwh)
-        return np.concatenate(
-            [
-                term.free_kw * hours - np.bincount(window_of + 1, fixed_kwh)[1:]
-                for term, (window_of, hours) in zip(rhs.peaks, windows, strict=True)
-            ]
-        )
+        used_kwh = [np.bincount(window_of + 1, fixed_kwh)[1:] for window_of, _ in windows]
+        paid_kwh = [t.free_kw * hours for t, (_, hours) in zip(rhs.peaks, windows, strict=True)]
+        return np.subtract(np.concatenate(paid_kwh), np.concatenate(used_kwh), dtype=np.float64)
 
     slopes_per_kw = np.array([slope for term in rhs.peaks for slope in term.slopes_per_kw])
     matrix = np.array([len(each) for each in rows]), np.concatenate(rows), np.concatenate(values)

@@ -53,9 +53,8 @@ def _cheapest(
     price_per_kwh, peaks = lay_out_tariff(site, paid_kw, start_s, end_s)
     fixed_kwh = load.between(start_s, end_s) / MWH_PER_KWH
     columns = _stay_columns(stays, start_s, fixed_kwh)
-    need_kwh = np.array(
-        [min(s.energy_kwh, s.power_kw * (s.departure_s - s.arrival_s) / HOUR_S) for s in stays]
-    )
+    possible_kwh = [s.power_kw * (s.departure_s - s.arrival_s) / HOUR_S for s in stays]
+    need_kwh = np.minimum([stay.energy_kwh for stay in stays], possible_kwh)
     left = None
     if spare is not None and site.wiring.has_limits:
         left = spare(stays, start_s, end_s)

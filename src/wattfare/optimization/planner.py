@@ -90,9 +90,8 @@ def plan_earliest(problem: Problem) -> Floats:
     columns = _energy_columns(problem, is_owed)
     ranks = limits.ranks[is_owed].clip(PROMISED, UNPROMISED)
     step_delay = ~problem.scheduled[is_owed] * (1 + (ranks == PROMISED)) / len(columns.first_steps)
-    cost_per_kwh = (
-        step_delay[columns.cars] * columns.intervals - _WORTH_PER_KWH[ranks][columns.cars]
-    )
+    delay_per_kwh = step_delay[columns.cars] * columns.intervals
+    cost_per_kwh = delay_per_kwh - _WORTH_PER_KWH[ranks][columns.cars]
     # Like cars are served in the order in which they leave, or each new plan would swap them.
     order = problem.hours[is_owed].sum(axis=1).argsort(kind="stable").argsort()
     cost_per_kwh *= (1.1 - 0.1 * order / len(order))[columns.cars]

@@ -38,9 +38,7 @@ class ProgramBuilder:
         others = self._variables
         return Program(
             np.concatenate([cost_per_kwh, *(each.cost * scale for _, each in others)]),
-            np.concatenate(
-                [self._columns.room_kwh, *(each.upper(self._rhs) for _, each in others)]
-            ),
+            np.concatenate([self._columns.room_kwh, *(v.upper(self._rhs) for _, v in others)]),
             *self._row_bounds(self._rhs),
             np.concatenate([has_entry.sum(axis=1), *(each.counts for _, each in others)]),
             np.concatenate([rows[has_entry], *(each.rows + row for row, each in others)]),

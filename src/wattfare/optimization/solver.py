@@ -80,9 +80,8 @@ class Solver:
 
     def change_rows(self, lower: Floats, upper: Floats) -> None:
         """Give all rows new bounds. The next solve starts from the last one's basis."""
-        self._highs.changeRowsBounds(
-            len(lower), np.arange(len(lower), dtype=np.int32), lower, upper
-        )
+        rows = np.arange(len(lower), dtype=np.int32)
+        self._highs.changeRowsBounds(len(rows), rows, lower, upper)
 
     def change_last_columns(self, upper: Floats) -> None:
         """Give the last columns new upper bounds."""

@@ -24,7 +24,6 @@ class ChoiceModel(Protocol):
 
         The arrays have one price for each menu, in the site's currency.
         """
-        ...
 
 
 def _logistic(utility: Floats) -> Floats:

@@ -1,7 +1,9 @@
 """The menus that a site may offer."""
 
+from collections.abc import Iterator
 from decimal import Decimal
 from functools import lru_cache
+from itertools import takewhile
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -38,23 +40,21 @@ class PriceGrid(FrozenModel):
         lowest = min(self.scheduled_min_per_kwh, self.regular_min_per_kwh)
         if self.max_per_kwh - lowest > _MAX_PRICES * self.step_per_kwh:
             raise ValueError(f"the grid has over {_MAX_PRICES} prices; widen step_per_kwh")
-        if not self.menus():
+        if not any(self.menus()):
             raise ValueError("the grid has no menu with SCHEDULED below REGULAR; raise max_per_kwh")
         return self
 
-    def menus(self) -> tuple[Menu, ...]:
-        """List the grid's menus."""
+    def menus(self) -> Iterator[Menu]:
+        """The grid's menus, made one at a time so that checking a site stays cheap."""
 
-        def prices(lowest: Decimal) -> list[Decimal]:
+        def prices(lowest: Decimal) -> Iterator[Decimal]:
             steps = (lowest + at * self.step_per_kwh for at in range(_MAX_PRICES + 1))
-            return [price for price in steps if price <= self.max_per_kwh]
+            return takewhile(lambda price: price <= self.max_per_kwh, steps)
 
-        return tuple(
-            Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
-            for regular in prices(self.regular_min_per_kwh)
-            for scheduled in prices(self.scheduled_min_per_kwh)
-            if scheduled < regular
-        )
+        for regular in prices(self.regular_min_per_kwh):
+            for scheduled in prices(self.scheduled_min_per_kwh):
+                if scheduled < regular:
+                    yield Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
 
 
 class Candidates(NamedTuple):
@@ -68,7 +68,7 @@ class Candidates(NamedTuple):
 @lru_cache(maxsize=256)
 def candidates(source: PriceGrid | Menu) -> Candidates:
     """List the menus of a grid, or the one fixed menu."""
-    menus = (source,) if isinstance(source, Menu) else source.menus()
+    menus = (source,) if isinstance(source, Menu) else tuple(source.menus())
     return Candidates(
         menus,
         np.array([float(menu.scheduled_per_kwh) for menu in menus]),

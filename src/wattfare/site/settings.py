@@ -9,20 +9,11 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, model_validator
 
 from wattfare.clock import DAY_S, HOUR_S, local_midnight_s, to_datetime
-from wattfare.fields import RELEASED_NAMES, FrozenModel, Id, SiteId, either_name
+from wattfare.fields import RELEASED_NAMES, FrozenModel, Id, Service, SiteId, either_name
 from wattfare.pricing.choice import LogitChoice
 from wattfare.pricing.menu import Menu, PriceGrid
-from wattfare.site.equipment import (
-    MAX_CHARGERS,
-    Building,
-    Charger,
-    Circuit,
-    LimitA,
-    LimitKw,
-    MinCurrentA,
-    Volts,
-    check_equipment,
-)
+from wattfare.site import equipment
+from wattfare.site.equipment import MAX_CHARGERS, Building, Charger, Circuit, LimitA, LimitKw, Volts
 from wattfare.site.replay_settings import ReplaySettings
 from wattfare.site.wiring import Wiring, build_wiring, min_powers_kw, share_fallbacks_kw
 from wattfare.tariffs.cycles import BillingCalendar, get_calendar
@@ -52,7 +43,7 @@ class PricingSettings(FrozenModel):
     search: Literal["branches", "paper"] = Field(
         "branches", description="One plan for each answer, or the paper's one plan for each menu."
     )
-    default_choice: Literal["scheduled", "regular"] | None = Field(
+    default_choice: Service | None = Field(
         None, description="Holds until the driver chooses, and for good if they never do."
     )
     offer_life_s: int = Field(300, ge=1, le=DAY_S)
@@ -69,7 +60,7 @@ class PricingSettings(FrozenModel):
         return menu is not None and menu.scheduled_per_kwh == menu.regular_per_kwh
 
     @property
-    def usual_choice(self) -> Literal["scheduled", "regular"]:
+    def usual_choice(self) -> Service:
         """The choice that holds for a driver who makes none."""
         return self.default_choice or ("scheduled" if self.is_flat else "regular")
 
@@ -148,7 +139,9 @@ class Site(FrozenModel):
     limit_kw: LimitKw | None = Field(None, description="On the chargers and the building together.")
     limit_a: LimitA | None = Field(None, description="The same, on each phase.")
     volts: Volts | None = Field(None, description="Across a single-phase charger.")
-    min_current_a: MinCurrentA | None = Field(None, description="Left out: 6, if volts are given.")
+    min_current_a: equipment.MinCurrentA | None = Field(
+        None, description="Left out: 6, with volts."
+    )
     circuits: tuple[Circuit, ...] = Field((), max_length=200)
     building: Building | None = None
     tariff: Tariff = PAPER_TARIFF
@@ -159,7 +152,7 @@ class Site(FrozenModel):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_equipment(self.chargers, self.circuits)
+        equipment.check_equipment(self.chargers, self.circuits)
         amps = [self.limit_a, self.min_current_a, *(circuit.limit_a for circuit in self.circuits)]
         amps += [charger.min_current_a for charger in self.chargers if charger.volts is None]
         if self.volts is None and any(amps):
@@ -177,9 +170,8 @@ class Site(FrozenModel):
             connection = Circuit(id="site", limit_kw=self.limit_kw, limit_a=self.limit_a)
         min_kw = min_powers_kw(self.chargers, self.volts, self.min_current_a)
         has_building = self.building is not None
-        return build_wiring(
-            self.chargers, self.circuits, connection, self.volts, min_kw, has_building
-        )
+        parts = self.chargers, self.circuits, connection
+        return build_wiring(*parts, self.volts, min_kw, has_building)
 
     @property
     def wiring(self) -> Wiring:
@@ -243,9 +235,8 @@ class Site(FrozenModel):
         merged = dict(self) | settings
         for name, value in settings.items():
             if isinstance(value, dict) and isinstance(section := vars(self).get(name), FrozenModel):
-                merged[name] = dict(section) | {
-                    RELEASED_NAMES.get(k, k): v for k, v in value.items()
-                }
+                changes = {RELEASED_NAMES.get(key, key): each for key, each in value.items()}
+                merged[name] = dict(section) | changes
         return Site.model_validate(merged, extra="forbid")
 
 

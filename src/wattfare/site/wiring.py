@@ -84,9 +84,8 @@ def build_wiring(
     # Of the limits that have the same weights, only the lowest matters.
     lowest: dict[bytes, _Limit] = {}
     for circuit in filter(None, (*circuits, connection)):
-        for each in _circuit_limits(
-            circuit, chargers, volts, has_building and circuit is connection
-        ):
+        feeds_building = has_building and circuit is connection
+        for each in _circuit_limits(circuit, chargers, volts, feeds_building):
             key = np.append(each.weights, each.building_weight).tobytes()
             is_reachable = each.building_weight or each.weights @ ratings_kw > each.value + 1e-9
             is_lowest = key not in lowest or each.value < lowest[key].value
@@ -136,9 +135,8 @@ def share_fallbacks_kw(
             spare -= weights[at] * min_kw
     while (rising := rising & (given_kw < tops_kw - 1e-9) & ~weights[:, spare < 1e-9].any(1)).any():
         rates = rising @ weights
-        rise_kw = min(
-            (spare[rates > 0] / rates[rates > 0]).min(), (tops_kw - given_kw)[rising].min()
-        )
+        until_limit_kw = (spare[rates > 0] / rates[rates > 0]).min()
+        rise_kw = min(until_limit_kw, (tops_kw - given_kw)[rising].min())
         given_kw += rising * rise_kw
         spare -= rates * rise_kw
     return dict(zip(max_kw, (np.floor(given_kw * 1e6 + 1e-3) / 1e6).tolist(), strict=True))

@@ -20,8 +20,7 @@ Peaks = dict[str, Decimal]
 _ZERO = Decimal(0)
 
 
-@dataclass(frozen=True, slots=True)
-class DemandBill:
+class DemandBill(NamedTuple):
     """One demand charge on a bill. `billed_kw` is the peak, or a ratchet's floor if higher."""
 
     name: str
@@ -89,9 +88,8 @@ class BillCalculator:
             # Rounding the running sum makes the lines add up to a total that is rounded once.
             line = tariff.round_money(exact) - rounded
             rounded += line
-            demands.append(
-                DemandBill(charge.name, float(peak.power_kw), float(billed_kw), peak.start_s, line)
-            )
+            powers_kw = float(peak.power_kw), float(billed_kw)
+            demands.append(DemandBill(charge.name, *powers_kw, peak.start_s, line))
         net_mwh = int(energy_mwh.sum())
         cost = _ZERO
         if tariff.export_per_kwh is not None:
@@ -99,6 +97,7 @@ class BillCalculator:
             energy_mwh = np.maximum(energy_mwh, 0)
         by_rate_mwh = (cycle.run_rates @ np.add.reduceat(energy_mwh, cycle.run_starts)).tolist()
         cost += sum(map(operator.mul, cycle.rates_per_kwh, by_rate_mwh))
+        fixed_charge = tariff.fixed_per_cycle + tariff.fixed_per_day * cycle.days
         return CycleBill(
             cycle.start_s,
             cycle.end_s,
@@ -106,9 +105,7 @@ class BillCalculator:
             peak_kw=float(peaks[ANY_TIME].power_kw),
             energy_cost=tariff.round_money(cost.scaleb(-6)),
             demand_charge=rounded,
-            fixed_charge=tariff.round_money(
-                tariff.fixed_per_cycle + tariff.fixed_per_day * cycle.days
-            ),
+            fixed_charge=tariff.round_money(fixed_charge),
             demands=tuple(demands),
         )
 
@@ -119,11 +116,8 @@ class BillCalculator:
         """
         peaks = self._peaks(cycle, ceil_step(now_s + 1))
         floors_kw = self._floors_kw(cycle)
-        return {
-            name: float(max(peak.power_kw, floors_kw.get(name, _ZERO)))
-            for name, peak in peaks.items()
-            if name != ANY_TIME
-        }
+        del peaks[ANY_TIME]
+        return {k: float(max(peak.power_kw, floors_kw.get(k, _ZERO))) for k, peak in peaks.items()}
 
     def peaks_before(self, time_s: int) -> dict[date, Peaks]:
         """The peaks of each cycle that has ended by a time, by its first day."""
@@ -194,7 +188,6 @@ class BillCalculator:
 
 def _demand_cost(charge: DemandCharge, billed_kw: Decimal) -> Decimal:
     cost = charge.price_per_kw * max(billed_kw - charge.subscribed_kw, _ZERO)
-    subscription = charge.subscription
-    return (
-        cost if subscription is None else cost + subscription.blocks * subscription.price_per_block
-    )
+    if (subscription := charge.subscription) is not None:
+        cost += subscription.blocks * subscription.price_per_block
+    return cost

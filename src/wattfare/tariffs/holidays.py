@@ -26,9 +26,8 @@ def check_place(place: str) -> str:
         if place:
             public_holidays(place, 2025)
     except (NotImplementedError, TypeError):
-        raise ValueError(
-            f"no holidays are known for {place!r}; use a code such as 'US' or 'DE-BY'"
-        ) from None
+        problem = f"no holidays are known for {place!r}"
+        raise ValueError(f"{problem}; use a code such as 'US' or 'DE-BY'") from None
     return place
 
 

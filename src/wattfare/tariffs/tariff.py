@@ -11,16 +11,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from wattfare.fields import FrozenModel, Id, Price
+from wattfare.tariffs import periods
 from wattfare.tariffs.holidays import Holiday
-from wattfare.tariffs.periods import (
-    DAY_MINUTES,
-    WEEKDAYS,
-    LocalTimes,
-    Months,
-    TimeOfUsePeriod,
-    month_day,
-    season_days,
-)
+from wattfare.tariffs.periods import WEEKDAYS, LocalTimes, Months, TimeOfUsePeriod, month_day
 
 _LONGEST_CYCLE_DAYS = 100
 SignedPrice = Annotated[Decimal, Field(ge=-1_000_000, le=1_000_000, decimal_places=20)]
@@ -133,9 +126,9 @@ class Tariff(FrozenModel):
     def _check_every_time_is_priced(self) -> None:
         # A rate can begin or end only at a month's start, or at a season's edge.
         days = {month * 100 + 1 for month in range(1, 13)}
-        for first, last in (season_days(season) for rate in self.energy for season in rate.dates):
+        for first, last in (periods.season_days(s) for rate in self.energy for s in rate.dates):
             days |= {month_day(first), month_day(last + timedelta(days=1))}
-        axes = np.meshgrid(sorted(days), range(7), range(0, DAY_MINUTES, 15), indexing="ij")
+        axes = np.meshgrid(sorted(days), range(7), range(0, periods.DAY_MINUTES, 15), indexing="ij")
         times = LocalTimes(*(axis.ravel() for axis in axes))
         priced = np.zeros(len(times.minute), np.bool_)
         for rate in self.energy:
@@ -149,9 +142,8 @@ class Tariff(FrozenModel):
 
     def __hash__(self) -> int:
         """Hash only a few fields, since every use of a site's calendar looks its tariff up."""
-        return hash(
-            (self.currency, self.energy[0].price_per_kwh, len(self.energy), self.read_dates[:1])
-        )
+        first_price = self.energy[0].price_per_kwh
+        return hash((self.currency, first_price, len(self.energy), self.read_dates[:1]))
 
     def round_money(self, amount: Decimal) -> Decimal:
         """Round an amount half up, to the currency's digits."""

@@ -30,12 +30,12 @@ class Broker:
         counts = {"journal": 1, "meter": 1, "checkpoints": 3}
         return counts[topic] * self._partitions if topic in counts else 1
 
-    def append(self, shard, key, value):
-        entry = LogRecord(len(self.entries[shard]), key, value)
-        self.entries[shard].append(entry)
-        self.times_s[shard].append(self.time_s())
+    def append(self, partition, key, value):
+        entry = LogRecord(len(self.entries[partition]), key, value)
+        self.entries[partition].append(entry)
+        self.times_s[partition].append(self.time_s())
         for watcher in self.watchers:
-            watcher(shard, entry)
+            watcher(partition, entry)
         return entry.offset
 
     async def delay(self):
@@ -59,11 +59,11 @@ class Connection:
     def kill(self):
         """Some of what was on its way still arrives."""
         self.running.clear()
-        for shard, queue in self._queues.items():
-            self._senders[shard].cancel()
+        for partition, queue in self._queues.items():
+            self._senders[partition].cancel()
             for key, value, _ in list(queue)[: self._broker.rng.randint(0, len(queue))]:
-                if shard not in self._failed:
-                    self._broker.append(shard, key, value)
+                if partition not in self._failed:
+                    self._broker.append(partition, key, value)
 
     async def turn(self):
         await self._broker.delay()
@@ -71,59 +71,59 @@ class Connection:
 
     async def send(self, topic, key, value, partition=None):
         await self.running.wait()
-        shard = Partition(
+        partition = Partition(
             topic, zlib.crc32(key) % self.partitions(topic) if partition is None else partition
         )
         stored = asyncio.get_running_loop().create_future()
-        self._queues[shard].append((key, value, stored))
-        if len(self._queues[shard]) == 1:
-            self._senders[shard] = asyncio.create_task(self._drain(shard))
+        self._queues[partition].append((key, value, stored))
+        if len(self._queues[partition]) == 1:
+            self._senders[partition] = asyncio.create_task(self._drain(partition))
         return asyncio.shield(stored)
 
-    async def _drain(self, shard):
-        queue, rng = self._queues[shard], self._broker.rng
+    async def _drain(self, partition):
+        queue, rng = self._queues[partition], self._broker.rng
         while queue:
             await self.turn()
             for _ in range(rng.randint(1, len(queue))):
                 key, value, stored = queue.popleft()
                 fails, self.fails_next_send = self.fails_next_send, False
-                if shard not in self._failed and not (fails and rng.random() < 0.5):
-                    offset = self._broker.append(shard, key, value)
-                if fails or shard in self._failed:
-                    self._failed.add(shard)
+                if partition not in self._failed and not (fails and rng.random() < 0.5):
+                    offset = self._broker.append(partition, key, value)
+                if fails or partition in self._failed:
+                    self._failed.add(partition)
                     stored.set_exception(SendFailed())
                 else:
                     stored.set_result(offset)
 
-    async def start_offset(self, shard):
+    async def start_offset(self, partition):
         await self.turn()
-        return self._broker.starts[shard]
+        return self._broker.starts[partition]
 
-    async def end_offsets(self, shards):
+    async def end_offsets(self, partitions):
         await self.turn()
-        return {shard: len(self._broker.entries[shard]) for shard in shards}
+        return {partition: len(self._broker.entries[partition]) for partition in partitions}
 
-    async def offset_at(self, shard, time_s):
+    async def offset_at(self, partition, time_s):
         await self.turn()
         later = (
-            at for at, stored_s in enumerate(self._broker.times_s[shard]) if stored_s >= time_s
+            at for at, stored_s in enumerate(self._broker.times_s[partition]) if stored_s >= time_s
         )
         return None if self._broker.trims_early else next(later, None)
 
-    async def read(self, shard, start, end):
+    async def read(self, partition, start, end):
         await self.turn()
-        if start < self._broker.starts[shard]:
-            raise DataLost(f"{shard} no longer has offset {start}")
+        if start < self._broker.starts[partition]:
+            raise DataLost(f"{partition} no longer has offset {start}")
         end = min(end, start + self._broker.rng.randint(1, 80))
-        return [entry for entry in self._broker.entries[shard][start:end] if entry], end
+        return [entry for entry in self._broker.entries[partition][start:end] if entry], end
 
-    async def delete_before(self, shard, offset):
+    async def delete_before(self, partition, offset):
         await self.turn()
-        self._broker.starts[shard] = max(self._broker.starts[shard], offset)
+        self._broker.starts[partition] = max(self._broker.starts[partition], offset)
 
-    async def bookmark(self, shard):
+    async def bookmark(self, partition):
         await self.turn()
-        return self._broker.bookmarks.get(shard)
+        return self._broker.bookmarks.get(partition)
 
     async def set_bookmarks(self, offsets):
         await self.turn()

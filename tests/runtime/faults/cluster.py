@@ -44,17 +44,17 @@ class Process:
         await self.log.turn()
         return work()
 
-    def offer(self, shard, entries):
+    def offer(self, partition, entries):
         """As Faust delivers: mostly each new record, but it may drop one or go back."""
-        if shard in self.worker.assigned and self._rng.random() > 0.05:
+        if partition in self.worker.assigned and self._rng.random() > 0.05:
             for entry in entries[-5 if self._rng.random() < 0.05 else -1 :]:
-                self._inbox.put_nowait((shard, entry))
+                self._inbox.put_nowait((partition, entry))
 
     async def _deliver(self):
         while True:
-            shard, entry = await self._inbox.get()
+            partition, entry = await self._inbox.get()
             await self.log.running.wait()
-            await self.worker.deliver(shard, entry)
+            await self.worker.deliver(partition, entry)
 
     def kill(self):
         self.log.kill()
@@ -75,9 +75,9 @@ class Cluster:
         for service in SERVICES:
             self._start(service)
 
-    def _on_append(self, shard, _entry):
+    def _on_append(self, partition, _entry):
         for process in self.processes:
-            process.offer(shard, self.broker.entries[shard])
+            process.offer(partition, self.broker.entries[partition])
 
     def _start(self, service):
         process = Process(self, service, next(self._numbers))
@@ -99,8 +99,8 @@ class Cluster:
         self.rng.shuffle(members)
         for place, member in enumerate(members):
             topics = member.worker.topics
-            shards = [Partition(t, p) for t in topics for p in range(self.broker.partitions(t))]
-            member.worker.assign(shards[place :: len(members)])
+            partitions = [Partition(t, p) for t in topics for p in range(self.broker.partitions(t))]
+            member.worker.assign(partitions[place :: len(members)])
 
     async def _supervise(self, process):
         await asyncio.wait([process.task])

@@ -19,10 +19,10 @@ class Outside:
         self.newest_setpoints, self._ids = {}, itertools.count()
         broker.watchers.append(self._hear)
 
-    def _hear(self, shard, entry):
-        if shard.topic == "setpoints":
+    def _hear(self, partition, entry):
+        if partition.topic == "setpoints":
             self.newest_setpoints[entry.key] = entry.value
-        if shard.topic in OUTBOUND and entry.value:
+        if partition.topic in OUTBOUND and entry.value:
             event = events.decode_outbound(entry.value)
             self.heard.append(event)
             first = self.by_type[event.type].setdefault((event.site_id, event.id), event)

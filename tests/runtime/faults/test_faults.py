@@ -24,9 +24,9 @@ def changing_what_is_published(change):
     def plant(monkeypatch):
         send = PartitionLease._send
 
-        async def faulty(tenure):
-            tenure._follower.to_publish = change(tenure._follower)
-            await send(tenure)
+        async def faulty(lease):
+            lease._follower.to_publish = change(lease._follower)
+            await send(lease)
 
         monkeypatch.setattr(PartitionLease, "_send", faulty)
 

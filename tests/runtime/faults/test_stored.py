@@ -56,9 +56,10 @@ def test_a_stack_that_was_stopped_for_weeks_recovers_and_trims(chunk_bytes, monk
     broker = cluster.broker
     old = sum(time_s < START_S + DAY_S for time_s in broker.times_s[JOURNAL])
     assert broker.starts[JOURNAL] == old
-    for shard in (Partition("checkpoints", number) for number in range(3)):
+    for partition in (Partition("checkpoints", number) for number in range(3)):
         kept = {
-            entry.key.rsplit(b"/", 2)[0] for entry in broker.entries[shard][broker.starts[shard] :]
+            entry.key.rsplit(b"/", 2)[0]
+            for entry in broker.entries[partition][broker.starts[partition] :]
         }
         assert len(kept) == 1
 

@@ -43,9 +43,14 @@ def test_every_controller_gives_the_embedded_result_on_kafka(stack, monkeypatch)
     monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
     site = Site().changed(forecast={"training": {"most_days": 40, "tree_rounds": 10}})
     day = {"site": site, "first_day": DAYS[1], "last_day": DAYS[1]}
-    for name in CONTROLLERS.keys() - {"benchmark", "lookahead"}:
-        on_broker = replay("sample", controller=name, broker=stack.address, **day)
-        embedded = replay("sample", controller=name, **day)
+    names = sorted(CONTROLLERS.keys() - {"benchmark", "lookahead"})
+    # Side by side, since each spends most of its time waiting for the broker.
+    with ThreadPoolExecutor(len(names)) as pool:
+        runs = [
+            pool.submit(replay, "sample", controller=n, broker=stack.address, **day) for n in names
+        ]
+    for name, run in zip(names, runs, strict=True):
+        on_broker, embedded = run.result(), replay("sample", controller=name, **day)
         assert (on_broker.summary(), on_broker.sessions) == (embedded.summary(), embedded.sessions)
 
 
@@ -96,7 +101,7 @@ async def test_the_faust_driver_loads_and_its_fetch_wait_is_overridden(stack):
     class Idle:
         topics = ("journal",)
 
-        def assign(self, _shards):
+        def assign(self, _partitions):
             assigned.set()
 
     settings = KafkaSettings(broker=stack.address, topic_prefix=stack.prefix)

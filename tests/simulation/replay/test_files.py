@@ -11,7 +11,7 @@ from tests.support.live import ZONE
 from wattfare import InputError, Site
 from wattfare.clock import to_datetime
 from wattfare_services.api import replay
-from wattfare_services.io.output import write_csv
+from wattfare_services.io.output import csv_text
 from wattfare_services.io.sessions import download
 from wattfare_services.io.sessions.sample import generate_sample
 from wattfare_services.io.sites.reader import read_site
@@ -55,8 +55,7 @@ def test_a_faulty_site_file_is_explained(text, cause, tmp_path):
 
 
 def test_text_in_a_csv_cell_cannot_become_a_formula(tmp_path):
-    write_csv(tmp_path / "t.csv", ["a", "b", "c"], [["=1+1", "-x", -1.5]])
-    assert (tmp_path / "t.csv").read_text() == "a,b,c\n'=1+1,'-x,-1.5\n"
+    assert csv_text(["a", "b", "c"], [["=1+1", "-x", -1.5]]) == "a,b,c\n'=1+1,'-x,-1.5\n"
 
 
 @pytest.fixture

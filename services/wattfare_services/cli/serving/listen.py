@@ -27,14 +27,14 @@ def new_app(health_problem: Callable[[], str | None], *, has_api: bool) -> FastA
     app = FastAPI(
         title="wattfare",
         version=version("wattfare"),
-        description=(
-            "Post what happens at the chargers, and fetch their setpoints. Any request may be "
-            "sent again."
-        ),
+        description="Post what happens at the chargers, and fetch their setpoints. "
+        "Any request may be sent again.",
         docs_url=None,
         redoc_url=None,
         openapi_url="/openapi.json" if has_api else None,
     )
+
+    app.state.health_problem = health_problem
 
     @app.get("/healthz", include_in_schema=False)
     async def health() -> PlainTextResponse:
@@ -52,20 +52,17 @@ def bind(settings: ServerSettings, usual_port: int) -> socket.socket:
     port = usual_port if settings.port is None else settings.port
     if settings.tls_cert is not None:
         try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(
-                settings.tls_cert, settings.tls_key, ""
-            )
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(settings.tls_cert, settings.tls_key, "")
         except OSError as error:
-            raise InputError(
-                f"cannot load {settings.tls_cert} and its key: {error.strerror}. Give PEM files."
-            ) from None
+            problem = f"cannot load {settings.tls_cert} and its key: {error.strerror}"
+            raise InputError(f"{problem}. Give PEM files.") from None
     try:
         family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         bound = socket.create_server((settings.host, port), family=family, backlog=2048)
     except OSError as error:
-        raise InputError(
-            f"cannot listen on {settings.host}:{port}: {error.strerror}. Change --host or --port."
-        ) from None
+        problem = f"cannot listen on {settings.host}:{port}: {error.strerror}"
+        raise InputError(f"{problem}. Change --host or --port.") from None
     # asyncio sets this only on sockets of its own, and without it each answer waits 40 ms.
     bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return bound
@@ -86,28 +83,26 @@ async def listen(
     settings: ServerSettings,
     bound: socket.socket,
     work: Iterable[Coroutine[Any, Any, None]],
-    prepare: Coroutine[Any, Any, None],
+    prepare: Coroutine[Any, Any, object],
 ) -> None:
     """Serve once `prepare` is done, until SIGTERM or SIGINT. Raises whatever ends any `work`."""
-    server = _Server(
-        uvicorn.Config(
-            app,
-            log_config=None,
-            access_log=False,
-            lifespan="off",
-            server_header=False,
-            proxy_headers=settings.proxy is not None,
-            forwarded_allow_ips=settings.proxy,
-            ssl_certfile=settings.tls_cert,
-            ssl_keyfile=settings.tls_key,
-            ws_max_size=MAX_MESSAGE_BYTES,
-            ws_per_message_deflate=False,
-            # Some chargers never answer a ping. One that is gone is found out by the failed send.
-            ws_ping_interval=30,
-            ws_ping_timeout=None,
-            limit_concurrency=5_000,
-            timeout_graceful_shutdown=2,
-        )
+    config = uvicorn.Config(
+        app,
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        server_header=False,
+        proxy_headers=settings.proxy is not None,
+        forwarded_allow_ips=settings.proxy,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+        ws_max_size=MAX_MESSAGE_BYTES,
+        ws_per_message_deflate=False,
+        # Some chargers never answer a ping. One that is gone is found out by the failed send.
+        ws_ping_interval=30,
+        ws_ping_timeout=None,
+        limit_concurrency=5_000,
+        timeout_graceful_shutdown=2,
     )
 
     async def serve() -> None:
@@ -117,7 +112,7 @@ async def listen(
         print(f"wattfare is at {url}", flush=True)
         if not (settings.is_local or settings.tls_cert or settings.proxy):
             logger.warning("passwords cross the network in the clear; give --tls-cert or --proxy")
-        await server.serve([bound])
+        await _Server(config).serve([bound])
 
     tasks = [asyncio.create_task(each) for each in (serve(), *work)]
     try:

@@ -3,8 +3,7 @@
 import contextlib
 import math
 import tempfile
-import uuid
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +14,15 @@ from wattfare.control.controllers import find_controller
 from wattfare_schemas.inbound import SiteConfigured
 from wattfare_services.cli.serving.listen import bind, listen, new_app
 from wattfare_services.cli.serving.settings import ServerSettings
+from wattfare_services.cli.terminal import note
 from wattfare_services.client.local_store import LocalStore
 from wattfare_services.client.site_view import SiteView
-from wattfare_services.client.times import now
+from wattfare_services.client.times import new_header
 from wattfare_services.client.view_reader import follow_topics
 from wattfare_services.connectors.webhook import Webhook
+from wattfare_services.gateway.core.installed_limits import InstalledLimits
 from wattfare_services.gateway.core.server import Gateway
+from wattfare_services.gateway.core.station import GatewayContext
 from wattfare_services.gateway.core.transactions import TransactionStore
 from wattfare_services.gateway.ocpp16.adapter import Ocpp16Adapter
 from wattfare_services.io.sites.reader import read_site
@@ -47,13 +49,8 @@ Work = list[Coroutine[Any, Any, None]]
 
 
 def _add_web(
-    app: FastAPI,
-    settings: ServerSettings,
-    bus: Bus,
-    view: SiteView,
-    folder: Path,
-    health_problem: Callable[[], str | None],
-) -> tuple[WebContext, Work]:
+    app: FastAPI, settings: ServerSettings, bus: Bus, view: SiteView, folder: Path
+) -> Work:
     password, token, hook = (
         None if secret is None else secret.get_secret_value()
         for secret in (settings.operator_password, settings.api_token, settings.webhook_url)
@@ -62,17 +59,17 @@ def _add_web(
     store = LocalStore(folder, "web")
     auth = Authenticator(password, token, is_open)
     claims = SessionClaims(store, view)
-    context = WebContext(bus, view, auth, claims, settings.public_url, health_problem)
-    add_pages(app, context)
-    return context, [] if hook is None else [Webhook(hook, view, store).run()]
+    add_pages(
+        app, WebContext(bus, view, auth, claims, settings.public_url, app.state.health_problem)
+    )
+    return [] if hook is None else [Webhook(hook, view, store).run()]
 
 
 def _add_gateway(
     app: FastAPI, settings: ServerSettings, bus: Bus, view: SiteView, folder: Path
 ) -> Work:
-    gateway = Gateway(
-        bus, view, TransactionStore(folder), _ADAPTERS, settings.access, is_local=settings.is_local
-    )
+    context = GatewayContext(bus, view, TransactionStore(folder), InstalledLimits(view))
+    gateway = Gateway(context, _ADAPTERS, settings.access, is_local=settings.is_local)
     app.router.add_websocket_route("/ocpp/{station_id:path}", gateway.accept)
     return [gateway.run()]
 
@@ -89,21 +86,19 @@ async def _open_site(bus: Bus, view: SiteView, given: Site | None) -> None:
                 f"the data folder holds the site {view.site_id!r}; give that id, or another --data"
             )
     site = given or _PAPER_SITE
-    event = SiteConfigured(id=uuid.uuid4().hex, site_id=site.id, timestamp=now(), site=site)
+    event = SiteConfigured(**new_header(site.id), site=site)
     before = view.peak
     await bus.publish([event])
-    await view.until(
-        lambda: (
-            view.refusals.get(event.id)
-            or (view.is_ready and view.peak not in (None, before) and view.plan)
-        ),
-        _STARTS_WITHIN_S,
-    )
+
+    def has_started() -> object:
+        return view.is_ready and view.peak not in (None, before) and view.plan
+
+    await view.until(lambda: event.id in view.refusals or has_started(), _STARTS_WITHIN_S)
     if (letter := view.refusals.get(event.id)) is not None:
         raise InputError(f"the site file was refused: {letter.reason}")
 
 
-async def serve(settings: ServerSettings, note: Callable[[str], None]) -> None:
+async def serve(settings: ServerSettings) -> None:
     """Run every service in this process, on SQLite."""
     settings = settings.with_credentials()
     warnings = list[str]()
@@ -111,8 +106,7 @@ async def serve(settings: ServerSettings, note: Callable[[str], None]) -> None:
     site = None if settings.site is None else read_site(settings.site, warnings)
     if site is not None:
         find_controller(site.control.controller)
-    for warning in warnings:
-        note(warning)
+    note(*warnings)
     with contextlib.ExitStack() as stack:
         bound = stack.enter_context(bind(settings, CLIENTS["web"]))
         folder = settings.data or _USUAL_DATA
@@ -125,18 +119,13 @@ async def serve(settings: ServerSettings, note: Callable[[str], None]) -> None:
         services = LocalServices(store, CONTROLLERS)
         view = SiteView()
         app = new_app(services.health_problem, has_api=True)
-        context, work = _add_web(app, settings, bus, view, folder, services.health_problem)
+        work = _add_web(app, settings, bus, view, folder)
         work += _add_gateway(app, settings, bus, view, folder)
         if settings.demo:
-            context.demo = demo = Demo(bus, view)
+            app.state.web.demo = demo = Demo(bus, view)
             work.append(demo.run())
-        await listen(
-            app,
-            settings,
-            bound,
-            [services.run(), follow_topics(bus, view), *work],
-            _open_site(bus, view, site),
-        )
+        work += [services.run(), follow_topics(bus, view)]
+        await listen(app, settings, bound, work, _open_site(bus, view, site))
 
 
 async def run_client(name: str, settings: ServerSettings) -> None:
@@ -151,20 +140,10 @@ async def run_client(name: str, settings: ServerSettings) -> None:
         async with KafkaBus.open(settings, settings.broker_wait_s or math.inf) as bus:
             view = SiteView()
             app = new_app(lambda: None, has_api=name == "web")
-            if name == "web":
-                _, work = _add_web(app, settings, bus, view, folder, lambda: None)
-            else:
-                work = _add_gateway(app, settings, bus, view, folder)
+            work = (_add_web if name == "web" else _add_gateway)(app, settings, bus, view, folder)
 
-            async def caught_up() -> None:
-                await view.until(
-                    lambda: view.knows_sites and (view.site_id is None or view.is_ready), None
-                )
+            def has_caught_up() -> bool:
+                return view.knows_sites and (view.site_id is None or view.is_ready)
 
-            await listen(
-                app,
-                settings,
-                bound,
-                [follow_topics(bus, view, settings.site_id), *work],
-                caught_up(),
-            )
+            work.append(follow_topics(bus, view, settings.site_id))
+            await listen(app, settings, bound, work, view.until(has_caught_up, None))

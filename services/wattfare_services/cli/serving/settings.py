@@ -13,6 +13,8 @@ from wattfare_services.client.security import is_loopback, parse_host
 from wattfare_services.io.access_file import MIN_SECRET_CHARS
 from wattfare_services.runtime.settings import ProcessSettings, read_settings
 
+_SECRET_BYTES = {"operator_password": 12, "api_token": 32}
+
 
 class ServerSettings(ProcessSettings):
     """The settings of `wattfare serve`, the web service and the gateway."""
@@ -64,18 +66,12 @@ class ServerSettings(ProcessSettings):
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.touch(0o600, exist_ok=False)
-                made = {
-                    "operator_password": secrets.token_urlsafe(12),
-                    "api_token": secrets.token_urlsafe(32),
-                }
+                made = {name: secrets.token_urlsafe(size) for name, size in _SECRET_BYTES.items()}
                 path.write_text(tomlkit.dumps({"version": 1, **made}))
             kept = tomllib.loads(path.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot use the credentials file {path}: {error}") from None
-        given = {
-            name: getattr(self, name) or kept.get(name)
-            for name in ("operator_password", "api_token")
-        }
+        given = {name: getattr(self, name) or kept.get(name) for name in _SECRET_BYTES}
         return read_settings(ServerSettings, **dict(self) | given)
 
     def check_web_is_guarded(self) -> None:

@@ -6,12 +6,7 @@ from collections.abc import Collection
 
 from starlette.websockets import WebSocket
 
-from wattfare_services.client.security import (
-    is_from_this_machine,
-    is_loopback,
-    is_same_secret,
-    parse_host,
-)
+from wattfare_services.client import security
 from wattfare_services.io.access_file import Access, Station
 
 
@@ -39,8 +34,8 @@ def is_authenticated(socket: WebSocket, station: Station, *, is_local: bool) -> 
     """Whether a connection has the station's password, or is local and needs none."""
     if station.password is None:
         origin = socket.headers.get("origin", "file://")
-        is_own_page = origin == "file://" or is_loopback(parse_host(origin))
-        return is_local and is_from_this_machine(socket) and is_own_page
+        is_own_page = origin == "file://" or security.is_loopback(security.parse_host(origin))
+        return is_local and security.is_from_this_machine(socket) and is_own_page
     scheme, _, encoded = socket.headers.get("authorization", "").partition(" ")
     try:
         given = base64.b64decode(encoded) if scheme.lower() == "basic" else b""
@@ -51,4 +46,4 @@ def is_authenticated(socket: WebSocket, station: Station, *, is_local: bool) -> 
     # OCPP's own key is hexadecimal, and some stations send the bytes that it stands for.
     if re.fullmatch(r"([0-9A-Fa-f]{2}){16,20}", password):
         forms.append(bytes.fromhex(password))
-    return any(is_same_secret(given, f"{station.id}:".encode() + form) for form in forms)
+    return any(security.is_same_secret(given, f"{station.id}:".encode() + form) for form in forms)

@@ -118,9 +118,8 @@ class ConnectorSync:
         kw_per_a = charger.kw_per_a(site.volts or _USUAL_VOLTS)
         phases = 3 if len(charger.phases) == 3 else 1
         is_shared = bool(site.wiring.weights_of(key).any())
-        return profiles.Connector(
-            self.number, kw_per_a, phases, is_shared, self.connection.behind_s or 0
-        )
+        behind_s = self.connection.behind_s or 0
+        return profiles.Connector(self.number, kw_per_a, phases, is_shared, behind_s)
 
     def _needs_fallback(self, setpoint: Setpoint) -> bool:
         is_due = time.time() >= (self.fallback_due_s or math.inf)
@@ -139,9 +138,8 @@ class ConnectorSync:
                     if not self.connection.about.profiles:
                         # No schedule has been accepted yet, so this is the best guess for one.
                         own = self.formats.schedule
-                        self.formats.schedule = each._replace(
-                            max_periods=own.max_periods, purpose=own.purpose
-                        )
+                        guess = each._replace(max_periods=own.max_periods, purpose=own.purpose)
+                        self.formats.schedule = guess
                     break
         self.fallback_kw = setpoint.fallback_kw
         self.fallback_behind_s = connector.behind_s
@@ -216,9 +214,8 @@ class ConnectorSync:
             self.formats.schedule = each
             self.formats.fallback = each if each.is_lasting else self.formats.fallback
             self.connection.learn(profiles=self.adapter.describe(each))
-            self.connection.context.installed_limits.put(
-                setpoint.charger_id, transaction.session_id, wanted
-            )
+            limits = self.connection.context.installed_limits
+            limits.put(setpoint.charger_id, transaction.session_id, wanted)
             # After a rejection, even the same setpoint's success is news.
             await (self._report if self.retry_s else self._report_once)(setpoint, is_applied=True)
             self.retry_s = 0.0

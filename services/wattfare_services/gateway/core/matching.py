@@ -70,9 +70,8 @@ class TransactionMatcher:
                 timestamp = None
         number = self._store.next_id(self._station)
         started_s = (timestamp or now()).timestamp()
-        new = Transaction(
-            number, connector, f"ocpp-{number}", started_s, start_wh, tag, not timestamp
-        )
+        session_id = f"ocpp-{number}"
+        new = Transaction(number, connector, session_id, started_s, start_wh, tag, not timestamp)
         return self._store.add(self._station, new, key)
 
     def find_by_id(self, number: int, register_wh: float | None) -> Transaction | None:
@@ -100,20 +99,13 @@ class TransactionMatcher:
             if (each := self._store.newest_on(self._station, connector)) is None:
                 continue
             last = self._store.last_reading(each)
-            is_later = (
-                each.has_wrong_clock
-                or not report.timestamp
-                or each.started_s <= report.timestamp.timestamp()
-            )
-            fits_register = (each.start_wh or 0) <= stop_wh and each.stop_wh in (
-                None,
-                0,
-                report.register_wh,
-            )
-            if (number <= 0 or number == last.number) and is_later and fits_register:
-                fitting.append(
-                    (each.tag != report.tag.upper(), abs(stop_wh - last.register_wh), each)
-                )
+            is_later = not report.timestamp or each.started_s <= report.timestamp.timestamp()
+            fits_time = is_later or each.has_wrong_clock
+            is_open = each.stop_wh in (None, 0, report.register_wh)
+            fits_register = is_open and (each.start_wh or 0) <= stop_wh
+            if (number <= 0 or number == last.number) and fits_time and fits_register:
+                is_other_card = each.tag != report.tag.upper()
+                fitting.append((is_other_card, abs(stop_wh - last.register_wh), each))
         return min(fitting, key=lambda found: found[:2])[2] if fitting else None
 
     def date_samples(
@@ -166,11 +158,9 @@ class TransactionMatcher:
         stored = self._store.find(self._station, transaction.id) or transaction
         is_wrong = stored.has_wrong_clock and stored.session_id == transaction.session_id
         at, _, stop_wh, _ = report
-        if (
-            at is None
-            or not self._fits(transaction, at, stop_wh or 0)
-            or (at.timestamp() == transaction.started_s and stop_wh != transaction.start_wh)
-        ):
+        took_no_time = at is not None and at.timestamp() == transaction.started_s
+        stood_still = took_no_time and stop_wh != transaction.start_wh
+        if at is None or stood_still or not self._fits(transaction, at, stop_wh or 0):
             at = now()
             is_wrong = True
         since_s = (transaction.started_s or at.timestamp()) - DAY_S

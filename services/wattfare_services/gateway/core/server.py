@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
@@ -12,16 +13,14 @@ from wattfare.errors import InputError
 from wattfare.fields import Option
 from wattfare_schemas import inbound, outbound
 from wattfare_services.client.rate_limit import RateLimit, client_key
-from wattfare_services.client.site_view import NoSite, SiteView
+from wattfare_services.client.site_view import NoSite
 from wattfare_services.gateway.core.admission import find_station, is_authenticated
-from wattfare_services.gateway.core.installed_limits import InstalledLimits
 from wattfare_services.gateway.core.protocol import Adapter
 from wattfare_services.gateway.core.sessions import SessionReporter
 from wattfare_services.gateway.core.station import GatewayContext, StationConnection
 from wattfare_services.gateway.core.station_sync import StationSync
-from wattfare_services.gateway.core.transactions import TransactionStore
 from wattfare_services.io.access_file import Access, Station, read_access
-from wattfare_services.runtime.bus import Bus, NotStored
+from wattfare_services.runtime.bus import NotStored
 
 logger = logging.getLogger(__name__)
 
@@ -42,9 +41,7 @@ class Gateway:
 
     def __init__(
         self,
-        bus: Bus,
-        view: SiteView,
-        transactions: TransactionStore,
+        context: GatewayContext,
         adapters: Mapping[str, AdapterFactory],
         access_file: Path | None,
         *,
@@ -54,15 +51,15 @@ class Gateway:
         self._file = access_file
         self._file_ns = self._modified_ns()
         self._is_local = is_local
-        access = Access() if access_file is None else read_access(access_file)
-        self._context = GatewayContext(bus, view, transactions, access, InstalledLimits(view))
+        self._context = context
+        context.access = Access() if access_file is None else read_access(access_file)
         self._connections: dict[str, StationConnection] = {}
         self._by_charger: dict[str, StationConnection] = {}
         self._unreported: set[str] = set()
         self._choices: set[tuple[str, Option | None]] = set()
         self._failures = RateLimit(0.1, 10)
         self._attempts = RateLimit(50, 2_000)
-        view.listeners.append(self._wake_stations)
+        context.view.listeners.append(self._wake_stations)
 
     def _wake_stations(self, event: object) -> None:
         """Wake the stations that have a new setpoint, a driver's new choice, or new settings."""
@@ -98,11 +95,7 @@ class Gateway:
             return f"it offers none of the protocols {', '.join(self._adapters)}"
         if not is_authenticated(socket, station, is_local=self._is_local):
             self._failures.take(client + station_id[:200])
-            return (
-                "its password is wrong"
-                if station.password
-                else "the access file gives it no password"
-            )
+            return "its password is wrong" if station.password else "it has no listed password"
         return station
 
     async def accept(self, socket: WebSocket) -> None:
@@ -138,11 +131,8 @@ class Gateway:
         self._unreported = set()
         try:
             known = gone & view.site.ratings_kw.keys() if gone else ()
-            events = [
-                inbound.ChargerStatus(**view.header(), charger_id=k, status="offline")
-                for k in known
-            ]
-            await self._context.bus.publish(events)
+            offline = partial(inbound.ChargerStatus, status="offline")
+            await self._context.bus.publish([offline(**view.header(), charger_id=k) for k in known])
         except (NotStored, NoSite):
             self._unreported |= gone
 

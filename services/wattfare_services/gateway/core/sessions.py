@@ -6,11 +6,8 @@ from typing import Any, Literal
 
 from wattfare_schemas import inbound
 from wattfare_services.client.times import next_at, now
-from wattfare_services.gateway.core.matching import (
-    MeterSample,
-    TransactionMatcher,
-    TransactionReport,
-)
+from wattfare_services.gateway.core import matching
+from wattfare_services.gateway.core.matching import MeterSample, TransactionReport
 from wattfare_services.gateway.core.station import OWN_TAG, StationConnection
 from wattfare_services.gateway.core.transactions import Transaction
 from wattfare_services.io.access_file import Card, Verdict
@@ -30,7 +27,7 @@ class SessionReporter:
         self._connection = connection
         self._context = connection.context
         self._station = connection.station
-        self._matcher = TransactionMatcher(connection)
+        self._matcher = matching.TransactionMatcher(connection)
 
     def authorize(self, tag: str, connectors: list[int]) -> Verdict:
         """Decide whether a card may charge on any of some connectors."""
@@ -84,23 +81,20 @@ class SessionReporter:
         self._connection.available_since_s.pop(connector, None)
         at = datetime.fromtimestamp(transaction.started_s, UTC)
         card = self._context.access.card(report.tag)
+        tag = None if report.tag == OWN_TAG else report.tag
         usual = card if card and not card.blocked else None
         arrival = inbound.Arrival(
             **self._fields(transaction, at),
             energy_wh=usual.energy_kwh * 1000 if usual and usual.energy_kwh else None,
             departure_at=usual and self._usual_departure(usual, at),
             register_wh=report.register_wh,
-            driver_id=(card and card.driver)
-            or (report.tag if report.tag != OWN_TAG else "")
-            or None,
+            driver_id=(card and card.driver) or tag or None,
             reference=str(transaction.id),
         )
         events: list[inbound.Inbound] = [arrival]
         if usual and usual.choice:
             header = self._context.view.header(at)
-            events.append(
-                inbound.Choice(**header, session_id=arrival.session_id, choice=usual.choice)
-            )
+            events += [inbound.Choice(**header, session_id=arrival.session_id, choice=usual.choice)]
         await self._context.bus.publish(events)
         return transaction
 
@@ -124,13 +118,11 @@ class SessionReporter:
             transaction = self._connection.open_transaction(connector)
         if transaction is None and number > 0:
             # It began before the station was pointed here, and is billed from this reading on.
-            adopted = self._matcher.adopt(
-                number, connector, min(samples, key=lambda s: s.register_wh)
-            )
+            first = min(samples, key=lambda each: each.register_wh)
+            adopted = self._matcher.adopt(number, connector, first)
             fields = self._fields(adopted, datetime.fromtimestamp(adopted.started_s, UTC))
-            await self._context.bus.publish(
-                [inbound.Arrival(**fields, register_wh=adopted.start_wh)]
-            )
+            arrival = inbound.Arrival(**fields, register_wh=adopted.start_wh)
+            await self._context.bus.publish([arrival])
             transaction = self._context.transactions.add(self._station.id, adopted)
         if transaction is not None:
             if number:
@@ -144,24 +136,21 @@ class SessionReporter:
         if report.register_wh is None and samples:
             report = report._replace(register_wh=max(each.register_wh for each in samples))
         stop_wh = report.register_wh
-        transaction = self._matcher.find_by_id(number, stop_wh) or self._matcher.guess_stopped(
-            number, report
-        )
+        known = self._matcher.find_by_id(number, stop_wh)
+        transaction = known or self._matcher.guess_stopped(number, report)
         if transaction is None:
             connectors = self._connection.connectors
             idle = [each for each in connectors if self._connection.open_transaction(each) is None]
             last = MeterSample(report.timestamp, stop_wh or 0)
-            adopted = self._matcher.adopt(
-                number, (idle or connectors or [1])[0], last, report.timestamp_text
-            )
+            connector = (idle or connectors or [1])[0]
+            adopted = self._matcher.adopt(number, connector, last, report.timestamp_text)
             transaction = adopted._replace(started_s=0, start_wh=None)
             # With readings it would be taken for the connector's newest, and end the one that runs.
             samples = samples if idle else []
         readings = self._readings(transaction, number, samples)
         at, since = self._matcher.date_stop(transaction, report)
-        departure = inbound.Departure(
-            **self._fields(transaction, at), register_wh=stop_wh, drawn_since=since
-        )
+        fields = self._fields(transaction, at)
+        departure = inbound.Departure(**fields, register_wh=stop_wh, drawn_since=since)
         await self._context.bus.publish([*readings, departure])
         self._context.transactions.stop(self._station.id, transaction, stop_wh or 0.0)
         if not transaction.started_s:
@@ -177,7 +166,5 @@ class SessionReporter:
         self, transaction: Transaction, number: int, samples: list[MeterSample]
     ) -> list[inbound.Inbound]:
         dated = self._matcher.date_samples(transaction, number, samples)
-        return [
-            inbound.MeterReading(**self._fields(transaction, at), register_wh=wh)
-            for at, wh in dated
-        ]
+        fields = (self._fields(transaction, at) | {"register_wh": wh} for at, wh in dated)
+        return [inbound.MeterReading(**each) for each in fields]

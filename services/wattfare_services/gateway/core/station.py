@@ -35,8 +35,8 @@ class GatewayContext:
     bus: Bus
     view: SiteView
     transactions: TransactionStore
-    access: Access
     installed_limits: InstalledLimits
+    access: Access = field(default_factory=Access)
 
 
 @dataclass(slots=True)

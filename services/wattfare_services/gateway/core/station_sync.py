@@ -93,21 +93,16 @@ class StationSync:
     async def _update_connectors(self) -> list[float | None]:
         """Bring every connector up to date, and return the times at which to look again."""
         connection = self._connection
-        if connection.behind_s is None and not (
-            self._formats.schedule.relative or self._is_clock_wrong
-        ):
+        has_tried_relative = self._formats.schedule.relative or self._is_clock_wrong
+        if connection.behind_s is None and not has_tried_relative:
             # An absolute profile means nothing to it. If it takes no other, it gets those again.
             self._is_clock_wrong = True
             self._start_afresh(self._formats.schedule._replace(relative=True))
         dues_s = []
         for number in connection.connectors:
-            if number not in self._connectors:
-                self._connectors[number] = ConnectorSync(
-                    connection, self._adapter, self._formats, number
-                )
-            dues_s += [
-                await self._connectors[number].update(),
-                self._connectors[number].fallback_due_s,
-            ]
+            if (connector := self._connectors.get(number)) is None:
+                connector = ConnectorSync(connection, self._adapter, self._formats, number)
+                self._connectors[number] = connector
+            dues_s += [await connector.update(), connector.fallback_due_s]
         # Settings can wait and limits cannot, so only one is sent in each round.
         return [time.time()] if await self._adapter.configure_metering() else dues_s

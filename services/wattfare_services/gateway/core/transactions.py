@@ -42,9 +42,8 @@ class TransactionStore:
         self.last_readings: dict[str, LastReading] = {}
 
     def _one(self, condition: str, *values: object) -> Transaction | None:
-        rows = self.store.query(
-            f"{_COLUMNS} FROM transactions WHERE {condition} ORDER BY rowid DESC LIMIT 1", *values
-        )
+        sql = f"{_COLUMNS} FROM transactions WHERE {condition} ORDER BY rowid DESC LIMIT 1"
+        rows = self.store.query(sql, *values)
         return Transaction(*rows[0]) if rows else None
 
     def find(self, station: str, transaction_id: int) -> Transaction | None:
@@ -68,9 +67,8 @@ class TransactionStore:
         """Give out a new transaction id, and forget the station's old transactions."""
         sql = "DELETE FROM transactions WHERE station = ? AND stored_s < ?"
         self.store.write(sql, station, time.time() - _KEPT_S)
-        ((highest,),) = self.store.query(
-            "SELECT max(id) FROM transactions WHERE start_key IS NOT NULL"
-        )
+        sql = "SELECT max(id) FROM transactions WHERE start_key IS NOT NULL"
+        ((highest,),) = self.store.query(sql)
         return max(int(highest or 0) + 1, int(time.time()) - _FIRST_ID_S)
 
     def add(self, station: str, new: Transaction, key: str | None = None) -> Transaction:
@@ -94,9 +92,8 @@ class TransactionStore:
 
     def is_controlled(self, station: str) -> bool:
         """Whether the station has been sent profiles that it may still have."""
-        return bool(
-            self.store.query("SELECT 1 FROM controlled_stations WHERE station = ?", station)
-        )
+        sql = "SELECT 1 FROM controlled_stations WHERE station = ?"
+        return bool(self.store.query(sql, station))
 
     def set_controlled(self, station: str, is_controlled: bool) -> None:
         """Note whether the station has profiles of ours."""

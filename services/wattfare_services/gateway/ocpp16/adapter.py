@@ -23,13 +23,8 @@ _METER_EVERY_S = 60
 _REGISTER = "Energy.Active.Import.Register"
 _INTERVAL = "MeterValueSampleInterval"
 _SAMPLED = "MeterValuesSampledData"
-_KEYS = [
-    "SupportedFeatureProfiles",
-    "ChargingScheduleAllowedChargingRateUnit",
-    "ChargingScheduleMaxPeriods",
-    _INTERVAL,
-    _SAMPLED,
-]
+_SCHEDULE_KEYS = ["ChargingScheduleAllowedChargingRateUnit", "ChargingScheduleMaxPeriods"]
+_KEYS = ["SupportedFeatureProfiles", *_SCHEDULE_KEYS, _INTERVAL, _SAMPLED]
 
 
 class Ocpp16Adapter(Adapter):

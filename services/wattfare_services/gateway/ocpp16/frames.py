@@ -76,9 +76,7 @@ class FrameChannel(ChargePoint):  # type: ignore[misc]
         self._is_free.clear()
         try:
             if payload and not isinstance(payload, dict):
-                await self.send(
-                    json.dumps([_ERROR, unique_id, "FormationViolation", "not an object", {}])
-                )
+                await self.send(json.dumps([_ERROR, unique_id, "FormationViolation", "", {}]))
             elif action in ACKNOWLEDGED:
                 await self.send(json.dumps([_RESULT, unique_id, {}]))
             elif action not in self.route_map:

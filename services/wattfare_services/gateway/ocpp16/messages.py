@@ -64,9 +64,8 @@ class Messages:
     @_handles("Authorize")
     async def _on_authorize(self, **fields: Any) -> call_result.Authorize:
         tag = values.text(fields.get("id_tag"))
-        return call_result.Authorize(
-            {"status": self._reporter.authorize(tag, self._connection.connectors)}
-        )
+        verdict = self._reporter.authorize(tag, self._connection.connectors)
+        return call_result.Authorize({"status": verdict})
 
     @_handles("StatusNotification")
     async def _on_status(self, **fields: Any) -> call_result.StatusNotification:
@@ -87,9 +86,8 @@ class Messages:
         if samples := self._samples(fields.get("meter_value")):
             number = values.whole(fields.get("transaction_id")) or 0
             is_main = values.whole(fields.get("connector_id")) == 0
-            await self._reporter.report_samples(
-                self._connector(fields), number, samples, is_main_meter=is_main
-            )
+            connector = self._connector(fields)
+            await self._reporter.report_samples(connector, number, samples, is_main_meter=is_main)
         return call_result.MeterValues()
 
     @_handles("StopTransaction")
@@ -114,6 +112,5 @@ class Messages:
         )
 
     def _samples(self, meter_values: Any) -> list[MeterSample]:
-        return values.samples(
-            meter_values, self._connection.zone, self._connection.station.meter_scale
-        )
+        scale = self._connection.station.meter_scale
+        return values.samples(meter_values, self._connection.zone, scale)

@@ -30,16 +30,14 @@ def whole(value: Any) -> int | None:
 def register_wh(value: Any, per_unit_wh: float = 1) -> float | None:
     """Read a meter's register in Wh, or return None if it is no possible one."""
     found = number(value)
-    return (
-        found * per_unit_wh if found is not None and 0 <= found * per_unit_wh <= _MAX_WH else None
-    )
+    if found is None or not 0 <= found * per_unit_wh <= _MAX_WH:
+        return None
+    return found * per_unit_wh
 
 
 def text(value: Any, max_bytes: int = 100) -> str:
     """Read a text, cut to a length and without the characters that cannot be printed."""
-    printable = (
-        "".join(c for c in str(value)[:max_bytes] if c.isprintable()) if value is not None else ""
-    )
+    printable = "".join(filter(str.isprintable, "" if value is None else str(value)[:max_bytes]))
     return printable.encode()[:max_bytes].decode(errors="ignore").strip()
 
 
@@ -54,9 +52,8 @@ def moment(value: Any, zone: tzinfo) -> datetime | None:
 
 def objects(value: Any) -> list[dict[str, Any]]:
     """Read a list of objects, or one object, and leave out whatever else is there."""
-    return [
-        each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)
-    ]
+    listed = value if isinstance(value, list) else [value]
+    return [each for each in listed if isinstance(each, dict)]
 
 
 def samples(meter_values: Any, zone: tzinfo, scale: int = 1) -> list[MeterSample]:
@@ -84,9 +81,8 @@ def _registers_wh(sampled_values: Any, scale: int) -> dict[str, dict[str, float]
             text(each.get(key)).lower()
             for key in ("measurand", "unit", "format", "location", "phase", "context")
         )
-        value_wh = register_wh(
-            each.get("value"), {"": scale, "wh": scale, "kwh": 1_000}.get(unit, math.nan)
-        )
+        per_unit_wh = {"": scale, "wh": scale, "kwh": 1_000}.get(unit, math.nan)
+        value_wh = register_wh(each.get("value"), per_unit_wh)
         is_register = measurand in ("", _REGISTER) and form != "signeddata"
         if is_register and value_wh is not None and re.fullmatch(r"(l[123](-n)?)?", phase):
             by_phase = found.setdefault(location or "outlet", {})

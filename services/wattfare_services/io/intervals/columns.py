@@ -131,11 +131,8 @@ def _ends_days(table: Table, at: int) -> bool:
 def _likely_values(table: Table, taken: Collection[int]) -> list[int]:
     """The columns of numbers, narrowed to those that name a unit, and then energy or power."""
     free = (at for at, name in enumerate(table.header) if name and at not in taken)
-    numeric = [
-        at
-        for at in free
-        if holds_numbers(table.values(at)) and not says(_NOT_LOAD, table.header[at])
-    ]
+    numeric = [at for at in free if holds_numbers(table.values(at))]
+    numeric = [at for at in numeric if not says(_NOT_LOAD, table.header[at])]
     for pattern in (_ANY_UNIT, f"{ENERGY}|{_POWER}"):
         numeric = [at for at in numeric if says(pattern, table.header[at])] or numeric
     return numeric

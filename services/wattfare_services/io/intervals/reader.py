@@ -14,13 +14,8 @@ from wattfare.clock import DAY_S, HOUR_S, STEP_S, to_datetime
 from wattfare.errors import InputError
 from wattfare.metering.load import EnergySpan, Load
 from wattfare.site.replay_settings import FileFormat
-from wattfare_services.io.intervals.columns import (
-    UNITS,
-    LoadColumnMeaning,
-    find_load_columns,
-    header_score,
-    unpivot,
-)
+from wattfare_services.io.intervals import columns
+from wattfare_services.io.intervals.columns import UNITS, LoadColumnMeaning
 from wattfare_services.io.sessions.quantities import unit_column
 from wattfare_services.io.tables import times
 from wattfare_services.io.tables.numbers import decimal_mark, to_number, unit_in_cell
@@ -56,19 +51,23 @@ class LoadRecord:
     start_s: int
     end_s: int
     gaps_s: int
-    sha256: str
+
     notes: tuple[str, ...]
+
+    def describe_gaps(self) -> str:
+        """The end of a sentence about the file's missing rows."""
+        return f"has no rows for {self.gaps_s / HOUR_S:,.4g} hours, which count as zero."
 
 
 def read_load(path: Path, timezone: str, form: LoadFormat) -> LoadRecord:
     """Read a file of interval data into quarter hours. Times with no offset are in `timezone`."""
-    table = read_table(path, form, partial(header_score, given=form.columns))
+    table = read_table(path, form, partial(columns.header_score, given=form.columns))
     if not table.sample:
         raise InputError(f"{path} holds no load: no row follows its header")
-    reader = _IntervalReader(unpivot(table), form)
+    reader = _IntervalReader(columns.unpivot(table), form)
     zone = ZoneInfo(timezone)
     notes = reader.notes
-    name = reader.name
+    is_read = f"{path.name}: {reader.name!r} is read as"
     side = reader.side
     rows = reader.rows(zone)
     unit = reader.unit()
@@ -78,17 +77,11 @@ def read_load(path: Path, timezone: str, form: LoadFormat) -> LoadRecord:
     if reader.is_register:
         rows = _rises(rows, path, zone)
         side = "start"
-        notes.append(
-            f"{path.name}: {name!r} is read as a meter's running count, in {shown}; see "
-            "--load-column value."
-        )
+        notes.append(f"{is_read} a meter's running count, in {shown}; see --load-column value.")
     elif not is_own or interval_s != STEP_S:
-        notes.append(
-            f"{path.name}: {name!r} is read as {shown} for each {interval_s / 60:g} minutes that "
-            f"{side} at its time; see --interval-minutes."
-        )
-    load, start_s, end_s, gaps_s = _spread(rows, interval_s, unit, side == "end", path)
-    return LoadRecord(load, start_s, end_s, gaps_s, table.sha256, tuple(notes))
+        each = f"each {interval_s / 60:g} minutes that {side} at its time"
+        notes.append(f"{is_read} {shown} for {each}; see --interval-minutes.")
+    return LoadRecord(*_spread(rows, interval_s, unit, side == "end", path), tuple(notes))
 
 
 class _IntervalReader:
@@ -97,7 +90,7 @@ class _IntervalReader:
     def __init__(self, table: Table, form: LoadFormat) -> None:
         self._table = table
         self._form = form
-        self._columns = find_load_columns(table, form.columns, form.unit)
+        self._columns = columns.find_load_columns(table, form.columns, form.unit)
         self._places, taken, self._faults = table.take(list(self._columns.values()))
         self._cells = dict(zip(self._columns, taken, strict=True))
         self.is_register = "register" in self._cells
@@ -114,9 +107,8 @@ class _IntervalReader:
         unit: str | None = self._form.unit or next(chain(written, named), None)
         if unit is None or (self.is_register and not unit.endswith("h")):
             units = "kwh or wh" if self.is_register else "kw or kwh"
-            raise InputError(
-                f"{self.name!r} names no unit; add one to the header, or give --load-unit {units}"
-            )
+            remedy = f"add one to the header, or give --load-unit {units}"
+            raise InputError(f"{self.name!r} names no unit; {remedy}")
         return unit
 
     def _times(self, side: LoadColumnMeaning) -> list[ParsedTime | None]:
@@ -142,9 +134,7 @@ class _IntervalReader:
             usual = ","
         elif says("commas|json", table.form) or ("tabs" in table.form and "." in first):
             usual = "."
-        mark = decimal_mark(
-            self._values, self.name, self._form.decimal, table.some_cells(), usual=usual
-        )
+        mark = decimal_mark(self._values, self.name, self._form.decimal, table, usual=usual)
         numbers = [to_number(cell, mark) for cell in self._values]
         if "fed_back" in self._cells:
             name = table.header[self._columns["fed_back"]]
@@ -181,10 +171,8 @@ class _IntervalReader:
             if time_s := _place_row(rows, shown_s, stamp.offset_s, zone, value, where):
                 rows[time_s] = value, _length_s(stamp, end, order)
         if left_out:
-            self.notes.append(
-                f"{len(left_out)} rows lack a time or a value, and are left out; first "
-                f"{left_out[0]}."
-            )
+            lack = f"{len(left_out)} rows lack a time or a value"
+            self.notes.append(f"{lack}, and are left out; first {left_out[0]}.")
         if not rows:
             raise InputError(f"no row of {table.name} has a time and a number in {self.name!r}")
         return rows

@@ -55,16 +55,12 @@ class Columns:
         rivals = [at for at in best if self.cells[at] != self.cells[best[0]]]
         if rivals and is_vital:
             one, other = (self.table.header[at] for at in (best[0], rivals[0]))
-            raise InputError(
-                f"both {one!r} and {other!r} could be the {meaning.replace('_', ' ')}; name one "
-                f"with --column {meaning}=NAME"
-            )
+            problem = f"both {one!r} and {other!r} could be the {meaning.replace('_', ' ')}"
+            raise InputError(f"{problem}; name one with --column {meaning}=NAME")
         self.found[meaning] = best[0]
 
     def infer(self, meaning: ColumnMeaning, at: int) -> None:
         """Give a meaning to a column for what it holds, with a note that says so."""
         self.found[meaning] = at
-        self.notes.append(
-            f"{self.table.header[at]!r} is taken for the {meaning.replace('_', ' ')}, by what it "
-            "holds; see --column."
-        )
+        taken = f"{self.table.header[at]!r} is taken for the {meaning.replace('_', ' ')}"
+        self.notes.append(f"{taken}, by what it holds; see --column.")

@@ -36,13 +36,10 @@ def slrpev_file() -> Path:
     import pooch
 
     cache = Path(os.environ.get("WATTFARE_CACHE_DIR") or platformdirs.user_cache_dir("wattfare"))
+    cache /= "slrpev"
     download = pooch.HTTPDownloader(timeout=_TIMEOUT_S)
     try:
-        return Path(
-            pooch.retrieve(
-                source, SLRPEV_SHA256, "rawdata.json", cache / "slrpev", downloader=download
-            )
-        )
+        return Path(pooch.retrieve(source, SLRPEV_SHA256, "rawdata.json", cache, None, download))
     except OSError as error:
         raise Unavailable(
             f"cannot download SlrpEV's sessions from {source} to {cache}: "

@@ -89,10 +89,8 @@ def find_columns(table: Table, given: Mapping[ColumnMeaning, str]) -> Columns:
 
 
 def _not_found(table: Table, meaning: ColumnMeaning, what: str) -> InputError:
-    return InputError(
-        f"no column of {table.name} was recognised as {what}; name one with "
-        f"--column {meaning}=NAME. It has {table.listed()}"
-    )
+    problem = f"no column of {table.name} was recognised as {what}"
+    return InputError(f"{problem}; name one with --column {meaning}=NAME. It has {table.listed()}")
 
 
 def _find_energies(columns: Columns) -> None:
@@ -135,9 +133,8 @@ def _find_labels(columns: Columns) -> None:
         for at in columns.free(pattern, END if meaning == "timezone" else _NOT_A_NAME):
             filled = len(columns.cells[at])
             distinct = len(set(columns.cells[at]))
-            if 2 * filled > len(columns.table.sample) and (
-                meaning != "session" or 2 * distinct > filled
-            ):
+            could_be_ids = meaning != "session" or 2 * distinct > filled
+            if 2 * filled > len(columns.table.sample) and could_be_ids:
                 is_top = "." not in header[at] and not header[at].startswith("_")
                 # A station may hold several chargers, so the finer name is the charger's.
                 fineness = distinct if meaning == "charger" else 0

@@ -6,14 +6,8 @@ from typing import Any
 
 from wattfare.errors import InputError
 from wattfare.site.replay_settings import ExportFormat
-from wattfare_services.io.tables.numbers import (
-    SECONDS,
-    WH_PER,
-    decimal_mark,
-    parse_duration_s,
-    to_number,
-    unit_in_cell,
-)
+from wattfare_services.io.tables import numbers
+from wattfare_services.io.tables.numbers import SECONDS, WH_PER, to_number
 from wattfare_services.io.tables.table import Table
 from wattfare_services.io.tables.words import UNIT, says
 
@@ -32,8 +26,8 @@ _DURATION_WORDS = {
 
 
 def _typical(cells: Sequence[Any], mark: str) -> float:
-    numbers = [n for cell in cells[:2_000] if (n := to_number(cell, mark))]
-    return statistics.median(numbers) if numbers else 0.0
+    values = [n for cell in cells[:2_000] if (n := to_number(cell, mark))]
+    return statistics.median(values) if values else 0.0
 
 
 def unit_column(table: Table) -> str:
@@ -56,7 +50,9 @@ def energies_wh(
     """
     hints = f"{name} {unit_column(table)}"
     named = next((each for each, word in _ENERGY_WORDS.items() if says(word, hints)), None)
-    written = next((each for each in map(unit_in_cell, cells[:200]) if each in WH_PER), None)
+    written = next(
+        (each for each in map(numbers.unit_in_cell, cells[:200]) if each in WH_PER), None
+    )
     unit = export.energy_unit or written or named
 
     def is_plausible(mark: str) -> bool:
@@ -64,16 +60,14 @@ def energies_wh(
         return less is not None or _TYPICAL_WH[0] / 4 <= typical_wh < _TYPICAL_WH[1] / 4
 
     usual = "." if "commas" in table.form or "JSON" in table.form else None
-    mark = decimal_mark(cells, name, export.decimal, table.some_cells(), is_plausible, usual)
-    numbers = [to_number(cell, mark) for cell in cells]
+    mark = numbers.decimal_mark(cells, name, export.decimal, table, is_plausible, usual)
+    values = [to_number(cell, mark) for cell in cells]
     if less is not None:
-        starts = (to_number(cell, mark) for cell in less)
-        numbers = [
-            None if a is None or b is None else a - b for a, b in zip(numbers, starts, strict=True)
-        ]
-    used = export.energy_unit or _check_unit(name, unit, _typical(numbers, "."))
+        pairs = zip(values, (to_number(cell, mark) for cell in less), strict=True)
+        values = [None if stop is None or start is None else stop - start for stop, start in pairs]
+    used = export.energy_unit or _check_unit(name, unit, _typical(values, "."))
     how = f"in {_UNIT_NAMES[used]}" + (", with a decimal comma" if mark == "," else "")
-    return _to_wh(numbers, used, cells if written else None), how, unit is None
+    return _to_wh(values, used, cells if written else None), how, unit is None
 
 
 def _check_unit(name: str, unit: str | None, typical: float) -> str:
@@ -92,19 +86,19 @@ def _check_unit(name: str, unit: str | None, typical: float) -> str:
 
 
 def _to_wh(
-    numbers: list[float | None], unit: str, with_units: Sequence[Any] | None
+    values: list[float | None], unit: str, with_units: Sequence[Any] | None
 ) -> list[float | None]:
-    scales = [WH_PER[unit]] * len(numbers)
+    scales = [WH_PER[unit]] * len(values)
     if with_units:
-        scales = [WH_PER.get(unit_in_cell(cell) or unit, 0) for cell in with_units]
-    return [None if n is None or not by else n * by for n, by in zip(numbers, scales, strict=True)]
+        scales = [WH_PER.get(numbers.unit_in_cell(cell) or unit, 0) for cell in with_units]
+    return [None if n is None or not by else n * by for n, by in zip(values, scales, strict=True)]
 
 
 def durations_s(
     table: Table, name: str, cells: Sequence[Any], export: ExportFormat, *, is_needed: bool
 ) -> tuple[list[float | None], str]:
     """Read a column of durations, and say how in words. One that is not needed may lack a unit."""
-    spans = [parse_duration_s(cell) for cell in cells[:200] if cell is not None]
+    spans = [numbers.parse_duration_s(cell) for cell in cells[:200] if cell is not None]
     if 2 * sum(each is not None for each in spans) >= len(spans):
         return _written_durations_s(name, cells, export)
     named = [each for each, word in _DURATION_WORDS.items() if says(word, name)]
@@ -117,9 +111,9 @@ def durations_s(
     def is_plausible(mark: str) -> bool:
         return 300 <= _typical(cells, mark) * SECONDS[unit] < 300_000
 
-    mark = decimal_mark(cells, name, export.decimal, table.some_cells(), is_plausible, ".")
-    numbers = (to_number(cell, mark) for cell in cells)
-    return [None if number is None else number * SECONDS[unit] for number in numbers], f"in {unit}"
+    mark = numbers.decimal_mark(cells, name, export.decimal, table, is_plausible, ".")
+    values = (to_number(cell, mark) for cell in cells)
+    return [None if value is None else value * SECONDS[unit] for value in values], f"in {unit}"
 
 
 def _written_durations_s(
@@ -127,5 +121,5 @@ def _written_durations_s(
 ) -> tuple[list[float | None], str]:
     if says(r"(?<!hh )(?<!h )\b(mm|min) (ss|sec)\b", name) or export.duration_unit == "min":
         cells = [f"0:{c}" if type(c) is str and c.count(":") == 1 else c for c in cells]
-        return list(map(parse_duration_s, cells)), "as minutes and seconds"
-    return list(map(parse_duration_s, cells)), "as hours and minutes"
+        return list(map(numbers.parse_duration_s, cells)), "as minutes and seconds"
+    return list(map(numbers.parse_duration_s, cells)), "as hours and minutes"

@@ -7,23 +7,19 @@ from datetime import tzinfo
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, get_args
 
 from wattfare.clock import HOUR_S, to_datetime
 from wattfare.errors import InputError
+from wattfare.fields import Service
 from wattfare.site.replay_settings import ColumnMeaning, ExportFormat
 from wattfare.site.settings import MAX_ENERGY_WH, Site
 from wattfare_services.garbage_collection import collecting_rarely
+from wattfare_services.io.sessions import stays
 from wattfare_services.io.sessions.meanings import find_columns, header_score, is_slrpev
 from wattfare_services.io.sessions.quantities import durations_s, energies_wh
 from wattfare_services.io.sessions.recording import RecordedSession, Recording
 from wattfare_services.io.sessions.stay_columns import ODD_STAY_S
-from wattfare_services.io.sessions.stays import (
-    row_zones,
-    stay_from_end,
-    stay_from_start,
-    zone_from_offsets,
-)
 from wattfare_services.io.tables import times
 from wattfare_services.io.tables.table import Table, read_table
 from wattfare_services.io.tables.time_columns import header_offset_s, parse_time_column
@@ -31,10 +27,7 @@ from wattfare_services.io.tables.times import ParsedTime, instant_s, wall_s
 from wattfare_services.io.tables.zones import zone_named
 
 _PAPER_SITE = "25"
-_CHOICES: dict[str, Literal["scheduled", "regular"]] = {
-    "scheduled": "scheduled",
-    "regular": "regular",
-}
+_CHOICES = {choice: choice for choice in get_args(Service)}
 # So that a charger and its connector fit one id.
 _LABEL_BYTES = 60
 # A row's arrival and departure, or why it has none; its stated departure; and its zone.
@@ -98,14 +91,11 @@ class _ExportReader:
             return self._none
         name = self._name(meaning)
         starts = None if less is None else self._cells[less]
-        found, how, is_inferred = energies_wh(
-            self._table, name, self._cells[meaning], self._export, starts
-        )
+        cells = self._cells[meaning]
+        found, how, is_inferred = energies_wh(self._table, name, cells, self._export, starts)
         self._reading[meaning] += f", {how}"
         if is_inferred:
-            self._notes.append(
-                f"{name!r} names no unit. By its size it is {how}; see --energy-unit."
-            )
+            self._notes += [f"{name!r} names no unit. By its size it is {how}; see --energy-unit."]
         return found
 
     def _zones(
@@ -115,21 +105,20 @@ class _ExportReader:
         written = [str(cell or "") for cell in self._column("timezone")]
         named = max(filter(zone_named, set(written)), key=written.count, default="")
         if not (zone := given or zone_named(named)):
-            fitting = zone_from_offsets(times, written, order)
+            fitting = stays.zone_from_offsets(times, written, order)
             zone = fitting or Site().timezone
             why = "fits the file's offsets" if fitting else "is assumed, as the file names no zone"
             if not is_slrpev(self._table):
                 self._notes.append(f"The time zone {zone} {why}; see --timezone.")
         self._reading["time zone"] = zone
-        return zone, row_zones(written, zone)
+        return zone, stays.row_zones(written, zone)
 
     def _durations_s(self, *, is_needed: bool) -> list[float | None]:
         if "duration" not in self._cells:
             return self._none
         name = self._name("duration")
-        found, how = durations_s(
-            self._table, name, self._cells["duration"], self._export, is_needed=is_needed
-        )
+        cells = self._cells["duration"]
+        found, how = durations_s(self._table, name, cells, self._export, is_needed=is_needed)
         self._reading["duration"] += f", {how}"
         return found
 
@@ -137,9 +126,8 @@ class _ExportReader:
         """The order of day and month. The first two columns are the arrivals and the departures."""
 
         def count_odd_stays(order: str) -> int:
-            spans = (
-                (wall_s(a, order), wall_s(b, order)) for a, b, *_ in zip(*columns, strict=True)
-            )
+            rows = zip(*columns, strict=True)
+            spans = ((wall_s(start, order), wall_s(end, order)) for start, end, _ in rows)
             return sum(not 0 <= b - a <= ODD_STAY_S for a, b in spans if a and b)
 
         order, why = times.date_order(columns, self._export.date_order, count_odd_stays)
@@ -163,18 +151,15 @@ class _ExportReader:
         has_arrivals = "arrival" in self._cells
         zone_name, zones = self._zones(timezone, arrivals if has_arrivals else departures, order)
         rows: list[_RowTimes] = []
-        for start, end, due, stay_s, zone in zip(
-            arrivals, departures, stated, stays_s, zones, strict=True
-        ):
-            stay = (
-                stay_from_start(start, end, stay_s, order, zone)
-                if has_arrivals
-                else stay_from_end(end, stay_s, order, zone)
-            )
-            due_s = due and wall_s(due, order)
-            rows.append(
-                (stay, instant_s(due_s, due.offset_s, zone) if due and due_s else None, zone)
-            )
+        columns = arrivals, departures, stated, stays_s, zones
+        for start, end, due, stay_s, zone in zip(*columns, strict=True):
+            if has_arrivals:
+                stay = stays.stay_from_start(start, end, stay_s, order, zone)
+            else:
+                stay = stays.stay_from_end(end, stay_s, order, zone)
+            due_s = wall_s(due, order)
+            stated_s = instant_s(due_s, due.offset_s, zone) if due and due_s else None
+            rows.append((stay, stated_s, zone))
         return zone_name, rows
 
     def _read_rows(self, row_times: list[_RowTimes]) -> Iterator[RecordedSession | str]:
@@ -189,9 +174,8 @@ class _ExportReader:
         others = zip(self._column("session"), self._column("choice"), self._chargers(), strict=True)
         rows = zip(row_times, delivered_wh, requested_wh, others, strict=True)
         seen = set()
-        for at, ((stay, stated_s, zone), energy_wh, asked_wh, (key, choice, charger)) in enumerate(
-            rows
-        ):
+        for at, row in enumerate(rows):
+            (stay, stated_s, zone), energy_wh, asked_wh, (key, choice, charger) = row
             if at in self._faults or isinstance(stay, str):
                 yield self._faults.get(at) or str(stay)
             elif energy_wh is None:
@@ -205,15 +189,11 @@ class _ExportReader:
             else:
                 seen.add((key, stay, energy_wh))
                 # Named by its start, so that its driver is the same in any part of the file.
-                name = (
-                    _label(key, 2 * _LABEL_BYTES - 10)
-                    or f"{to_datetime(stay[0], zone):%Y%m%dT%H%M%S}"
-                )
+                name = _label(key, 2 * _LABEL_BYTES - 10)
+                name = name or f"{to_datetime(stay[0], zone):%Y%m%dT%H%M%S}"
                 asked_wh = asked_wh if 0 < (asked_wh or 0) <= MAX_ENERGY_WH else None
-                choice = choice and _CHOICES.get(str(choice).lower())
-                yield RecordedSession(
-                    name, *stay, energy_wh, asked_wh, stated_s, choice or None, charger
-                )
+                choice = _CHOICES.get(str(choice).lower()) if choice else None
+                yield RecordedSession(name, *stay, energy_wh, asked_wh, stated_s, choice, charger)
 
     def read(self, name: str, timezone: str | None) -> Recording:
         zone, row_times = self._read_times(timezone)
@@ -225,11 +205,9 @@ class _ExportReader:
             else:
                 sessions.append(row)
         if not sessions:
-            raise InputError(
-                f"no row of {self._table.name} is a usable session; {' '.join(skipped[0])}. It was "
-                f"read as: {'; '.join(f'{k}: {v}' for k, v in self._reading.items())}. "
-                "See --column."
-            )
+            problem = f"no row of {self._table.name} is a usable session; {' '.join(skipped[0])}"
+            reading = "; ".join(f"{meaning}: {how}" for meaning, how in self._reading.items())
+            raise InputError(f"{problem}. It was read as: {reading}. See --column.")
         return Recording(
             name,
             self._table.sha256,
@@ -258,18 +236,14 @@ class _ExportReader:
         sites = ["" if cell is None else _label(cell) for cell in self._column("site")]
         wanted = self._export.source_site
         counts = Counter(site for at, site in enumerate(sites) if site and at not in self._faults)
-        listed = (
-            ", ".join(sorted(counts)[:30]) + (" and more" if len(counts) > 30 else "") or "none"
-        )
+        listed = ", ".join(sorted(counts)[:30]) + " and more" * (len(counts) > 30) or "none"
         if wanted is not None and wanted not in counts:
             raise InputError(f"{self._table.name} has no site {wanted}; it has {listed}")
         if wanted is None and len(counts) > 1:
             if is_slrpev(self._table):
                 wanted = _PAPER_SITE if _PAPER_SITE in counts else counts.most_common(1)[0][0]
             used = f"{wanted} is used" if wanted else "all are taken as one"
-            self._notes.append(
-                f"The file holds the sites {listed}; {used}. Choose with --source-site."
-            )
+            self._notes += [f"The file holds the sites {listed}; {used}. See --source-site."]
         return sites, wanted
 
 

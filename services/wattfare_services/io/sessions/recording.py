@@ -2,7 +2,9 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
+
+from wattfare.fields import Service
 
 
 class RecordedSession(NamedTuple):
@@ -14,7 +16,7 @@ class RecordedSession(NamedTuple):
     delivered_wh: float
     requested_wh: float | None = None
     stated_departure_s: int | None = None
-    choice: Literal["scheduled", "regular"] | None = None
+    choice: Service | None = None
     charger_id: str | None = None
 
 

@@ -40,18 +40,12 @@ def generate_sample(site: Site, seed: int) -> Recording:
             delivered_wh = round(1000 * rating_kw * stay_h * min(0.5 + 0.85 * how_much, 1.0))
             arrival_s = to_seconds(midnight + timedelta(hours=arrival_h))
             departure_s = arrival_s + round(stay_h * HOUR_S)
-            is_scheduled = how < _SCHEDULED_SHARE
-            sessions.append(
-                RecordedSession(
-                    f"{day:%Y%m%d}-{number}",
-                    arrival_s,
-                    departure_s,
-                    delivered_wh,
-                    requested_wh=round(0.7 * delivered_wh) if is_scheduled else None,
-                    stated_departure_s=departure_s if is_scheduled else None,
-                    choice="scheduled" if is_scheduled else "regular",
-                )
-            )
+            name = f"{day:%Y%m%d}-{number}"
+            session = RecordedSession(name, arrival_s, departure_s, delivered_wh, choice="regular")
+            if how < _SCHEDULED_SHARE:
+                session = session._replace(choice="scheduled", stated_departure_s=departure_s)
+                session = session._replace(requested_wh=round(0.7 * delivered_wh))
+            sessions.append(session)
     sha256 = hashlib.sha256(repr(sessions).encode()).hexdigest()
     name = f"generated sample (seed {seed})"
     return Recording(

@@ -53,12 +53,8 @@ def _find_named(columns: Columns) -> None:
     named = columns.free(f"{START}|{END}|{TIME}|{_STATED}", f"{_NOT_A_TIME}|creat")
     kinds = {at: kind for at in named if (kind := classify_times(columns.cells[at]))}
     stated = {at for at in kinds if columns.says(_STATED, at)}
-    deadlines = [at for at in stated if kinds[at] == "moment"]
-    columns.pick(
-        "stated_departure",
-        {at: 0 for at in deadlines if not columns.says(r"arriv|start", at)},
-        is_vital=False,
-    )
+    deadlines = [a for a in stated if kinds[a] == "moment" and not columns.says(r"arriv|start", a)]
+    columns.pick("stated_departure", dict.fromkeys(deadlines, 0), is_vital=False)
     ends = {at: kinds[at] for at in kinds.keys() - stated if columns.says(END, at)}
     rest = kinds.keys() - stated - ends.keys()
     starts = {at: kinds[at] for at in rest if columns.says(START, at)}
@@ -81,15 +77,12 @@ def _find_side(
     found = columns.found
 
     def merits(*kinds: str) -> dict[int, tuple[int, bool, bool]]:
-        return {
-            at: (
-                _strength(columns, at) * (at in own),
-                kind == "moment",
-                columns.says("utc|gmt", at),
-            )
-            for at, kind in sorted({**shared, **own}.items())
-            if kind in kinds and at not in found.values()
-        }
+        ranked = {}
+        for at, kind in sorted({**shared, **own}.items()):
+            if kind in kinds and at not in found.values():
+                strength = _strength(columns, at) * (at in own)
+                ranked[at] = strength, kind == "moment", columns.says("utc|gmt", at)
+        return ranked
 
     if day in found:
         if (kind := classify_times(columns.cells[found[day]])) == "date":
@@ -175,10 +168,8 @@ def _are_stays(columns: Columns, start: _TimeColumns, end: _TimeColumns) -> bool
     def cells(at: int | None) -> list[Any] | None:
         return None if at is None else columns.table.column(at)
 
-    pairs = zip(
-        *(parse_time_column(cells(day), cells(clock)) for day, clock in (start, end)), strict=True
-    )
-    known = [(a, b) for a, b in pairs if a and b]
+    starts, ends = (parse_time_column(cells(day), cells(clock)) for day, clock in (start, end))
+    known = [(a, b) for a, b in zip(starts, ends, strict=True) if a and b]
     for order in ORDER_WORDS:
         spans = [(wall_s(a, order), wall_s(b, order)) for a, b in known]
         stays_s = [b - a for a, b in spans if a and b]

@@ -61,41 +61,27 @@ def _charger_warnings(site: Site) -> Iterator[str]:
         yield "With no volts there is no minimum current, and real chargers need 6 A. Give volts."
     unphased = [charger.id for charger in site.chargers if not charger.phases]
     if unphased and (site.limit_a or any(circuit.limit_a for circuit in site.circuits)):
-        yield (
-            f"{_some(unphased)} no phases, and so count on all three. Give them, to use each phase."
-        )
+        yield f"{_some(unphased)} no phases, so each counts on all three. Give their phases."
     on_ac = (each for each in site.chargers if site.volts and each.id in site.wiring.min_kw)
     if high := [c.id for c in on_ac if c.power_kw > _USUAL_MAX_A * c.kw_per_a(site.volts or 0)]:
-        yield (
-            f"{_some(high)} a rating of over {_USUAL_MAX_A} A. "
-            "Give all three phases, if they use them."
-        )
+        yield f"{_some(high)} a rating of over {_USUAL_MAX_A} A. If they use three phases, say so."
 
 
 def _limit_warnings(site: Site) -> Iterator[str]:
     wiring = site.wiring
     building = site.building
-    stuck = [
-        key
-        for key, kw in wiring.min_kw.items()
-        if (wiring.weights_of(key) * kw > wiring.limits).any()
-    ]
+    needs = {key: wiring.weights_of(key) * kw for key, kw in wiring.min_kw.items()}
+    stuck = [key for key, need in needs.items() if (need > wiring.limits).any()]
     if stuck:
         yield f"{_some(stuck)} a minimum current above a limit, and can never charge."
     if (off := [key for key, kw in site.fallbacks_kw.items() if not kw]) and not stuck:
         yield f"{_some(off)} a fallback of zero, and will pause while wattfare is down."
     if building and (wiring.building_weights * building.max_kw >= wiring.limits).any():
-        yield (
-            "The building's max_kw fills the site's limit: "
-            "while its meter is silent, no car charges."
-        )
+        yield "The building's max_kw fills the site's limit, so a silent meter stops every car."
     binding = {name.removesuffix(phase).strip() for name in wiring.names for phase in ("", *PHASES)}
     for circuit in site.circuits:
         if circuit.id not in binding:
-            yield (
-                f"Circuit {circuit.id} never binds: "
-                "its chargers draw less, or another limit is lower."
-            )
+            yield f"Circuit {circuit.id} never binds: its load is less, or another limit is lower."
 
 
 def _some(ids: list[str]) -> str:

@@ -61,18 +61,14 @@ def draft_site(recording: Recording, given: Mapping[str, Any]) -> Site:
     chargers = []
     for key in implied_chargers(recording):
         seen_kw = np.quantile(means_kw.get(key) or means_kw.get(None) or [0], 0.98, method="lower")
-        power_kw = next(
-            (kw for kw in ratings_kw if kw * _ROUND_DOWN_WITHIN >= seen_kw), ratings_kw[-1]
-        )
+        enough_kw = (kw for kw in ratings_kw if kw * _ROUND_DOWN_WITHIN >= seen_kw)
+        power_kw = next(enough_kw, ratings_kw[-1])
         is_dc = power_kw >= _MIN_DC_KW
         three = {"phases": PHASES} if is_dc or (power_kw >= 11 and not is_american) else {}
         least = {"min_current_a": 0} if is_dc else {}
         chargers.append(Charger.model_validate({"id": key, "power_kw": power_kw} | three | least))
-    own = {
-        "timezone": recording.timezone,
-        "holidays": country,
-        "volts": 208 if is_american else 230,
-    }
+    volts = 208 if is_american else 230
+    own = {"timezone": recording.timezone, "holidays": country, "volts": volts}
     site = Site().changed(id="my-site", chargers=chargers, **own | dict(given))
     return site.changed(pricing=_in_currency(site))
 

@@ -5,9 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from wattfare.errors import InputError, explain
+from wattfare.errors import InputError, explained
 from wattfare.site.settings import Site
 from wattfare.tariffs.tariff import Tariff
 from wattfare_services.io.tables.text import decode, read_bytes, unpack
@@ -29,10 +27,8 @@ def _document(path: Path) -> Any:
 def _check_version(path: Path, settings: Any) -> None:
     if not isinstance(settings, dict) or "version" not in settings:
         raise InputError(f"{path} has no version; begin it with `version = 1`")
-    if str(settings["version"]) not in ("1", "1.0"):
-        raise InputError(
-            f"{path} has version {settings['version']!r}, and this release reads version 1"
-        )
+    if str(version := settings["version"]) not in ("1", "1.0"):
+        raise InputError(f"{path} has version {version!r}, and this release reads version 1")
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
@@ -52,10 +48,8 @@ def read_site(path: Path, notes: list[str] | None = None) -> Site:
     settings = read_versioned(path)
     if isinstance(settings.get("tariff"), str):
         settings["tariff"] = read_tariff(path.parent / settings["tariff"], notes)
-    try:
+    with explained(f"{path} is not a valid site: ", Site):
         return Site.model_validate(settings, extra="forbid")
-    except ValidationError as error:
-        raise InputError(f"{path} is not a valid site: {explain(error, Site)}") from None
 
 
 def read_tariff(path: Path, notes: list[str] | None = None) -> Tariff:
@@ -74,7 +68,5 @@ def read_tariff(path: Path, notes: list[str] | None = None) -> Tariff:
             raise InputError(f"{path} is not a usable URDB rate: {error}") from None
         if notes is not None:
             notes += [f"{path.name}: {warning}" for warning in warnings]
-    try:
+    with explained(f"{path} is not a valid tariff: ", Tariff):
         return Tariff.model_validate(settings, extra="forbid")
-    except ValidationError as error:
-        raise InputError(f"{path} is not a valid tariff: {explain(error, Tariff)}") from None

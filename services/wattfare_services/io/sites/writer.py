@@ -49,9 +49,7 @@ def tariff_text(tariff: Tariff, warnings: list[str]) -> str:
 def site_text(site: Site, export_name: str, warnings: list[str]) -> str:
     """Write a site file that was drafted from an export."""
     if site.tariff == PAPER_TARIFF:
-        warnings = [
-            "This is the paper's tariff, not yours. Replace it, or give --tariff to site init."
-        ]
+        warnings = ["This is the paper's tariff, not yours. Replace it, or give --tariff."]
     chargers = [
         {"id": c.id, "power_kw": c.power_kw} | c.model_dump(exclude_defaults=True)
         for c in site.chargers

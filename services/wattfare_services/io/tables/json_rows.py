@@ -20,9 +20,8 @@ def json_rows(text: str, name: str) -> tuple[list[str], Iterator[Sequence[Any]]]
     if not items:
         raise InputError(f"{name} holds no sessions or other records")
     if isinstance(items[0], list):
-        return [str(cell) for cell in items[0]], (
-            r if isinstance(r, list) else [r] for r in items[1:]
-        )
+        rows = (row if isinstance(row, list) else [row] for row in items[1:])
+        return [str(cell) for cell in items[0]], rows
     paths: dict[KeyPath, None] = {}
     for item in items[:: len(items) // _SAMPLE_ITEMS + 1]:
         paths.update(dict.fromkeys(_paths(item, ())))

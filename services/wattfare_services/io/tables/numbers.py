@@ -9,6 +9,7 @@ from typing import Any
 
 from wattfare.clock import DAY_S, HOUR_S
 from wattfare.errors import InputError
+from wattfare_services.io.tables.table import Table
 
 MARKS = {"point": ".", "comma": ","}
 WH_PER = {"wh": 1, "kwh": 1_000, "mwh": 1_000_000}
@@ -77,7 +78,7 @@ def decimal_mark(
     cells: Sequence[Any],
     column: str,
     given: str | None,
-    others: Iterable[Any],
+    table: Table,
     is_plausible: Callable[[str], bool] = lambda _mark: True,
     usual: str | None = None,
 ) -> str:
@@ -94,15 +95,10 @@ def decimal_mark(
         return "."
     votes = _votes(marked)
     if len(votes) == 2:
-        raise InputError(
-            f"{column!r} has both {votes['.']} and {votes[',']}; make them alike, or give --decimal"
-        )
-    for marks in (
-        votes,
-        _votes(others),
-        [mark for mark in ".," if is_plausible(mark)],
-        usual or "",
-    ):
+        both = f"{votes['.']} and {votes[',']}"
+        raise InputError(f"{column!r} has both {both}; make them alike, or give --decimal")
+    other_votes = _votes(cell for _, row in table.sample[:100] for cell in row)
+    for marks in (votes, other_votes, [mark for mark in ".," if is_plausible(mark)], usual or ""):
         if len(marks) == 1:
             return next(iter(marks))
     raise InputError(
@@ -122,17 +118,13 @@ def parse_duration_s(cell: Any) -> float | None:
         # A spreadsheet counts a long duration from the end of 1899.
         return parse_duration_s(cell.time()) + DAY_S * cell.day if cell.year == 1900 else None  # type: ignore[operator]
     if isinstance(cell, time):
-        return cell.hour * HOUR_S + cell.minute * 60 + cell.second + round(cell.microsecond / 1e6)
+        return seconds_of_day(cell)
     if type(cell) is not str or len(cell) > 60:
         return None
     if found := _CLOCK_SPAN.fullmatch(cell):
         days, hours, minutes = (int(found[at] or 0) for at in (1, 2, 3))
-        return (
-            days * DAY_S
-            + hours * HOUR_S
-            + minutes * 60
-            + float((found[4] or "0").replace(",", "."))
-        )
+        seconds = float((found[4] or "0").replace(",", "."))
+        return days * DAY_S + hours * HOUR_S + minutes * 60 + seconds
     text = re.sub(r"^p|(?<=^p)t|(?<=d)t(?=\d)", "", cell.lower())
     parts = _PART.findall(text)
     if not parts or not parts[0][1] or _PART.sub("", text):
@@ -144,3 +136,8 @@ def parse_duration_s(cell: Any) -> float | None:
             return None
         total_s += float(digits.replace(",", ".")) * unit_s
     return total_s
+
+
+def seconds_of_day(clock: time) -> int:
+    """The seconds since midnight, rounded because spreadsheets store times inexactly."""
+    return clock.hour * HOUR_S + clock.minute * 60 + clock.second + round(clock.microsecond / 1e6)

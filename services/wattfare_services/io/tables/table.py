@@ -50,9 +50,8 @@ Scorer = Callable[[Sequence[str]], int]
 def plain(name: str) -> str:
     """Bring a column's name to lower case, with no accents, and with spaces for punctuation."""
     letters = unicodedata.normalize("NFKD", name[:300].casefold().replace("ø", "o"))
-    return " ".join(
-        re.findall(r"[^\W_]+|[/%]", "".join(c for c in letters if not unicodedata.combining(c)))
-    )
+    unaccented = "".join(c for c in letters if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+|[/%]", unaccented))
 
 
 def clock_named_s(name: str) -> int | None:
@@ -101,10 +100,6 @@ class Table:
     def values(self, at: int) -> list[Any]:
         """The sample's cells in a column that are not empty."""
         return [cell for cell in self.column(at) if cell is not None]
-
-    def some_cells(self) -> list[Any]:
-        """The cells of the first rows, from all columns."""
-        return [cell for _, row in self.sample[:100] for cell in row]
 
     def find(self, name: str, option: str) -> int:
         """Find the column that a user names with an option."""
@@ -268,9 +263,8 @@ def _best(
         raise failure or InputError(f"{name} is empty")
     best, *others = found
     if are_sheets and others and others[0].merit == best.merit and best.merit[0]:
-        raise InputError(
-            f"{name} has like tables in {best.form} and {others[0].form}; pick with --sheet"
-        )
+        places = f"{best.form} and {others[0].form}"
+        raise InputError(f"{name} has like tables in {places}; pick with --sheet")
     return best
 
 

@@ -49,11 +49,8 @@ def _bare_clock(cell: Any, form: str) -> ParsedTime | None:
     if form == "day":
         return ParsedTime(None, round(number * DAY_S), None)
     hours, rest = divmod(int(number) * {"h": 10_000, "hhmm": 100, "hhmmss": 1}[form], 10_000)
-    return (
-        ParsedTime(None, hours * HOUR_S + rest // 100 * 60 + rest % 100, None)
-        if hours < 25
-        else None
-    )
+    clock_s = hours * HOUR_S + rest // 100 * 60 + rest % 100
+    return ParsedTime(None, clock_s, None) if hours < 25 else None
 
 
 def parse_time_column(

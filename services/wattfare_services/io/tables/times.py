@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from wattfare.clock import DAY_S, HOUR_S
 from wattfare.errors import InputError
-from wattfare_services.io.tables.numbers import to_number
+from wattfare_services.io.tables.numbers import seconds_of_day, to_number
 from wattfare_services.io.tables.table import plain
 from wattfare_services.io.tables.zones import offset_named_s
 
@@ -68,12 +68,10 @@ def parse_time(cell: Any) -> ParsedTime | None:
         at = cell.find(":")
         if (past_s := _PAST_THE_HOUR_S.get(cell[at : at + 6])) is not None:
             tail = cell[at + 6 :]
-            hour = _from_text(
-                cell[:at] + ":00:00" + (_FRACTION.sub("", tail) if tail[:1] == "." else tail)
-            )
-        elif (
+            tail = _FRACTION.sub("", tail) if tail[:1] == "." else tail
+            hour = _from_text(cell[:at] + ":00:00" + tail)
+        elif (past_s := _PAST_THE_HOUR_S.get(cell[at : at + 3])) is not None and (
             cell[at + 3 : at + 4] != ":"
-            and (past_s := _PAST_THE_HOUR_S.get(cell[at : at + 3])) is not None
         ):
             hour = _from_text(cell[:at] + ":00" + cell[at + 3 :])
         else:
@@ -82,10 +80,7 @@ def parse_time(cell: Any) -> ParsedTime | None:
             return None
         return ParsedTime(hour.day, hour.clock_s + past_s, hour.offset_s)
     if isinstance(cell, datetime):
-        clock_s = (
-            cell.hour * HOUR_S + cell.minute * 60 + cell.second + round(cell.microsecond / 1e6)
-        )
-        return ParsedTime(cell.toordinal() - _EPOCH, clock_s, None)
+        return ParsedTime(cell.toordinal() - _EPOCH, seconds_of_day(cell.time()), None)
     if isinstance(cell, date):
         return ParsedTime(cell.toordinal() - _EPOCH, None, None)
     if isinstance(cell, time):
@@ -152,9 +147,7 @@ def parse_day(text: str, order: str) -> int | None:
         month = str(months[-1])
     elif len(digits) == 3:
         fields = dict(zip("ymd" if len(digits[0]) == 4 else order, digits, strict=True))
-        year = fields["y"]
-        month = fields["m"]
-        day = fields["d"]
+        year, month, day = (fields[letter] for letter in "ymd")
     else:
         return None
     if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:

@@ -33,15 +33,13 @@ def read_sheets(
         if wanted is not None:
             names = [each for each in book.sheet_names if each.casefold() == wanted.casefold()]
             if not names:
-                raise InputError(
-                    f"{name} has no sheet {wanted!r}; it has {', '.join(book.sheet_names)}"
-                )
+                listed = ", ".join(book.sheet_names)
+                raise InputError(f"{name} has no sheet {wanted!r}; it has {listed}")
         sheets = {each: book.get_sheet_by_name(each) for each in names}
         return [(key, iter(sheet.iter_rows())) for key, sheet in sheets.items() if sheet.height]
     except (CalamineError, *UNPACKING_ERRORS) as error:
-        raise InputError(
-            f"{name} cannot be read as a workbook ({error}); save it again, with no password"
-        ) from None
+        problem = f"{name} cannot be read as a workbook ({error})"
+        raise InputError(f"{problem}; save it again, with no password") from None
 
 
 def _check_size(archive: zipfile.ZipFile, name: str, max_bytes: int) -> None:

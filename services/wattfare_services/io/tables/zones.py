@@ -7,17 +7,11 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from wattfare.clock import HOUR_S, to_datetime
 
-_NAMED_H = {
-    **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
-    **dict.fromkeys(["BST", "CET", "MEZ", "WEST"], 1),
-    **dict.fromkeys(["CEST", "MESZ", "EET"], 2),
-    "EEST": 3,
-    "JST": 9,
-    "AEST": 10,
-    "AEDT": 11,
-    "NZST": 12,
-    "NZDT": 13,
-    "HST": -10,
+# Abbreviations that exports use, by their hours from UTC.
+_EUROPE_H = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "CET": 1, "MEZ": 1, "WEST": 1}
+_EUROPE_H |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3}
+_PACIFIC_H = {"JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10}
+_AMERICA_H = {
     "EST": -5,
     "EDT": -4,
     "CST": -6,
@@ -27,6 +21,7 @@ _NAMED_H = {
     "PST": -8,
     "PDT": -7,
 }
+_NAMED_H = _EUROPE_H | _PACIFIC_H | _AMERICA_H
 # Of the zones that share their clocks, the first here stands for all.
 _COMMON = [
     "America/Los_Angeles",

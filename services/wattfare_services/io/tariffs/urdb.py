@@ -14,18 +14,11 @@ Fields = dict[str, Any]
 _SPELLINGS = {
     "ratename": "name",
     "utilityname": "utility",
-    "energyratestrux": "energyratestructure",
-    "energyweekdaysched": "energyweekdayschedule",
-    "energyweekendsched": "energyweekendschedule",
-    "demandratestrux": "demandratestructure",
-    "demandweekdaysched": "demandweekdayschedule",
-    "demandweekendsched": "demandweekendschedule",
-    "flatdemandstrux": "flatdemandstructure",
-    "coincidentratestrux": "coincidentratestructure",
     "flatdemandunits": "flatdemandunit",
     "demandrateunits": "demandrateunit",
     "fixedmonthlycharge": "fixedchargefirstmeter",
 }
+_ENDINGS = {"strux": "structure", "sched": "schedule"}
 _NOT_BILLED = {
     "demandreactivepowercharge": "a charge on reactive power",
     "demandreactpwrcharge": "a charge on reactive power",
@@ -36,21 +29,19 @@ _NOT_BILLED = {
     "demandratchetpercentage": "a ratchet that differs by month",
     "fueladjustmentsmonthly": "a monthly fuel adjustment",
     "fixedchargeeaaddl": "a charge for further meters",
-    "energyattrs": "further energy charges",
-    "demandattrs": "further demand charges",
-    "fixedattrs": "further fixed charges",
-    "energykeyvals": "further energy charges",
-    "demandkeyvals": "further demand charges",
-    "fixedkeyvals": "further fixed charges",
+    **{f"{kind}attrs": f"further {kind} charges" for kind in ("energy", "demand", "fixed")},
+    **{f"{kind}keyvals": f"further {kind} charges" for kind in ("energy", "demand", "fixed")},
 }
 _MARKERS = {"energyratestructure", "flatdemandstructure", "demandratestructure", "eiaid"}
 
 
 def _keyed(fields: Mapping[str, Any]) -> Fields:
-    keys = (re.sub(r"[\W_]", "", key).lower() for key in fields)
-    return {
-        _SPELLINGS.get(key, key): value for key, value in zip(keys, fields.values(), strict=True)
-    }
+    keyed = {}
+    for written, value in fields.items():
+        key = re.sub(r"[\W_]", "", written).lower()
+        key = re.sub("(strux|sched)$", lambda found: _ENDINGS[found[1]], key)
+        keyed[_SPELLINGS.get(key, key)] = value
+    return keyed
 
 
 def find_rates(document: Any) -> list[Fields] | None:
@@ -102,9 +93,7 @@ class _RateReader:
         names = (str(self._get(key) or "") for key in ("utility", "name"))
         settings: Fields = {"name": ": ".join(filter(None, names))[:200], "currency": "USD"}
         if self._rate.get("country", "USA") not in ("USA", "US", None):
-            self.warnings.append(
-                "country is not the USA, and URDB names no currency; USD is assumed."
-            )
+            self.warnings.append("country is not the USA, but URDB has no currency; USD is used.")
         prices = self._prices("energyratestructure")
         if not prices:
             self.warnings.append("energyratestructure is missing, so energy costs nothing.")
@@ -126,9 +115,7 @@ class _RateReader:
             key = "fixed_per_day" if "day" in unit else "fixed_per_cycle"
             settings[key] = round(fixed / 12, 10) if "year" in unit else fixed
         if str(self._get("dgrules") or "Net Metering").lower() != "net metering":
-            self.warnings.append(
-                "dgrules is not net metering; set export_per_kwh if the site has solar."
-            )
+            self.warnings.append("dgrules is not net metering; with solar, set export_per_kwh.")
         return settings
 
     def _prices(self, field: str) -> list[Decimal]:
@@ -136,28 +123,20 @@ class _RateReader:
         unsupported = set()
         for period in self._get(field) or ():
             # The bulk download wraps each period's tiers in an object.
-            tiers = (
-                next(iter(period.values()))
-                if isinstance(period, dict) and not _keyed(period).keys() & {"rate", "adj"}
-                else period
-            )
-            tiers = [_keyed(tier) for tier in (tiers if isinstance(tiers, list) else [tiers])] or [
-                {}
-            ]
+            is_wrapped = isinstance(period, dict) and not _keyed(period).keys() & {"rate", "adj"}
+            listed = next(iter(period.values())) if is_wrapped else period
+            tiers = list(map(_keyed, listed if isinstance(listed, list) else [listed])) or [{}]
             each = [_number(tier.get("rate")) + _number(tier.get("adj")) for tier in tiers]
             prices.append(each[0])
             if len(set(each)) > 1:
                 unsupported.add(
-                    f"{field} has tiers (max), which are not supported; all is billed at the "
-                    "first tier's rate."
+                    "tiers (max), which are not supported; the first one's rate is used"
                 )
             if all(tiers[0].get(key) is None for key in ("rate", "adj")):
-                unsupported.add(f"{field} has a period with no rate, which is billed at zero.")
+                unsupported.add("a period with no rate, which is billed at zero")
             if any(_is_set(tier.get("sell")) for tier in tiers):
-                unsupported.add(
-                    f"{field} has a sell price, which is not supported; set export_per_kwh."
-                )
-        self.warnings += sorted(unsupported)
+                unsupported.add("a sell price, which is not supported; set export_per_kwh")
+        self.warnings += [f"{field} has {what}." for what in sorted(unsupported)]
         return prices
 
     def _schedule(self, field: str, periods: int) -> list[list[int]]:
@@ -223,18 +202,11 @@ class _RateReader:
     def _timed_demand(self) -> Iterator[Fields]:
         prices = self._prices("demandratestructure")
         if _is_set(self._rate.get("lookbackpercent")) and not self._rate.get("flatdemandstructure"):
-            self.warnings.append(
-                "lookbackpercent has no flat demand to apply to, and is not billed."
-            )
+            self.warnings.append("lookbackpercent needs a flat demand charge, and is not billed.")
         for period, (first, *rest) in self._periods("demand", len(prices)).items():
             if prices[period]:
-                also = {"also": rest} if rest else {}
-                yield {
-                    "name": f"period {period + 1}",
-                    "price_per_kw": prices[period],
-                    **first,
-                    **also,
-                }
+                times = first | ({"also": rest} if rest else {})
+                yield {"name": f"period {period + 1}", "price_per_kw": prices[period], **times}
 
 
 def _hours(day: list[int], period: int) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Stores checkpoints in chunks, on a partition for each service and journal partition."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from wattfare_schemas.topics import CHECKPOINTS, JOURNAL
 from wattfare_services.runtime.journal.follower import Checkpoint
@@ -11,18 +11,17 @@ from wattfare_services.runtime.services import JOURNAL_SERVICES
 _CHUNK_BYTES = 900_000
 
 
-@dataclass(frozen=True, slots=True)
-class _Key:
+class _Key(NamedTuple):
     """A chunk's record key. No claim stores one position twice, so a key is never reused."""
 
     claim: int
     position: int
     time_s: int
-    index: int
-    count: int
+    chunk: int
+    chunks: int
 
     def encode(self) -> bytes:
-        return f"v1/{self.claim}/{self.position}/{self.time_s}/{self.index}/{self.count}".encode()
+        return b"v1/%d/%d/%d/%d/%d" % self
 
     @classmethod
     def decode(cls, key: bytes | None) -> "_Key":
@@ -43,9 +42,8 @@ class CheckpointStore:
                 "journal's. Sites are tied to their partitions, so neither count may be changed."
             )
         self._log = log
-        self._partition = Partition(
-            CHECKPOINTS, JOURNAL_SERVICES.index(service) * partitions + number
-        )
+        first = JOURNAL_SERVICES.index(service) * partitions
+        self._partition = Partition(CHECKPOINTS, first + number)
         self._expected_offset = -1
 
     async def newest(self) -> bytes | None:
@@ -68,8 +66,8 @@ class CheckpointStore:
             for entry in entries:
                 key = _Key.decode(entry.key)
                 chunks = partial.setdefault((key.claim, key.position), {})
-                chunks[key.index] = entry.value or b""
-                if len(chunks) == key.count and key.position > position:
+                chunks[key.chunk] = entry.value or b""
+                if len(chunks) == key.chunks and key.position > position:
                     position = key.position
                     data = b"".join(chunk for _, chunk in sorted(chunks.items()))
         return data
@@ -77,15 +75,11 @@ class CheckpointStore:
     async def store(self, claim: int, checkpoint: Checkpoint, time_s: float) -> None:
         """Store a checkpoint, and delete the older ones."""
         starts = range(0, len(checkpoint.data), _CHUNK_BYTES)
-        sent = [
-            await self._log.send(
-                CHECKPOINTS,
-                _Key(claim, checkpoint.position, int(time_s), index, len(starts)).encode(),
-                checkpoint.data[start : start + _CHUNK_BYTES],
-                self._partition.number,
-            )
-            for index, start in enumerate(starts)
-        ]
+        sent = []
+        for index, start in enumerate(starts):
+            key = _Key(claim, checkpoint.position, int(time_s), index, len(starts)).encode()
+            chunk = checkpoint.data[start : start + _CHUNK_BYTES]
+            sent.append(await self._log.send(CHECKPOINTS, key, chunk, self._partition.number))
         offsets = [await stored for stored in sent]
         # If another worker wrote in between, this one may be the stale owner: it deletes nothing.
         if offsets[0] == self._expected_offset:

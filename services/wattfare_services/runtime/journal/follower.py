@@ -1,7 +1,7 @@
 """Runs one service's handler over one partition of the journal. It does no I/O itself."""
 
-from dataclasses import dataclass, replace
-from typing import Generic
+from dataclasses import replace
+from typing import Generic, NamedTuple
 
 from wattfare_schemas.codec import RefusalCode
 from wattfare_schemas.inbound import SiteConfigured
@@ -20,8 +20,7 @@ class Fenced(Exception):
     """Another worker owns the partition now, or a decision was lost. The follower must stop."""
 
 
-@dataclass(frozen=True, slots=True)
-class Checkpoint:
+class Checkpoint(NamedTuple):
     """A follower's state as bytes.
 
     It may be stored only once the first `decisions` of the claim are valid and published.
@@ -44,12 +43,10 @@ class Follower(Generic[State]):
         closed_sites: Sites that have ended, for the caller to take their last metrics.
     """
 
-    def __init__(self, handler: Handler[State], claim: int, checkpoint: bytes | None) -> None:
+    def __init__(self, handler: Handler[State], claim: int, stored: bytes | None) -> None:
         self.handler = handler
         self.claim = claim
-        self._state: PartitionState[State] = (
-            PartitionState() if checkpoint is None else snapshot.load(checkpoint, handler)
-        )
+        self._state = PartitionState[State]() if stored is None else snapshot.load(stored, handler)
         self.to_append: list[Decision] = []
         self.to_publish: list[Decision] = []
         self.closed_sites: list[TrackedSite[State]] = []
@@ -138,9 +135,8 @@ class Follower(Generic[State]):
                 self._decide(offset, site, [] if site.closed_offset is None else [Closed()], None)
 
     def _site_of(self, decision: Decision) -> TrackedSite[State] | None:
-        if (
-            site := self.sites.get(decision.site_id)
-        ) and decision.input_offset >= site.opened_offset:
+        site = self.sites.get(decision.site_id)
+        if site and decision.input_offset >= site.opened_offset:
             return site
         for site in self._state.closing_sites:
             is_its = site.opened_offset <= decision.input_offset <= (site.closed_offset or 0)
@@ -156,9 +152,8 @@ class Follower(Generic[State]):
                 self._refuse(offset, record, "unknown-site", "the site is closed")
                 return
             site_state = open_site(event, record.received_at)
-            site = self.sites[event.site_id] = TrackedSite(
-                offset, site_state, self.handler.state_type()
-            )
+            site = TrackedSite(offset, site_state, self.handler.state_type())
+            self.sites[event.site_id] = site
         step = None if site.site_state.is_live else event.step
         if step is None:
             self._take(offset, site, [record], None)
@@ -191,14 +186,9 @@ class Follower(Generic[State]):
         if outputs is None:
             outputs = handler.decide(site.service_state, site_state, news)
             if step is not None:
-                outputs.append(
-                    Progress(
-                        **site_state.header(f"progress:{handler.name}:{step}"),
-                        service=handler.name,
-                        step=step,
-                        output_ids=tuple(o.id for o in outputs if o.type != "setpoint-removed"),
-                    )
-                )
+                header = site_state.header(f"progress:{handler.name}:{step}")
+                ids = tuple(each.id for each in outputs if each.type != "setpoint-removed")
+                outputs.append(Progress(**header, service=handler.name, step=step, output_ids=ids))
             if outputs or Ticked in kinds:
                 self._log(offset, site_state.site.id, outputs)
         for output in outputs:
@@ -211,9 +201,7 @@ class Follower(Generic[State]):
             site.closed_offset = offset
             self._state.closing_sites.append(self.sites.pop(site.site_state.site.id))
         if not self.handler.awaits(site.service_state):
-            self._state.closing_sites = [
-                each for each in self._state.closing_sites if each is not site
-            ]
+            self._state.closing_sites = [s for s in self._state.closing_sites if s is not site]
             if offset > self._last_logged:
                 self.closed_sites.append(site)
 
@@ -234,14 +222,13 @@ class Follower(Generic[State]):
             self._log(offset, record.event.site_id, [letter])
 
     def _log(self, offset: int, site_id: str, outputs: list[Outbound]) -> None:
-        self.to_append.append(
-            Decision(
-                service=self.handler.name,
-                claim=self.claim,
-                sequence=self._decisions,
-                input_offset=offset,
-                site_id=site_id,
-                outputs=tuple(outputs),
-            )
+        decision = Decision(
+            service=self.handler.name,
+            claim=self.claim,
+            sequence=self._decisions,
+            input_offset=offset,
+            site_id=site_id,
+            outputs=tuple(outputs),
         )
+        self.to_append.append(decision)
         self._decisions += 1

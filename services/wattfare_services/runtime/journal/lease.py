@@ -79,10 +79,8 @@ class PartitionLease:
             self._worker.note_progress(partition)
         self._feed = self._worker.open_feed(partition, start, claim + 1)
         self._worker.followers[partition.number] = follower
-        logger.info(
-            "claimed a partition",
-            extra={"partition": partition.number, "claim": claim, "records_behind": claim - start},
-        )
+        extra = {"partition": partition.number, "claim": claim, "records_behind": claim - start}
+        logger.info("claimed a partition", extra=extra)
 
     def _scan(self, entries: list[LogRecord]) -> None:
         for offset, _, value in entries:

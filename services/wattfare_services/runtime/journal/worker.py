@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -25,6 +24,8 @@ _RECLAIM_AFTER_S = 1.0
 class JournalWorker(Worker):
     """Runs one service's handler on each of the journal's partitions that it is assigned."""
 
+    topics = (JOURNAL,)
+
     def __init__(self, context: WorkerContext, handler: Handler[Any]) -> None:
         super().__init__(context)
         self.handler = handler
@@ -38,8 +39,11 @@ class JournalWorker(Worker):
     def retire(self, site: TrackedSite[Any]) -> None:
         """Keep a closed site's last metrics for a while, or no scrape would see its final bill."""
         until_s = self.context.time_s() + self.context.settings.metrics_linger_s
-        metric_samples = list(self.handler.metric_samples(site.service_state, site.site_state))
-        self._finished.append((until_s, site.site_state.site.id, metric_samples))
+        self._finished.append((until_s, *self._read_samples(site)))
+
+    def _read_samples(self, site: TrackedSite[Any]) -> tuple[str, list[MetricSample]]:
+        samples = self.handler.metric_samples(site.service_state, site.site_state)
+        return site.site_state.site.id, list(samples)
 
     async def do_periodic_work(self) -> None:
         """Drop the metrics of the sites that closed long enough ago."""
@@ -50,13 +54,7 @@ class JournalWorker(Worker):
         """The service's metrics for each of this worker's sites."""
 
         def read(follower: Follower[Any]) -> dict[str, list[MetricSample]]:
-            sites = [*follower.closed_sites, *follower.sites.values()]
-            return {
-                s.site_state.site.id: list(
-                    self.handler.metric_samples(s.service_state, s.site_state)
-                )
-                for s in sites
-            }
+            return dict(map(self._read_samples, [*follower.closed_sites, *follower.sites.values()]))
 
         found: dict[str, list[MetricSample]] = {}
         for follower in list(self.followers.values()):
@@ -64,11 +62,6 @@ class JournalWorker(Worker):
             if follower.position > follower.claim:
                 found |= await self.context.compute(partial(read, follower))
         return {site_id: metric_samples for _, site_id, metric_samples in self._finished} | found
-
-    @property
-    def topics(self) -> Collection[str]:
-        """The journal alone."""
-        return (JOURNAL,)
 
     async def serve(self, partition: Partition) -> None:
         """Hold a lease on a partition, and claim it again if it is lost while still assigned."""

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from aiokafka import TopicPartition, errors
@@ -31,8 +32,7 @@ class KafkaBus:
     async def open(cls, settings: KafkaSettings, patience_s: float) -> AsyncIterator["KafkaBus"]:
         """Wait for the broker, create any missing topics, and connect."""
         await clients.wait_for_broker(settings, patience_s)
-        async with clients.admin(settings) as admin:
-            partitions = await ensure_topics(admin, settings)
+        partitions = await ensure_topics(settings)
         async with clients.producer(settings) as producer:
             yield cls(settings, partitions, producer)
 
@@ -63,9 +63,5 @@ class KafkaBus:
                 if not behind:
                     yield []
                 found = await consumer.getmany(timeout_ms=1000, max_records=1000)
-                if found:
-                    yield [
-                        (names[record.topic], LogRecord(record.offset, record.key, record.value))
-                        for records in found.values()
-                        for record in records
-                    ]
+                if records := list(chain(*found.values())):
+                    yield [(names[r.topic], LogRecord(r.offset, r.key, r.value)) for r in records]

@@ -57,13 +57,11 @@ class SiteClient:
         await clients.wait_for_broker(settings, _BROKER_PATIENCE_S)
         async with AsyncExitStack() as stack:
             try:
-                async with clients.admin(settings) as admin:
-                    partitions = await ensure_topics(admin, settings)
-                producer = await stack.enter_async_context(clients.producer(settings))
+                partitions = await ensure_topics(settings)
+                enter = stack.enter_async_context
+                producer = await enter(clients.producer(settings))
                 # Short, since a fetch leaves out the partitions whose records are still unread.
-                consumer = await stack.enter_async_context(
-                    clients.consumer(settings, fetch_max_wait_ms=50)
-                )
+                consumer = await enter(clients.consumer(settings, fetch_max_wait_ms=50))
                 named = [
                     TopicPartition(settings.topic(topic), partition)
                     for topic in topics

@@ -101,10 +101,8 @@ async def _probe(settings: KafkaSettings, address: str) -> None:
             "Set WATTFARE_SSL_CA_FILE to its authority's PEM file, and use a name that it holds."
         ) from None
     except errors.UnsupportedSaslMechanismError:
-        raise InputError(
-            f"the broker at {address} does not take {settings.sasl_mechanism}; "
-            "change WATTFARE_SASL_MECHANISM"
-        ) from None
+        problem = f"the broker at {address} does not take {settings.sasl_mechanism}"
+        raise InputError(f"{problem}; change WATTFARE_SASL_MECHANISM") from None
     except (errors.SaslAuthenticationFailed, errors.AuthenticationFailedError):
         raise InputError(
             f"the broker at {address} refused the password of user {settings.sasl_username!r}; "
@@ -112,13 +110,11 @@ async def _probe(settings: KafkaSettings, address: str) -> None:
         ) from None
     except (OSError, errors.KafkaError) as error:
         refused = isinstance(error, OSError) and not isinstance(error, ssl.SSLError | TimeoutError)
-        remedy = (
-            "Check the address, or start one with `make broker`."
-            if refused and not isinstance(error, ConnectionResetError)
-            else f"Check the address, and that it speaks {settings.security_protocol} "
-            "(WATTFARE_SECURITY_PROTOCOL)."
-        )
-        raise Unreachable(f"no Kafka broker answers at {address}. {remedy}") from None
+        remedy = f"and that it speaks {settings.security_protocol} (WATTFARE_SECURITY_PROTOCOL)"
+        if refused and not isinstance(error, ConnectionResetError):
+            remedy = "or start one with `make broker`"
+        problem = f"no Kafka broker answers at {address}"
+        raise Unreachable(f"{problem}. Check the address, {remedy}.") from None
 
 
 async def wait_for_broker(settings: KafkaSettings, patience_s: float) -> None:

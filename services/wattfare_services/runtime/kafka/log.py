@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Generator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import tenacity
@@ -19,11 +20,11 @@ from wattfare_services.runtime.settings import KafkaSettings
 logger = logging.getLogger(__name__)
 
 
+@dataclass(slots=True)
 class _Stored:
     """The offset of a record that was sent."""
 
-    def __init__(self, sent: Awaitable[Any]) -> None:
-        self._sent = sent
+    _sent: Awaitable[Any]
 
     def __await__(self) -> Generator[Any, None, int]:
         # A cancelled waiter must not cancel the producer's own future.
@@ -64,8 +65,7 @@ class KafkaLog(Log):
     async def _connect(self) -> None:
         settings = self._settings
         enter = self._stack.enter_async_context
-        async with clients.admin(settings) as admin:
-            self._partitions = await ensure_topics(admin, settings)
+        self._partitions = await ensure_topics(settings)
         self._producer = await enter(clients.producer(settings))
         # A fetch at the end of a partition blocks its connection for as long as it may wait.
         self._reader = await enter(clients.consumer(settings, fetch_max_wait_ms=10))
@@ -82,9 +82,8 @@ class KafkaLog(Log):
         self, topic: str, key: bytes, value: bytes | None, partition: int | None = None
     ) -> Awaitable[int]:
         """Queue a record with the idempotent producer, which keeps the order."""
-        return _Stored(
-            await self._producer.send(self._settings.topic(topic), value, key, partition)
-        )
+        sent = await self._producer.send(self._settings.topic(topic), value, key, partition)
+        return _Stored(sent)
 
     @_retried
     async def start_offset(self, partition: Partition) -> int:
@@ -137,10 +136,8 @@ class KafkaLog(Log):
         async with self._reading:
             if self._committer is None:
                 group = self._settings.group("intake-bookmarks")
-                options = {"group_id": group, "auto_offset_reset": "latest"}
-                committer = await self._stack.enter_async_context(
-                    clients.consumer(self._settings, **options)
-                )
+                made = clients.consumer(self._settings, group_id=group, auto_offset_reset="latest")
+                committer = await self._stack.enter_async_context(made)
                 partitions = [Partition(t, p) for t in INBOUND for p in range(self.partitions(t))]
                 committer.assign([self._named(partition) for partition in partitions])
                 committer.pause(*committer.assignment())

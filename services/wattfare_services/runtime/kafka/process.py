@@ -53,18 +53,16 @@ async def _run(
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, _on_signal, told_to_stop)
     stopped = asyncio.create_task(told_to_stop.wait())
-    waiting = asyncio.create_task(
-        clients.wait_for_broker(settings, settings.broker_wait_s or math.inf)
-    )
+    patience_s = settings.broker_wait_s or math.inf
+    waiting = asyncio.create_task(clients.wait_for_broker(settings, patience_s))
     await asyncio.wait([stopped, waiting], return_when=asyncio.FIRST_COMPLETED)
     if not waiting.done():
         return
     waiting.result()
 
     async with KafkaLog.open(settings) as log:
-        context = WorkerContext(
-            log, f"{socket.gethostname()}:{os.getpid()}", settings, monitor.metrics
-        )
+        name = f"{socket.gethostname()}:{os.getpid()}"
+        context = WorkerContext(log, name, settings, monitor.metrics)
         worker = monitor.worker = make_worker(service, context, controllers)
         app = group.build_app(settings, service, worker)
         working = asyncio.create_task(worker.run())

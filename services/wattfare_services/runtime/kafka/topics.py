@@ -9,6 +9,7 @@ from aiokafka.admin import NewTopic
 from wattfare.errors import InputError
 from wattfare.site.settings import MAX_SETPOINT_LIFE_S
 from wattfare_schemas.topics import CHECKPOINTS, INBOUND, JOURNAL, OUTBOUND
+from wattfare_services.runtime.kafka import clients
 from wattfare_services.runtime.kafka.clients import MAX_RECORD_BYTES
 from wattfare_services.runtime.services import JOURNAL_SERVICES
 from wattfare_services.runtime.settings import KafkaSettings
@@ -33,33 +34,25 @@ _CONFIGS = {
 }
 
 
-async def ensure_topics(admin: Any, settings: KafkaSettings) -> dict[str, int]:
-    """Create the missing topics. Once all have leaders, return each one's count of partitions."""
-    while True:
-        found = await _partitions(admin, settings)
-        if len(found) == len(ALL) and all(found.values()):
-            return found
-        counts = {
-            "sites": 1,
-            CHECKPOINTS: len(JOURNAL_SERVICES) * (found.get(JOURNAL) or settings.partitions),
-        }
-        if missing := [name for name in ALL if name not in found]:
-            response = await admin.create_topics(
-                [
-                    NewTopic(
-                        settings.topic(name),
-                        counts.get(name, settings.partitions),
-                        settings.replication,
-                        topic_configs=_CONFIGS.get(name, {}),
-                    )
-                    for name in missing
-                ]
-            )
-            for topic, code, message in response.topic_errors:
-                if code not in (0, errors.TopicAlreadyExistsError.errno):
-                    cause = message or errors.for_code(code).message
-                    raise InputError(f"the broker would not create the topic {topic}: {cause}")
-        await asyncio.sleep(0.1)
+async def ensure_topics(settings: KafkaSettings) -> dict[str, int]:
+    """Create any missing topics, wait for their leaders, and return each one's partition count."""
+    async with clients.admin(settings) as admin:
+        while True:
+            found = await _partitions(admin, settings)
+            if len(found) == len(ALL) and all(found.values()):
+                return found
+            if missing := [_new_topic(name, settings, found) for name in ALL if name not in found]:
+                for topic, code, message in (await admin.create_topics(missing)).topic_errors:
+                    if code not in (0, errors.TopicAlreadyExistsError.errno):
+                        cause = message or errors.for_code(code).message
+                        raise InputError(f"the broker would not create the topic {topic}: {cause}")
+            await asyncio.sleep(0.1)
+
+
+def _new_topic(name: str, settings: KafkaSettings, found: dict[str, int]) -> Any:
+    checkpoints = len(JOURNAL_SERVICES) * (found.get(JOURNAL) or settings.partitions)
+    count = {"sites": 1, CHECKPOINTS: checkpoints}.get(name, settings.partitions)
+    return NewTopic(settings.topic(name), count, settings.replication, None, _CONFIGS.get(name, {}))
 
 
 async def _partitions(admin: Any, settings: KafkaSettings) -> dict[str, int]:

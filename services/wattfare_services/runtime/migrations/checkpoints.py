@@ -52,12 +52,7 @@ def _session_to_2(session: Document) -> None:
     _rename(session, stated_energy="has_stated_energy", stated_departure="has_stated_departure")
     _rename(session["register"], suspect="rejected_reading")
     # Each of these was true only if those before it were.
-    reached = (
-        session.pop("offered"),
-        session["choice"],
-        session["ended_s"],
-        session.pop("departed"),
-    )
+    reached = session.pop("offered"), session["choice"], session["ended_s"], session.pop("departed")
     phases = ("awaiting-request", "awaiting-choice", "chosen", "ended", "final")
     session["phase"] = phases[sum(map(bool, reached))]
 

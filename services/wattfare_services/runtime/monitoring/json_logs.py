@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Iterable
+from typing import Any
 
 from pythonjsonlogger.json import JsonFormatter
 
@@ -14,14 +15,8 @@ class _SecretHidingFormatter(JsonFormatter):
 
     def __init__(self, service: str, secrets: Iterable[str]) -> None:
         names = {"name": "logger", "exc_info": "traceback"}
-        fields = {"service": service}
-        super().__init__(
-            "{name}{message}",
-            style="{",
-            rename_fields=names,
-            static_fields=fields,
-            timestamp="time",
-        )
+        options: dict[str, Any] = {"static_fields": {"service": service}, "timestamp": "time"}
+        super().__init__("{name}{message}", style="{", rename_fields=names, **options)
         self._secrets = [json.dumps(secret)[1:-1] for secret in secrets if secret]
 
     def format(self, record: logging.LogRecord) -> str:
@@ -61,9 +56,7 @@ def log_as_json(service: str, level: str, secrets: Iterable[str]) -> None:
     handler.setFormatter(_SecretHidingFormatter(service, secrets))
     handler.addFilter(_Quiet())
     # Libraries stay at warnings: at debug, aiokafka prints SASL's exchange byte for byte.
-    logging.basicConfig(
-        level=max(logging.WARNING, getattr(logging, level.upper())), handlers=[handler]
-    )
+    logging.basicConfig(level="ERROR" if level == "error" else "WARNING", handlers=[handler])
     logging.getLogger("wattfare_services").setLevel(level.upper())
     # Faust names its loggers after the module of any subclass.
     logging.getLogger("wattfare_services.runtime.kafka.group").setLevel(logging.WARNING)

@@ -36,19 +36,11 @@ class Metrics:
         events = counter("events", "Inbound events handled.", "type", types)
         self.events = {name: events.labels(name) for name in types}
         self._published = counter("published", "Events published.", "type", ())
-        self._dead_letters = counter(
-            "dead_letters", "Records refused.", "code", get_args(RefusalCode)
-        )
-        self._fallbacks = counter(
-            "fallbacks", "Times that a fallback took over.", "kind", FALLBACKS
-        )
-        self.offer_latency_s = histogram(
-            "offer_latency_seconds",
-            "From intake's receipt of an arrival to its offer's publication.",
-        )
-        self.solve_s = histogram(
-            "solve_seconds", "Time for a decision that holds an offer or a plan."
-        )
+        codes = get_args(RefusalCode)
+        self._dead_letters = counter("dead_letters", "Records refused.", "code", codes)
+        self._fallbacks = counter("fallbacks", "Fallbacks that took over.", "kind", FALLBACKS)
+        self.offer_latency_s = histogram("offer_latency_seconds", "From an arrival to its offer.")
+        self.solve_s = histogram("solve_seconds", "Time to decide on an offer or a plan.")
         self.lag_records = gauge("lag_records", "Records that wait on this worker's partitions.")
         self.partitions = gauge("partitions", "Partitions assigned to this worker.")
         self.healthy = gauge("healthy", "1 if /healthz answers 200.")

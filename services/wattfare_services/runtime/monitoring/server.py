@@ -90,15 +90,12 @@ def _listen(monitor: Monitor, service: str, settings: WorkerSettings) -> Threadi
 
     host = settings.metrics_host
     # A second worker on one machine finds the default taken, and makes do with any port.
-    ports = (
-        [DEFAULT_PORTS[service], 0] if settings.metrics_port is None else [settings.metrics_port]
-    )
+    given = settings.metrics_port
+    ports = [DEFAULT_PORTS[service], 0] if given is None else [given]
     for port in ports:
         try:
             return Server((host, port), RequestHandler)
         except OSError as error:
             cause = error.strerror
-    raise InputError(
-        f"cannot serve metrics on {host}:{ports[0]}: {cause}. "
-        "Change --metrics-host or --metrics-port."
-    )
+    problem = f"cannot serve metrics on {host}:{ports[0]}: {cause}"
+    raise InputError(f"{problem}. Change --metrics-host or --metrics-port.")

@@ -31,12 +31,10 @@ def open_database(path: Path) -> sqlite3.Connection:
             db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
         found = {name for (name,) in db.execute(_COLUMNS_SQL)}
     except (OSError, sqlite3.Error) as error:
-        raise InputError(
-            f"cannot open {path}: {error}. Free some space, or change --data."
-        ) from None
+        raise InputError(f"cannot open {path}: {error}. Free space, or change --data.") from None
     if wrong := found ^ expected_columns(path.stem):
         raise InputError(
-            f"{path} has an unknown or missing column, {min(wrong)}. Restore it from a backup."
+            f"{path} has an unknown or missing column, {min(wrong)}. Restore a backup."
         )
     return db
 

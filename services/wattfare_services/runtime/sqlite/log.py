@@ -28,9 +28,8 @@ class SqliteLog(Log):
     ) -> Awaitable[int]:
         """Queue a record for the database's next transaction."""
         stored: asyncio.Future[int] = asyncio.get_running_loop().create_future()
-        self.store.send(
-            PendingRecord(self.sender, Partition(topic, partition or 0), key, value, stored)
-        )
+        target = Partition(topic, partition or 0)
+        self.store.send(PendingRecord(self.sender, target, key, value, stored))
         shielded = asyncio.shield(stored)
         # Only the first failure is awaited, and the others are no news.
         shielded.add_done_callback(lambda done: done.cancelled() or done.exception())
@@ -58,17 +57,11 @@ class SqliteLog(Log):
         """Select one batch. Raises `DataLost` if `start` has been deleted."""
         # So that a long catch-up leaves the server its turn.
         await asyncio.sleep(0)
-        rows = self.store.query(
-            f"SELECT offset, key, value FROM records {OF_PARTITION} AND offset >= ? AND offset < ? "
-            f"ORDER BY offset LIMIT {_MAX_READ}",
-            *partition,
-            start,
-            end,
-        )
+        span = f"{OF_PARTITION} AND offset >= ? AND offset < ?"
+        sql = f"SELECT offset, key, value FROM records {span} ORDER BY offset LIMIT {_MAX_READ}"
+        rows = self.store.query(sql, *partition, start, end)
         if not (rows and rows[0][0] == start) and start < await self.start_offset(partition):
-            raise DataLost(
-                f"{partition.topic} no longer has offset {start}; restore it from a backup"
-            )
+            raise DataLost(f"{partition.topic} no longer has offset {start}; restore a backup")
         return [LogRecord(*row) for row in rows], rows[-1][0] + 1 if len(rows) == _MAX_READ else end
 
     async def delete_before(self, partition: Partition, offset: int) -> None:

@@ -79,9 +79,8 @@ class LocalServices:
         metrics = Metrics()
         compute = in_thread()
         while not self._is_stopping:
-            context = WorkerContext(
-                SqliteLog(self._store), "serve", settings, metrics, compute=compute
-            )
+            log = SqliteLog(self._store)
+            context = WorkerContext(log, "serve", settings, metrics, compute=compute)
             worker = self._workers[service] = make_worker(service, context, self._controllers)
             worker.assign([Partition(topic, 0) for topic in worker.topics])
             try:

@@ -23,6 +23,9 @@ _BULKY_KEPT_S = 2 * DAY_S
 
 
 OF_PARTITION = "WHERE topic = ? AND part = ?"
+# A commit that failed may have left its rows after all.
+_INSERT_RECORD = "INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?, ?)"
+_SET_END = "INSERT INTO partitions VALUES (?1, ?2, 0, ?3, NULL) ON CONFLICT DO UPDATE SET end = ?3"
 
 
 @dataclass(slots=True)
@@ -111,15 +114,8 @@ class TopicStore:
                     rows.append((*sent.partition, offset, now_s, sent.key, sent.value))
             batch = [sent for sent in batch if not sent.stored.done()]
             try:
-                await self.write(
-                    # A commit that failed may have left its rows after all.
-                    ("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?, ?)", rows),
-                    (
-                        "INSERT INTO partitions (topic, part, end) VALUES (?, ?, ?) "
-                        "ON CONFLICT DO UPDATE SET end = excluded.end",
-                        [(*partition, end) for partition, end in ends.items()],
-                    ),
-                )
+                new_ends = [(*partition, end) for partition, end in ends.items()]
+                await self.write((_INSERT_RECORD, rows), (_SET_END, new_ends))
             except NotStored as error:
                 for sent in batch:
                     sent.sender.has_failed = True

@@ -1,5 +1,6 @@
 """What a replay is compared with: the same energy unmanaged, and planned with hindsight."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,7 +10,6 @@ from wattfare.fields import Floats
 from wattfare.metering.load import MWH_PER_KWH, EnergySpan, Load
 from wattfare.metering.stay import Stay, unmanaged_power_kw
 from wattfare.optimization.hindsight import hindsight_load
-from wattfare.schedule import Schedule
 from wattfare.site.settings import Site
 from wattfare_services.simulation.replay.charger import car_power_kw
 from wattfare_services.simulation.replay.scenario import Scenario
@@ -38,17 +38,14 @@ def _stay(site: Site, played: PlayedSession) -> Stay:
 
 def unmanaged_load(scenario: Scenario, played: Iterable[PlayedSession]) -> Load:
     """The load if every car had had full power from its arrival, whatever the limits."""
-    stays = (_stay(scenario.site, each) for each in played)
-    return _on_top(
-        scenario,
-        (
-            (floor_step(stay.arrival_s) + at * STEP_S, round(power_kw * STEP_H * MWH_PER_KWH))
-            for stay in stays
-            for at, power_kw in enumerate(
-                unmanaged_power_kw(stay._replace(departure_s=stay.departure_s + HOUR_S)).tolist()
-            )
-        ),
-    )
+    energy_mwh = []
+    for stay in (_stay(scenario.site, each) for each in played):
+        power_kw = unmanaged_power_kw(stay._replace(departure_s=stay.departure_s + HOUR_S))
+        steps_s = itertools.count(floor_step(stay.arrival_s), STEP_S)
+        energy_mwh += [
+            (next(steps_s), round(kw * STEP_H * MWH_PER_KWH)) for kw in power_kw.tolist()
+        ]
+    return _on_top(scenario, energy_mwh)
 
 
 def best_possible_load(scenario: Scenario, played: Sequence[PlayedSession]) -> Load:
@@ -60,11 +57,8 @@ def best_possible_load(scenario: Scenario, played: Sequence[PlayedSession]) -> L
     def used(cars: Iterable[PlayedSession], start_s: int, end_s: int) -> Floats:
         total = np.zeros((len(wiring.names), (end_s - start_s) // STEP_S))
         for car in cars:
-            steps = {
-                (s - start_s) // STEP_S: mwh
-                for s, mwh in car.drawn_mwh.items()
-                if start_s <= s < end_s
-            }
+            drawn = car.drawn_mwh.items()
+            steps = {(s - start_s) // STEP_S: mwh for s, mwh in drawn if start_s <= s < end_s}
             power_kw = np.array(list(steps.values())) / (MWH_PER_KWH * STEP_H)
             total[:, list(steps)] += np.outer(wiring.weights_of(car.visit.charger_id), power_kw)
         return total
@@ -87,20 +81,16 @@ def limit_results(scenario: Scenario, played: Sequence[PlayedSession]) -> tuple[
     building_loads = scenario.building_loads
     if not wiring.has_limits:
         return ()
-    loads: list[tuple[Floats, Schedule]] = [
-        (wiring.weights_of(each.visit.charger_id), each.limits) for each in played
-    ]
+    loads = [(wiring.weights_of(each.visit.charger_id), each.limits) for each in played]
     if building_loads is not None and (building := building_loads.meters.get("building")):
         power_kw = building.power_kw(building_loads.start_s, building_loads.end_s).tolist()
         steps_s = range(building_loads.start_s, building_loads.end_s + 1, STEP_S)
         loads.append((wiring.building_weights, list(zip(steps_s, [*power_kw, 0.0], strict=True))))
     times_s = np.concatenate([[start_s for start_s, _ in schedule] for _, schedule in loads])
-    changes = np.concatenate(
-        [np.outer(np.diff([kw for _, kw in schedule], prepend=0), w) for w, schedule in loads]
-    )
+    changes = [np.outer(np.diff([kw for _, kw in each], prepend=0), w) for w, each in loads]
     instants_s, at = np.unique(times_s, return_inverse=True)
     totals = np.zeros((len(instants_s), len(wiring.names)))
-    np.add.at(totals, at, changes)
+    np.add.at(totals, at, np.concatenate(changes))
     # Rounded down, or a limit with more digits would seem to be passed.
     highest = (np.floor(totals.cumsum(axis=0).max(axis=0) * 1e4 + 1e-4) / 1e4).tolist()
     return tuple(map(LimitResult, wiring.names, wiring.units, wiring.limits.tolist(), highest))

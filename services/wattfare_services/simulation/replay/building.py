@@ -1,7 +1,7 @@
 """The building's load and solar output in a replay, from files of interval data."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -34,10 +34,6 @@ class BuildingLoads:
             net.merge(played, METER_SIGNS[name])
         return net
 
-    def between(self, start_s: int, end_s: int) -> "BuildingLoads":
-        """Make a copy that is played over another span."""
-        return replace(self, start_s=start_s, end_s=end_s)
-
 
 def _read(
     path: Path, site: Site, form: LoadFormat, span_s: tuple[int, int], notes: list[str]
@@ -64,9 +60,7 @@ def _read(
             f"{missing_s / HOUR_S:,.4g} hours that are played; see --from and --to."
         )
     if record.gaps_s:
-        notes.append(
-            f"{path.name} has no rows for {record.gaps_s / HOUR_S:,.4g} hours, which count as zero."
-        )
+        notes.append(f"{path.name} {record.describe_gaps()}")
     return record
 
 
@@ -89,9 +83,8 @@ def read_building_loads(
             energy_mwh = -energy_mwh
         # A building that feeds back has solar, and an idle inverter is a load.
         meters[name].merge(Load(start_s, np.maximum(energy_mwh, 0)))
-        meters["solar" if name == "building" else "building"].merge(
-            Load(start_s, np.maximum(-energy_mwh, 0))
-        )
+        other = meters["solar" if name == "building" else "building"]
+        other.merge(Load(start_s, np.maximum(-energy_mwh, 0)))
         if name == "building" or len(files) == 1:
             known_from_s = min(record.start_s, span_s[0])
     stated = site.building or Building(max_kw=0)
@@ -106,9 +99,6 @@ def read_building_loads(
         solar_kw=max(solar_kw, stated.solar_kw),
         margin_share=stated.margin_share,
     )
-    used = {
-        name: meters[name]
-        for name, kw in zip(meters, (building.max_kw, building.solar_kw), strict=True)
-        if kw
-    }
+    sizes_kw = {"building": building.max_kw, "solar": building.solar_kw}
+    used = {name: load for name, load in meters.items() if sizes_kw[name]}
     return BuildingLoads(used, known_from_s, *span_s), building

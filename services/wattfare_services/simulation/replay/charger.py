@@ -73,14 +73,13 @@ class SimulatedCharger:
     def _run(self, until_s: int) -> None:
         limits = self.limits
         tapers_mwh = self.cars.taper_share * self._asked_mwh
+        longest_s = _TAPER_STEP_S if tapers_mwh else STEP_S
         while self._ran_s < until_s and self._wanted_mwh:
             start_s = self._ran_s
             step_s = floor_step(self._ran_s)
             while self._period + 1 < len(limits) and limits[self._period + 1][0] <= start_s:
                 self._period += 1
-            end_s = min(
-                until_s, step_s + STEP_S, start_s + (_TAPER_STEP_S if tapers_mwh else STEP_S)
-            )
+            end_s = min(until_s, step_s + STEP_S, start_s + longest_s)
             if self._period + 1 < len(limits):
                 end_s = min(end_s, limits[self._period + 1][0])
             power_kw = car_power_kw(self.cars, min(limits[self._period][1], self.rating_kw))

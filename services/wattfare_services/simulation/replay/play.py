@@ -58,6 +58,7 @@ class StepOutputs:
 
     def __init__(self, step: ReplayStep) -> None:
         self._step = step
+        self._event_ids = {event.id for event in step.events}
         self._progress: dict[str, Progress] = {}
         self._outputs: dict[str, Outbound] = {}
 
@@ -66,9 +67,7 @@ class StepOutputs:
         if isinstance(output, Progress):
             if output.step == self._step.number:
                 self._progress[output.service] = output
-        elif isinstance(output, DeadLetter) and refused_event_id(output) in [
-            event.id for event in self._step.events
-        ]:
+        elif isinstance(output, DeadLetter) and refused_event_id(output) in self._event_ids:
             raise ReplayFailed(f"an event on {output.topic} was refused: {output.reason}")
         else:
             self._outputs[output.id] = output
@@ -115,9 +114,8 @@ async def play_on_kafka(
                                 answers.add(output)
                 except TimeoutError:
                     absent = await client.absent_services()
-                    raise ReplayFailed(
-                        _explain_silence(answers.silent(), absent, settings, patience_s)
-                    ) from None
+                    cause = _explain_silence(answers.silent(), absent, settings.broker, patience_s)
+                    raise ReplayFailed(cause) from None
                 watch(step)
                 try:
                     step = script.send(answers.outputs())
@@ -130,18 +128,14 @@ async def play_on_kafka(
 
 
 def _explain_silence(
-    silent: list[str], absent: list[str] | None, settings: KafkaSettings, patience_s: float
+    silent: list[str], absent: list[str] | None, broker: str, patience_s: float
 ) -> str:
     within = f"within {patience_s:g} s"
     if absent is None:
-        return (
-            f"{', '.join(silent)} did not answer {within}, nor does the broker at {settings.broker}"
-        )
+        return f"{', '.join(silent)} did not answer {within}, nor does the broker at {broker}"
     if absent:
-        return (
-            f"{', '.join(absent)} did not answer {within}: no worker is running. "
-            f"Start one with `wattfare run {absent[0]} --broker {settings.broker}`."
-        )
+        remedy = f"Start one with `wattfare run {absent[0]} --broker {broker}`."
+        return f"{', '.join(absent)} did not answer {within}: no worker is running. {remedy}"
     if len(silent) == len(JOURNAL_SERVICES):
         return f"no service answered {within}, though all are running; see intake's log first"
     return f"{', '.join(silent)} did not answer {within}, though a worker is running; see its log"

@@ -1,5 +1,6 @@
 """Reads the files and options of a replay or a study, and notes all that it assumes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -50,9 +51,8 @@ def _behaviour(options: GivenOptions) -> DriverBehaviour:
         raise InputError("--seed must be zero or more")
     if (choices := options.get("choices")) not in (None, "scheduled", "regular", "recorded"):
         raise InputError("--choices must be scheduled, regular or recorded")
-    return DriverBehaviour(
-        seed, choices, options.get("drivers_leave", False), options.get("drivers")
-    )
+    may_leave = options.get("drivers_leave", False)
+    return DriverBehaviour(seed, choices, may_leave, options.get("drivers"))
 
 
 def _completed(site: Site, stated: set[str], recording: Recording, notes: list[str]) -> Site:
@@ -67,9 +67,8 @@ def _completed(site: Site, stated: set[str], recording: Recording, notes: list[s
     elif "version" not in stated and "chargers" not in stated:
         notes.append(f"The paper's site: 8 chargers of 6.6 kW in {site.timezone}.")
     if not stated & {"version", "id", "name"}:
-        site = change_site(
-            site, name="SlrpEV, the paper's site" if recording.is_slrpev else recording.name[:200]
-        )
+        name = "SlrpEV, the paper's site" if recording.is_slrpev else recording.name[:200]
+        site = change_site(site, name=name)
     if "tariff" not in stated:
         notes.append(
             "The paper's tariff: PG&E's BEV-2 energy prices, and the paper's $20 a kW "
@@ -79,41 +78,29 @@ def _completed(site: Site, stated: set[str], recording: Recording, notes: list[s
 
 
 def _with_building(
-    scenario: Scenario,
-    options: GivenOptions,
-    days: tuple[date | None, date | None],
-    notes: list[str],
+    scenario: Scenario, options: GivenOptions, days: Sequence[date | None], notes: list[str]
 ) -> Scenario:
     site = scenario.site
     visits = scenario.visits
     files = {name: Path(options[name]) for name in METER_SIGNS if options.get(name) is not None}
     if not files:
         if site.building is not None:
-            notes.append(
-                "The site has a building, but no --building file gives its load. It is left out."
-            )
+            notes.append("The site's building is left out, as no --building file gives its load.")
         return replace(scenario, site=change_site(site, building=None))
     arrivals = [to_datetime(visit.arrival_s, site.zone).date() for visit in (visits[0], visits[-1])]
     cycles = [site.calendar.cycle_at(visit.arrival_s) for visit in (visits[0], visits[-1])]
     first, last = (given or own for given, own in zip(days, arrivals, strict=True))
-    start_s, end_s = (
-        site.midnight_s(day)
-        for day in (
-            max(first, cycles[0].first_day),
-            min(last, arrivals[1] + timedelta(days=100)) + timedelta(days=1),
-        )
-    )
+    start_s = site.midnight_s(max(first, cycles[0].first_day))
+    end_s = site.midnight_s(min(last, arrivals[1] + timedelta(days=100)) + timedelta(days=1))
     end_s = max(min(end_s, cycles[1].end_s), *(ceil_step(visit.departure_s) for visit in visits))
-    building_loads, building = read_building_loads(
-        files, site, resolve_load_format(options), (start_s, end_s), notes
-    )
-    return replace(
-        scenario, site=change_site(site, building=building), building_loads=building_loads
-    )
+    form = resolve_load_format(options)
+    loads, building = read_building_loads(files, site, form, (start_s, end_s), notes)
+    return replace(scenario, site=change_site(site, building=building), building_loads=loads)
 
 
 def _describe_drivers(site: Site, behaviour: DriverBehaviour) -> dict[str, str]:
     menu = site.pricing.fixed_menu
+    has_own_model = behaviour.model or site.replay.drivers
     prices = f"{menu.scheduled_per_kwh}/{menu.regular_per_kwh}" if menu else "optimised"
     choices = "by a model of Berkeley's drivers, not yours"
     if site.pricing.is_flat:
@@ -123,9 +110,7 @@ def _describe_drivers(site: Site, behaviour: DriverBehaviour) -> dict[str, str]:
         "Seed": str(behaviour.seed),
         "Prices": prices,
         "Choices": behaviour.choices or choices,
-        "Drivers follow": "another model"
-        if behaviour.model or site.replay.drivers
-        else "the site's model",
+        "Drivers follow": "another model" if has_own_model else "the site's model",
         "Drivers may leave": "yes" if behaviour.may_leave else "no",
     }
 
@@ -134,9 +119,8 @@ def _describe_cars(site: Site) -> str:
     cars = site.replay.cars
     parts = [f"{cars.draw_share:.0%} of their limit"]
     parts += [f"at most {cars.max_kw:g} kW"] if cars.max_kw else []
-    return ", ".join(
-        parts + [f"less over the last {cars.taper_share:.0%}"] * bool(cars.taper_share)
-    )
+    parts += [f"less over the last {cars.taper_share:.0%}"] if cars.taper_share else []
+    return ", ".join(parts)
 
 
 def prepare(
@@ -154,9 +138,7 @@ def prepare(
     recording = load_recording(sessions, site, stated, behaviour.seed, notes)
     if recording.is_generated and first_day is last_day is None and not whole_sample:
         first_day, last_day = _SAMPLE_MONTH
-        notes.append(
-            "The sample covers 2022 and 2023. Without --from or --to, one month is played."
-        )
+        notes.append("The sample covers 2022 and 2023. With no --from or --to, one month is used.")
     site = _completed(site, stated, recording, notes)
     as_stated = options.get("stated_departures", False)
     if as_stated and not any(session.stated_departure_s for session in recording.sessions):

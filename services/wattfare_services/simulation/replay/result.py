@@ -6,58 +6,39 @@ from wattfare.clock import STEP_H, to_datetime
 from wattfare.metering.load import MWH_PER_KWH
 from wattfare.site.settings import Site
 from wattfare.tariffs.bill import BillCalculator
-from wattfare_services.simulation.replay.baselines import (
-    best_possible_load,
-    limit_results,
-    metered_load,
-    unmanaged_load,
-)
+from wattfare_services.simulation.replay import baselines
 from wattfare_services.simulation.replay.scenario import Scenario
 from wattfare_services.simulation.replay.script import PlayedSession, ReplayFailed, Transcript
 from wattfare_services.simulation.report.results import CycleResult, ReplayOutcome, SessionResult
+
+# A cycle's result takes all these from its statement, and the first from the other two bills too.
+_COMPARED = ("peak_kw", "demand_charge", "energy_cost")
+_BILLED = ("sessions", "energy_kwh", "fixed_charge", "revenue", "profit")
 
 
 def build_outcome(scenario: Scenario, transcript: Transcript) -> ReplayOutcome:
     """Set each cycle's statement beside its baselines, and gather each session's figures."""
     site = scenario.site
     played = transcript.played
-    unmanaged = unmanaged_load(scenario, played)
-    building = metered_load(scenario, ())
-    others = [
-        BillCalculator(site.calendar, each)
-        for each in (unmanaged, best_possible_load(scenario, played), building)
-    ]
+    unmanaged = baselines.unmanaged_load(scenario, played)
+    building = baselines.metered_load(scenario, ())
+    loads = unmanaged, baselines.best_possible_load(scenario, played), building
     cycles = []
     for start_s, statement in sorted(transcript.statements.items()):
-        at_once, best, alone = (books.bill(start_s) for books in others)
+        at_once, best, alone = (BillCalculator(site.calendar, each).bill(start_s) for each in loads)
         if statement.sessions or any(bill.energy_kwh for bill in (statement, at_once, best)):
-            cycles.append(
-                CycleResult(
-                    start=to_datetime(start_s, site.zone),
-                    sessions=statement.sessions,
-                    peak_kw=statement.peak_kw,
-                    energy_kwh=statement.energy_kwh,
-                    demand_charge=statement.demand_charge,
-                    energy_cost=statement.energy_cost,
-                    fixed_charge=statement.fixed_charge,
-                    revenue=statement.revenue,
-                    profit=statement.profit,
-                    unmanaged_peak_kw=at_once.peak_kw,
-                    unmanaged_demand_charge=at_once.demand_charge,
-                    unmanaged_energy_cost=at_once.energy_cost,
-                    hindsight_peak_kw=best.peak_kw,
-                    hindsight_demand_charge=best.demand_charge,
-                    hindsight_energy_cost=best.energy_cost,
-                    bill_without_cars=alone.total,
-                )
-            )
+            figures = {name: getattr(statement, name) for name in (*_COMPARED, *_BILLED)}
+            for prefix, bill in (("unmanaged", at_once), ("hindsight", best)):
+                figures |= {f"{prefix}_{name}": getattr(bill, name) for name in _COMPARED}
+            start = to_datetime(start_s, site.zone)
+            cycles.append(CycleResult(start, **figures, bill_without_cars=alone.total))
     return ReplayOutcome(
         tuple(cycles),
         tuple(_session(site, transcript, each) for each in played),
-        metered_load(scenario, played),
+        baselines.metered_load(scenario, played),
         unmanaged,
         building,
-        limit_results(scenario, played),
+        baselines.limit_results(scenario, played),
         Counter(alert.kind for alert in transcript.alerts),
         transcript.forecast_score,
         transcript.calibration,
@@ -85,10 +66,9 @@ def _session(site: Site, transcript: Transcript, played: PlayedSession) -> Sessi
         price_scheduled=offer.price_scheduled_per_kwh,
         price_regular=offer.price_regular_per_kwh,
         paid=receipt.amount,
+        # In UTC, since the two readings of a repeated local hour would be one key.
         power_kw={
-            # In UTC, since the two readings of a repeated local hour would be one key.
-            to_datetime(step_s): step_mwh / MWH_PER_KWH / STEP_H
-            for step_s, step_mwh in played.drawn_mwh.items()
+            to_datetime(s): mwh / MWH_PER_KWH / STEP_H for s, mwh in played.drawn_mwh.items()
         },
         limits_kw=tuple((to_datetime(start_s), limit_kw) for start_s, limit_kw in played.limits),
     )

@@ -2,25 +2,18 @@
 
 import asyncio
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from datetime import datetime
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from wattfare.clock import STEP_S, to_datetime
 from wattfare.control.controllers import Controller, find_controller
 from wattfare_services.io.options import FilePath
-from wattfare_services.io.output import make_folder, write_csv, write_json, write_text
+from wattfare_services.io.output import csv_text, json_text, write_text
 from wattfare_services.runtime.settings import KafkaSettings
-from wattfare_services.simulation.replay.play import (
-    PATIENCE_S,
-    Watcher,
-    play_embedded,
-    play_on_kafka,
-)
+from wattfare_services.simulation.replay import play
 from wattfare_services.simulation.replay.result import build_outcome
 from wattfare_services.simulation.replay.scenario import Scenario
 from wattfare_services.simulation.replay.script import Replay
@@ -61,17 +54,17 @@ def run_scenario(
     *,
     kafka: KafkaSettings | None = None,
     speed: float | None = None,
-    watch: Watcher = lambda _step_: None,
-    patience_s: float = PATIENCE_S,
+    watch: play.Watcher = lambda _step_: None,
+    patience_s: float = play.PATIENCE_S,
 ) -> ReplayOutcome:
     """Play a scenario as a site of its own, on Kafka if its settings are given."""
     controller = find_controller(scenario.site.control.controller, controllers)
     scenario = replace(scenario, site=scenario.site.changed(id=unique_site_id(scenario)))
     replay = Replay(scenario, with_history=controller.forecaster in ("online", "peak"))
     if kafka is None:
-        play_embedded(replay, controllers, speed, watch)
+        play.play_embedded(replay, controllers, speed, watch)
     else:
-        asyncio.run(play_on_kafka(replay, kafka, speed, watch, patience_s))
+        asyncio.run(play.play_on_kafka(replay, kafka, speed, watch, patience_s))
     return build_outcome(scenario, replay.transcript)
 
 
@@ -126,42 +119,26 @@ class ReplayResult:
         # Imported here, since matplotlib is slow to load and a caller may want only the figures.
         from wattfare_services.simulation.report.replay import replay_report
 
-        folder = Path(out)
+        write_text(Path(out, "summary.json"), json_text(self.summary()))
         zone = self._provenance.site.zone
-        load = self._outcome.load
-        make_folder(folder)
+        for name, (header, rows) in _tables(self._outcome).items():
+            write_text(Path(out, name), csv_text(header, rows, zone))
+        write_text(Path(out, "report.html"), replay_report(self._outcome, self._provenance))
 
-        def local(value: object) -> object:
-            return value.astimezone(zone).isoformat() if isinstance(value, datetime) else value
 
-        write_json(folder / "summary.json", self.summary())
-        write_csv(
-            folder / "sessions.csv",
-            _SESSION_COLUMNS,
-            ([local(getattr(s, column)) for column in _SESSION_COLUMNS] for s in self.sessions),
-        )
-        load_kw = load.power_kw(load.start_s, load.end_s)
-        write_csv(
-            folder / "load.csv",
-            ("start", "power_kw"),
-            (
-                (local(to_datetime(load.start_s + at * STEP_S)), float(load_kw[at]))
-                for at in np.flatnonzero(load_kw).tolist()
-            ),
-        )
-        powers = [(at, s.session_id, kw) for s in self.sessions for at, kw in s.power_kw.items()]
-        write_csv(
-            folder / "power.csv",
-            ("start", "session_id", "power_kw"),
-            ((local(at), session_id, power_kw) for at, session_id, power_kw in sorted(powers)),
-        )
-        limits = [
-            (at, s.session_id, s.charger_id, kw) for s in self.sessions for at, kw in s.limits_kw
-        ]
-        write_csv(
-            folder / "limits.csv",
-            ("start", "session_id", "charger_id", "limit_kw"),
-            # At one instant, what is lowered comes before what is raised.
-            ([*map(local, row)] for row in sorted(limits, key=lambda row: (row[0], row[3]))),
-        )
-        write_text(folder / "report.html", replay_report(self._outcome, self._provenance))
+def _tables(outcome: ReplayOutcome) -> dict[str, tuple[Sequence[str], Iterable[Sequence[Any]]]]:
+    """The header and the rows of each CSV file."""
+    sessions = outcome.sessions
+    load = outcome.load
+    by_step = enumerate(load.power_kw(load.start_s, load.end_s).tolist())
+    loads = ((to_datetime(load.start_s + at * STEP_S), kw) for at, kw in by_step if kw)
+    powers = sorted((at, s.session_id, kw) for s in sessions for at, kw in s.power_kw.items())
+    limits = [(at, s.session_id, s.charger_id, kw) for s in sessions for at, kw in s.limits_kw]
+    # At one instant, what is lowered comes before what is raised.
+    limits.sort(key=lambda row: (row[0], row[3]))
+    return {
+        "sessions.csv": (_SESSION_COLUMNS, map(attrgetter(*_SESSION_COLUMNS), sessions)),
+        "load.csv": (("start", "power_kw"), loads),
+        "power.csv": (("start", "session_id", "power_kw"), powers),
+        "limits.csv": (("start", "session_id", "charger_id", "limit_kw"), limits),
+    }

@@ -7,6 +7,7 @@ from typing import Literal
 
 from wattfare.clock import HOUR_S, ceil_step, floor_step, to_datetime
 from wattfare.errors import InputError
+from wattfare.fields import Service
 from wattfare.forecasting.trained import TrainedModel
 from wattfare.metering.stay import Stay
 from wattfare.pricing.choice import ChoiceModel
@@ -32,7 +33,7 @@ class Visit:
     stated_departure_s: int
     regular_wh: int
     scheduled_wh: int
-    recorded_choice: Literal["scheduled", "regular"] | None
+    recorded_choice: Service | None
     charger_id: str = ""
     power_kw: float = 0.0
 
@@ -113,10 +114,8 @@ def _nothing_to_play(site: Site, recording: Recording, dropped: Counter[str]) ->
         return InputError(f"no sessions are left to replay ({reasons}); widen --from and --to")
     arrivals_s = [session.arrival_s for session in recording.sessions]
     first, last = (to_datetime(end(arrivals_s), site.zone).date() for end in (min, max))
-    return InputError(
-        f"no sessions arrive in that date range; {recording.name} runs from {first} to {last}, "
-        "so change --from and --to"
-    )
+    span = f"{recording.name} runs from {first} to {last}"
+    return InputError(f"no sessions arrive in that date range; {span}, so change --from and --to")
 
 
 def _why_dropped(site: Site, session: RecordedSession, as_paper: bool) -> str | None:
@@ -147,15 +146,8 @@ def _visit(site: Site, session: RecordedSession, rule: str, as_paper: bool, stat
         if rule == "as-run" or session.requested_wh:
             regular_wh = scheduled_wh
     needs_wh = max(round(regular_wh), 1), max(round(scheduled_wh), 1)
-    return Visit(
-        session.id,
-        arrival_s,
-        departure_s,
-        stated_s,
-        *needs_wh,
-        session.choice,
-        session.charger_id or "",
-    )
+    times_s = arrival_s, departure_s, stated_s
+    return Visit(session.id, *times_s, *needs_wh, session.choice, session.charger_id or "")
 
 
 class _ChargerAssigner:
@@ -171,9 +163,8 @@ class _ChargerAssigner:
             free = [each for each, free_s in self._free_s.items() if free_s <= visit.arrival_s]
             if not free:
                 return "found no free charger"
-            needed_kw = (
-                visit.regular_wh / 1000 * HOUR_S / max(visit.departure_s - visit.arrival_s, 1)
-            )
+            stay_s = max(visit.departure_s - visit.arrival_s, 1)
+            needed_kw = visit.regular_wh / 1000 * HOUR_S / stay_s
             key = max(free, key=lambda each: min(self._ratings_kw[each], needed_kw))
         self._free_s[key] = visit.departure_s
         return replace(visit, charger_id=key, power_kw=self._ratings_kw[key])

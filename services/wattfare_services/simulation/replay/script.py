@@ -87,10 +87,8 @@ class Replay:
         self.scenario = scenario
         self.transcript = Transcript()
         self._with_history = with_history
-        self._chargers = {
-            charger.id: SimulatedCharger(charger.power_kw, scenario.site.replay.cars)
-            for charger in scenario.site.chargers
-        }
+        cars = scenario.site.replay.cars
+        self._chargers = {c.id: SimulatedCharger(c.power_kw, cars) for c in scenario.site.chargers}
         self._coming = deque(scenario.visits)
         self._present: list[PlayedSession] = []
         self._offer: PriceOffer | None = None
@@ -166,11 +164,10 @@ class Replay:
             return
         for name, load in building_loads.meters.items():
             coming_mwh = load.step_mwh(self._now_s)
+            register_wh = self._registers_mwh[name] / MWH_PER_WH
+            power_kw = coming_mwh / MWH_PER_KWH / STEP_H
             yield partial(
-                inbound.MeterReading,
-                meter=name,
-                register_wh=self._registers_mwh[name] / MWH_PER_WH,
-                power_kw=coming_mwh / MWH_PER_KWH / STEP_H,
+                inbound.MeterReading, meter=name, register_wh=register_wh, power_kw=power_kw
             )
             self._registers_mwh[name] += coming_mwh
 
@@ -213,13 +210,8 @@ class Replay:
 
     def _metered(self, kind: _Draft, visit: Visit, **fields: Any) -> _Draft:
         register_wh = self._chargers[visit.charger_id].register_wh(self._now_s)
-        return partial(
-            kind,
-            session_id=visit.id,
-            charger_id=visit.charger_id,
-            register_wh=register_wh,
-            **fields,
-        )
+        fields |= {"session_id": visit.id, "charger_id": visit.charger_id}
+        return partial(kind, register_wh=register_wh, **fields)
 
     def _arrive(self, visit: Visit) -> Script:
         charger = self._chargers[visit.charger_id]
@@ -235,31 +227,24 @@ class Replay:
         if choice == "scheduled" and visit.scheduled_wh < min(visit.regular_wh, offer.energy_wh):
             less_wh = visit.scheduled_wh
         charger.want(less_wh or offer.energy_wh)
-        drafts: list[_Draft] = [
-            partial(inbound.Choice, session_id=visit.id, choice=choice, energy_wh=less_wh)
-        ]
+        chosen = partial(inbound.Choice, session_id=visit.id, choice=choice, energy_wh=less_wh)
         departure_s = self._now_s if choice == "leave" else visit.departure_s
         played = PlayedSession(visit, offer, choice, departure_s, charger.drawn_mwh)
         self.transcript.played.append(played)
         if choice == "leave":
-            drafts.append(self._depart(played))
+            yield from self._send([chosen, self._depart(played)])
         else:
             self._present.append(played)
-        yield from self._send(drafts)
+            yield from self._send([chosen])
 
     def _send(self, drafts: list[_Draft]) -> Script:
         number = self._step
-        at = to_datetime(self._now_s)
         self._step += 1
-        events = [
-            draft(
-                id=f"{number}.{index}",
-                site_id=self.scenario.site.id,
-                timestamp=at,
-                step=Step(number=number, index=index, count=len(drafts)),
-            )
-            for index, draft in enumerate(drafts)
-        ]
+        header = {"site_id": self.scenario.site.id, "timestamp": to_datetime(self._now_s)}
+        events = []
+        for index, draft in enumerate(drafts):
+            step = Step(number=number, index=index, count=len(drafts))
+            events.append(draft(id=f"{number}.{index}", step=step, **header))
         arrived = len(self.scenario.visits) - len(self._coming)
         for output in (yield ReplayStep(number, self._now_s, events, arrived)):
             self._take_output(output)

@@ -4,6 +4,7 @@ import io
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -43,9 +44,8 @@ def svg(draw: Callable[[Figure], None], height_in: float = 3.4) -> Markup:
         figure = Figure(figsize=(9.5, height_in), layout="constrained")
         draw(figure)
         text = io.StringIO()
-        figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
+        no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=no_metadata)
     image = text.getvalue()
     return Markup(image[image.index("<svg") :])
 
@@ -61,11 +61,7 @@ def day_span_s(site: Site, day: date) -> tuple[int, int]:
 
 
 def cars_stacked(
-    axes: Axes,
-    site: Site,
-    sessions: Sequence[SessionResult],
-    day: date,
-    building: Load | None = None,
+    axes: Axes, site: Site, sessions: Sequence[SessionResult], day: date, building: Load
 ) -> Floats:
     """Plot each car's power on a day, stacked. It returns the steps' edges in hours."""
     start_s, end_s = day_span_s(site, day)
@@ -74,7 +70,8 @@ def cars_stacked(
     near = (s for s in sessions if s.arrival < to_datetime(end_s) and s.departure > steps[0])
     below_kw = np.zeros(len(steps))
     colours = mpl.colormaps["tab20"]
-    if building is not None and building.energy_mwh.any():
+    draw_car = partial(axes.stairs, fill=True, edgecolor="white", linewidth=0)
+    if building.energy_mwh.any():
         below_kw = building.power_kw(start_s, end_s)
         axes.stairs(below_kw, edges_h, fill=True, color="#d5d9df", label="Building")
     for number, session in enumerate(s for s in near if s.power_kw):
@@ -82,31 +79,19 @@ def cars_stacked(
         # Only the car's own hours, or a large site's plot takes seconds.
         drawn = np.flatnonzero(above_kw != below_kw)
         own = slice(drawn[0], drawn[-1] + 1) if len(drawn) else slice(0, 1)
-        axes.stairs(
-            above_kw[own],
-            edges_h[own.start : own.stop + 1],
-            baseline=below_kw[own],
-            fill=True,
-            facecolor=colours((2 * number + number // 10) % 20),
-            edgecolor="white",
-            linewidth=0,
-            hatch="///" if session.choice == "regular" else None,
-        )
+        colour = colours((2 * number + number // 10) % 20)
+        hatch = "///" if session.choice == "regular" else None
+        area = draw_car(above_kw[own], edges_h[own.start : own.stop + 1], baseline=below_kw[own])
+        area.set(facecolor=colour, hatch=hatch)
         below_kw = above_kw
     cycle = site.calendar.cycle_at(start_s)
     prices = cycle.price_per_kwh[(start_s - cycle.start_s) // STEP_S :][: len(steps)]
     if prices.max() > prices.min():
-        axes.fill_between(
-            edges_h[:-1],
-            0,
-            prices == prices.max(),
-            step="post",
-            transform=axes.get_xaxis_transform(),
-            color="#f6e3d0",
-            linewidth=0,
-            zorder=0,
-            label="Dearest energy",
+        full_height = axes.get_xaxis_transform()
+        band = axes.fill_between(
+            edges_h[:-1], 0, prices == prices.max(), step="post", transform=full_height
         )
+        band.set(color="#f6e3d0", linewidth=0, zorder=0, label="Dearest energy")
     hours = range(0, int(edges_h[-1]) + 1, 3)
     axes.set_xticks(hours, [f"{to_datetime(start_s + h * HOUR_S, site.zone):%H:%M}" for h in hours])
     axes.set(xlim=(0, edges_h[-1]), ylabel="kW")

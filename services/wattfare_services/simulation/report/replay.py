@@ -55,18 +55,16 @@ def _bills(site: Site, outcome: ReplayOutcome, figure: Figure) -> None:
     if len(cycles) == 1:
         names = list(kinds)
         axes.barh(names, energy[0], 0.6, color=plots.BLUE, label="Energy")
-        bars = axes.barh(
-            names, demand[0], 0.6, energy[0], color=plots.ORANGE, label="Demand charge"
-        )
+        bars = axes.barh(names, demand[0], 0.6, energy[0], color=plots.ORANGE)
+        bars.set_label("Demand charge")
         axes.bar_label(bars, [f"{total:,.0f}" for total in energy[0] + demand[0]], padding=4)
         axes.set(xlabel=unit, ylim=(2.5, -0.5))
         axes.grid(False)
     else:
-        at, colours = np.arange(len(cycles)), (plots.GREY, plots.BLUE, "#b9d3ea")
-        for side, (name, colour) in enumerate(zip(kinds, colours, strict=True)):
-            axes.bar(
-                at + 0.27 * (side - 1), (energy + demand)[:, side], 0.25, color=colour, label=name
-            )
+        at = np.arange(len(cycles))
+        colours = (plots.GREY, plots.BLUE, "#b9d3ea")
+        for side, (name, totals) in enumerate(zip(kinds, (energy + demand).T, strict=True)):
+            axes.bar(at + 0.27 * (side - 1), totals, 0.25, color=colours[side], label=name)
         every = len(cycles) // 13 + 1
         axes.set_xticks(at[::every], [f"{c.start:%b\n%Y}" for c in cycles[::every]])
         axes.set_ylabel(unit)
@@ -98,15 +96,11 @@ def _running_peak(site: Site, outcome: ReplayOutcome, figure: Figure) -> None:
         if start_s >= end_s:
             continue
         load_kw = outcome.load.power_kw(start_s, end_s)
-        unmanaged_kw = outcome.unmanaged_load.power_kw(start_s, end_s)
+        unmanaged_kw = np.maximum.accumulate(outcome.unmanaged_load.power_kw(start_s, end_s))
         for values_kw, label, draw in (
             (load_kw, "Load", partial(axes.fill_between, step="post", color="#b9d3ea", lw=0.5)),
             (np.maximum.accumulate(load_kw), "Running peak", partial(line, color=plots.BLUE, lw=2)),
-            (
-                np.maximum.accumulate(unmanaged_kw),
-                "Unmanaged peak",
-                partial(line, color=plots.INK, lw=1, ls="--"),
-            ),
+            (unmanaged_kw, "Unmanaged peak", partial(line, color=plots.INK, lw=1, ls="--")),
         ):
             # Equal neighbours are merged, or a year's plot would weigh megabytes.
             firsts = np.flatnonzero(np.diff(values_kw.round(2), prepend=-1.0))
@@ -126,8 +120,6 @@ def _prices(site: Site, outcome: ReplayOutcome, figure: Figure) -> None:
     cycle = site.calendar.cycle_at(to_seconds(outcome.sessions[0].arrival))
     hours = [to_datetime(s, site.zone).hour for s in range(cycle.start_s, cycle.end_s, STEP_S)]
     mean_price = np.bincount(hours, cycle.price_per_kwh) / np.bincount(hours)
-    axes.stairs(
-        mean_price, range(25), baseline=None, color=plots.GREY, label="Utility's energy price"
-    )
+    axes.stairs(mean_price, range(25), baseline=None, color=plots.GREY, label="Utility's price")
     axes.set_ylim(bottom=min(0.0, mean_price.min()))
     plots.legend_above(axes)

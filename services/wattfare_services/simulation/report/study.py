@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wattfare.clock import to_seconds
+from wattfare.clock import STEP_S, to_datetime
+from wattfare.metering.load import Load
 from wattfare.site.settings import Site
 from wattfare_services.simulation.report import plots
 from wattfare_services.simulation.report.page import render
@@ -76,9 +77,8 @@ def _changes(findings: StudyFindings, figure: Figure) -> None:
     if findings.baseline == "benchmark-flat":
         for axes, field in zip(panels, ("demand_percent", "cost_percent"), strict=False):
             known = [name for name in names if name in _TABLE_I and name != findings.baseline]
-            axes.plot(
-                [getattr(_TABLE_I[name], field) for name in known], known, "x", color=plots.ORANGE
-            )
+            percents = [getattr(_TABLE_I[name], field) for name in known]
+            axes.plot(percents, known, "x", color=plots.ORANGE)
 
 
 def _panels(findings: StudyFindings, figure: Figure) -> Iterator[tuple[Axes, str, Profile]]:
@@ -93,31 +93,25 @@ def _panels(findings: StudyFindings, figure: Figure) -> Iterator[tuple[Axes, str
 def _days(site: Site, findings: StudyFindings, figure: Figure) -> None:
     start_s, end_s = plots.day_span_s(site, findings.day)
     for axes, name, profile in _panels(findings, figure):
-        plots.cars_stacked(axes, site, profile.day, findings.day)
-        steps = {
-            at for each in profile.day for at in each.power_kw if start_s <= to_seconds(at) < end_s
-        }
-        peak_kw = max(
-            (sum(s.power_kw.get(at, 0.0) for s in profile.day) for at in steps), default=0
-        )
+        plots.cars_stacked(axes, site, profile.day, findings.day, Load())
+        steps = map(to_datetime, range(start_s, end_s, STEP_S))
+        peak_kw = max(sum(each.power_kw.get(step, 0.0) for each in profile.day) for step in steps)
         axes.set_title(f"{name}: peak {peak_kw:.2f} kW", fontsize=10)
         axes.tick_params(labelsize=8)
 
 
 def _prices(site: Site, findings: StudyFindings, figure: Figure) -> None:
+    edges_h = np.arange(97) / 4
     max_kw = max(profile.load_kw.max() for profile in findings.profiles.values())
     for axes, name, profile in _panels(findings, figure):
         behind = axes.twinx()
-        behind.stairs(
-            profile.load_kw, np.arange(97) / 4, fill=True, color="#dde3ea", label="Mean load"
-        )
+        behind.stairs(profile.load_kw, edges_h, fill=True, color="#dde3ea", label="Mean load")
         behind.set(ylim=(0, 1.05 * max_kw or 1), ylabel="kW")
         behind.grid(False)
         axes.set_zorder(behind.get_zorder() + 1)
         axes.patch.set_visible(False)
-        plots.prices_by_hour(
-            axes, site.tariff.currency, profile.scheduled_per_kwh, profile.regular_per_kwh
-        )
+        prices = profile.scheduled_per_kwh, profile.regular_per_kwh
+        plots.prices_by_hour(axes, site.tariff.currency, *prices)
         axes.set_title(name, fontsize=10)
         axes.tick_params(labelsize=8)
     handles = [h for each in (axes, behind) for h in each.get_legend_handles_labels()[0]]

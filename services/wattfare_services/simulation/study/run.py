@@ -13,7 +13,7 @@ from wattfare.clock import to_datetime
 from wattfare.control.controllers import Controller
 from wattfare.forecasting.trained import TrainedModel
 from wattfare_services.io.options import FilePath
-from wattfare_services.io.output import make_folder, write_csv, write_json, write_text
+from wattfare_services.io.output import csv_text, json_text, write_text
 from wattfare_services.simulation.replay.scenario import Scenario
 from wattfare_services.simulation.report.results import (
     ControllerResult,
@@ -63,7 +63,7 @@ def run_study(
     from joblib import Parallel, delayed
 
     cycles = list(split_into_cycles(scenario))
-    (day, arrival_s) = _day_to_show(scenario)
+    day, arrival_s = _day_to_show(scenario)
     days_cycle = next(cycle for cycle in cycles if cycle.visits[-1].arrival_s >= arrival_s)
     tasks = [
         delayed(run_day)(replace(days_cycle, model=models[name]), name, controller, day)
@@ -110,14 +110,10 @@ def _summary(
 ) -> ControllerResult:
     results = [trial.result for trial in trials]
     scores = [trial.score for trial in trials if trial.score is not None]
-    return ControllerResult(
-        name,
-        statistics.compute_means(results),
-        statistics.compute_changes(results, base),
-        test_rmse_kw,
-        statistics.pooled_rmse_kw(scores, "rmse_kw"),
-        statistics.pooled_rmse_kw(scores, "peak_rmse_kw"),
-    )
+    errors_kw = (statistics.pooled_rmse_kw(scores, key) for key in ("rmse_kw", "peak_rmse_kw"))
+    changes = statistics.compute_changes(results, base)
+    means = statistics.compute_means(results)
+    return ControllerResult(name, means, changes, test_rmse_kw, *errors_kw)
 
 
 def _profile(trials: Sequence[Trial], day: tuple[SessionResult, ...]) -> Profile:
@@ -159,8 +155,7 @@ class StudyResult:
         """Write `runs.csv`, `summary.json` and `report.html` into a folder."""
         from wattfare_services.simulation.report.study import study_report
 
-        folder = Path(out)
-        make_folder(folder)
-        write_csv(folder / "runs.csv", [f.name for f in fields(RunResult)], map(astuple, self.runs))
-        write_json(folder / "summary.json", self.summary())
-        write_text(folder / "report.html", study_report(self._findings, self._provenance))
+        columns = [each.name for each in fields(RunResult)]
+        write_text(Path(out, "runs.csv"), csv_text(columns, map(astuple, self.runs)))
+        write_text(Path(out, "summary.json"), json_text(self.summary()))
+        write_text(Path(out, "report.html"), study_report(self._findings, self._provenance))

@@ -55,9 +55,8 @@ def paired_change(
     base = {(result.cycle, result.run): get_measure(result, measure) for result in baseline}
     by_unit = defaultdict(list)
     for result in results:
-        by_unit[getattr(result, unit)].append(
-            get_measure(result, measure) - base[result.cycle, result.run]
-        )
+        difference = get_measure(result, measure) - base[result.cycle, result.run]
+        by_unit[getattr(result, unit)].append(difference)
     differences = np.array([np.mean(each) for each in by_unit.values()])
     if (count := len(differences)) < 2:
         return Change(float(differences.mean()), None)

@@ -37,32 +37,19 @@ def split_into_cycles(scenario: Scenario) -> Iterator[Scenario]:
     """Make a scenario of each billing cycle, with the sessions before it as history."""
     site = scenario.site
     earlier = scenario.history
-    for cycle, found in groupby(
-        scenario.visits, lambda v: site.calendar.cycle_at(v.arrival_s).start_s
-    ):
+    for cycle, found in groupby(scenario.visits, lambda v: site.calendar.cycle_at(v.arrival_s)):
         visits = tuple(found)
         # A stay belongs wholly to its arrival's cycle, so that is stretched to hold the last one.
         last_s = max(max(visit.departure_s, visit.stated_departure_s) for visit in visits)
-        reads = [
-            to_datetime(time_s, site.zone).date()
-            for time_s in (cycle, site.calendar.cycle_at(cycle).end_s)
-        ]
-        reads[1] = max(reads[1], to_datetime(last_s - 1, site.zone).date() + timedelta(days=1))
-        history = tuple(
-            visit for visit in earlier if visit.arrival_s >= visits[0].arrival_s - HISTORY_S
-        )
-        if (building_loads := scenario.building_loads) is not None:
-            end_s = min(building_loads.end_s, site.calendar.cycle_at(cycle).end_s)
+        last_day = to_datetime(max(cycle.end_s, last_s) - 1, site.zone).date()
+        stretched = site.changed(tariff={"read_dates": [cycle.first_day, last_day + timedelta(1)]})
+        history = tuple(v for v in earlier if v.arrival_s >= visits[0].arrival_s - HISTORY_S)
+        if (loads := scenario.building_loads) is not None:
             left_s = ceil_step(max(visit.departure_s for visit in visits))
-            building_loads = building_loads.between(
-                max(building_loads.start_s, cycle), max(end_s, left_s)
-            )
+            end_s = max(min(loads.end_s, cycle.end_s), left_s)
+            loads = replace(loads, start_s=max(loads.start_s, cycle.start_s), end_s=end_s)
         yield replace(
-            scenario,
-            building_loads=building_loads,
-            site=site.changed(tariff={"read_dates": reads}),
-            visits=visits,
-            history=history,
+            scenario, site=stretched, visits=visits, history=history, building_loads=loads
         )
         earlier = (*history, *visits)
 
@@ -84,11 +71,8 @@ def run_trial(scenario: Scenario, name: str, controller: Controller, run: int) -
     choices = Counter(session.choice for session in outcome.sessions)
     offers = np.zeros((3, 24))
     for session in outcome.sessions:
-        offers[:, session.arrival.hour] += (
-            1,
-            float(session.price_scheduled),
-            float(session.price_regular),
-        )
+        prices = float(session.price_scheduled), float(session.price_regular)
+        offers[:, session.arrival.hour] += (1, *prices)
     load = outcome.load
     load_kw = np.zeros(96)
     for at, power_kw in enumerate(load.power_kw(load.start_s, load.end_s).tolist()):

@@ -12,18 +12,8 @@ from wattfare_schemas.base import InboundEvent
 from wattfare_schemas.schedules import limit_at
 from wattfare_services.client.site_view import SiteView
 from wattfare_services.client.times import now
-from wattfare_services.web.api.models import (
-    ArrivalBody,
-    ChargerResponse,
-    ChoiceBody,
-    DepartureBody,
-    ErrorResponse,
-    ReadingBody,
-    SessionResponse,
-    SiteResponse,
-    StatusBody,
-    StoredResponse,
-)
+from wattfare_services.web.api import models
+from wattfare_services.web.api.models import ChargerResponse, SessionResponse, StoredResponse
 from wattfare_services.web.context import Web
 
 EventType = TypeVar("EventType", bound=InboundEvent)
@@ -32,9 +22,8 @@ _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto
 
 
 async def _has_token(request: Request, web: Web, bearer: _Bearer) -> None:
-    if not web.auth.needs_no_credentials(request) and not (
-        bearer is not None and web.auth.check_secret(request, bearer.credentials, "token")
-    ):
+    is_open = web.auth.needs_no_credentials(request)
+    if not (is_open or (bearer and web.auth.check_secret(request, bearer.credentials, "token"))):
         detail = "send the server's WATTFARE_API_TOKEN as `Authorization: Bearer TOKEN`"
         raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
 
@@ -50,9 +39,7 @@ _PROBLEMS = {
 router = APIRouter(
     prefix="/api/v1",
     dependencies=[Depends(_has_token)],
-    responses={
-        code: {"model": ErrorResponse, "description": text} for code, text in _PROBLEMS.items()
-    },
+    responses={k: {"model": models.ErrorResponse, "description": v} for k, v in _PROBLEMS.items()},
 )
 
 
@@ -89,15 +76,13 @@ def _answer(view: SiteView, session_id: str, is_done: bool, response: Response) 
 
 
 _STORED: dict[int | str, dict[str, Any]] = {
-    202: {
-        "model": SessionResponse,
-        "description": "Stored, but the services have not answered yet.",
-    }
+    202: {"model": SessionResponse, "description": "Stored, but not yet answered."}
 }
+_Readings = Annotated[list[models.ReadingBody], Field(max_length=MAX_READINGS)] | models.ReadingBody
 
 
 @router.post("/arrivals", responses=_STORED)
-async def post_arrival(body: ArrivalBody, web: Web, response: Response) -> SessionResponse:
+async def post_arrival(body: models.ArrivalBody, web: Web, response: Response) -> SessionResponse:
     """Report that a car is plugged in. With energy and departure, the answer has its offer."""
     view = web.view
     event = _event(inbound.Arrival, body, web.view)
@@ -112,7 +97,7 @@ async def post_arrival(body: ArrivalBody, web: Web, response: Response) -> Sessi
 
 
 @router.post("/choices", responses=_STORED)
-async def post_choice(body: ChoiceBody, web: Web, response: Response) -> SessionResponse:
+async def post_choice(body: models.ChoiceBody, web: Web, response: Response) -> SessionResponse:
     """Report the driver's answer to the offer, or a later switch to REGULAR."""
     view = web.view
     event = _event(inbound.Choice, body, web.view)
@@ -128,12 +113,7 @@ async def post_choice(body: ChoiceBody, web: Web, response: Response) -> Session
 
 
 @router.post("/readings", status_code=202)
-async def post_readings(
-    body: Annotated[
-        Annotated[list[ReadingBody], Field(max_length=MAX_READINGS)] | ReadingBody, Body()
-    ],
-    web: Web,
-) -> StoredResponse:
+async def post_readings(body: Annotated[_Readings, Body()], web: Web) -> StoredResponse:
     """Report one reading or a list. Any that is later set aside becomes a dead letter."""
     bodies = body if isinstance(body, list) else [body]
     await web.bus.publish([_event(inbound.MeterReading, each, web.view) for each in bodies])
@@ -141,7 +121,9 @@ async def post_readings(
 
 
 @router.post("/departures", responses=_STORED)
-async def post_departure(body: DepartureBody, web: Web, response: Response) -> SessionResponse:
+async def post_departure(
+    body: models.DepartureBody, web: Web, response: Response
+) -> SessionResponse:
     """Report that a car is unplugged. The answer has its receipt."""
     view = web.view
     event = _event(inbound.Departure, body, web.view)
@@ -159,7 +141,7 @@ async def post_departure(body: DepartureBody, web: Web, response: Response) -> S
 
 
 @router.post("/charger-status", status_code=202)
-async def post_charger_status(body: StatusBody, web: Web) -> StoredResponse:
+async def post_charger_status(body: models.StatusBody, web: Web) -> StoredResponse:
     """Report a charger's connection, its answer to a setpoint, or whether it is in service."""
     await web.bus.publish([_event(inbound.ChargerStatus, body, web.view)])
     return StoredResponse(stored=1)
@@ -206,10 +188,10 @@ async def get_session(session_id: str, web: Web) -> SessionResponse:
 
 
 @router.get("/site")
-async def get_site(web: Web) -> SiteResponse:
+async def get_site(web: Web) -> models.SiteResponse:
     """Get the bill so far, the plan, and the newest alerts and refused events."""
     view = web.view
-    return SiteResponse(
+    return models.SiteResponse(
         site_id=view.site.id,
         time=now(),
         peak=view.peak,

@@ -33,9 +33,8 @@ def _phone(request: Request) -> str | None:
 
 
 def _last_answers(request: Request, view: SiteView) -> dict[str, str]:
-    if found := re.fullmatch(
-        r"([\d.]{1,9})_(\d\d)(\d\d)", request.cookies.get(_ANSWERS_COOKIE, "")
-    ):
+    cookie = request.cookies.get(_ANSWERS_COOKIE, "")
+    if found := re.fullmatch(r"([\d.]{1,9})_(\d\d)(\d\d)", cookie):
         return {"energy": found[1], "departure": f"{found[2]}:{found[3]}"}
     pricing = view.site.pricing
     usual = (now() + timedelta(seconds=pricing.default_stay_s)).astimezone(view.site.zone)
@@ -50,14 +49,8 @@ def _form(
 ) -> Response:
     context = {"answers": _last_answers(request, web.view), "problems": {}} | shown
     status = 422 if context["problems"] else 200
-    return page(
-        "ask.html",
-        status,
-        site=web.view.site,
-        charger_id=charger_id,
-        session_id=session_id,
-        **context,
-    )
+    context |= {"site": web.view.site, "charger_id": charger_id, "session_id": session_id}
+    return page("ask.html", status, **context)
 
 
 @router.get("/c/{charger_id:path}")
@@ -71,13 +64,9 @@ async def charger(charger_id: str, request: Request, web: Web) -> Response:
     session_id = seen.session_id
     if session_id is not None and web.claims.owns(phone, session_id):
         return redirect(session_path(session_id))
-    state = (
-        "free"
-        if session_id is None
-        else "taken"
-        if web.claims.is_claimed(session_id)
-        else "unclaimed"
-    )
+    state = "free"
+    if session_id is not None:
+        state = "taken" if web.claims.is_claimed(session_id) else "unclaimed"
     if state == "unclaimed" and seen.in_service and session_id and session_id not in view.offers:
         response = _form(request, web, charger_id, session_id)
     else:
@@ -133,9 +122,8 @@ async def claim(
             energy_wh=energy_kwh * 1000,
             departure_at=next_at(leaves, now(), view.site.zone, days),
         )
-        set_cookie(
-            request, response, _ANSWERS_COOKIE, f"{energy_kwh:g}_{leaves:%H%M}", _COOKIE_LIFE_S
-        )
+        cookie = f"{energy_kwh:g}_{leaves:%H%M}"
+        set_cookie(request, response, _ANSWERS_COOKIE, cookie, _COOKIE_LIFE_S)
     web.claims.claim(phone, session_id)
     set_cookie(request, response, _PHONE_COOKIE, phone, _COOKIE_LIFE_S)
     if request_event is not None:
@@ -160,9 +148,7 @@ def _read_answers(energy: str, departure: str) -> tuple[float, time, dict[str, s
 
 def _check_owner(request: Request, web: WebContext, session_id: str) -> None:
     if not web.claims.owns(_phone(request), session_id):
-        raise HTTPException(
-            403, "this phone does not have that session. Scan the code on the charger"
-        )
+        raise HTTPException(403, "this phone does not have that session. Scan the charger's code")
 
 
 @router.get("/session")
@@ -186,9 +172,9 @@ async def session(session_id: _SessionId, request: Request, web: Web) -> Respons
         return page("offer.html", **shown, left_s=int((offer.expires_at - moment).total_seconds()))
     setpoint = view.charger(offer.charger_id).setpoint
     setpoint = setpoint if setpoint and setpoint.session_id == session_id else None
-    later = (
-        [p.start for p in setpoint.periods if p.start > moment and p.limit_kw] if setpoint else []
-    )
+    later = [
+        p.start for p in (setpoint.periods if setpoint else ()) if p.start > moment and p.limit_kw
+    ]
     return page(
         "progress.html",
         **shown,
@@ -221,9 +207,8 @@ async def choose(
 
         # If the offer has expired, the session's page says so.
         with contextlib.suppress(HTTPException):
-            await web.publish_and_wait(
-                Choice(**view.header(), session_id=session_id, choice=choice), is_done
-            )
+            event = Choice(**view.header(), session_id=session_id, choice=choice)
+            await web.publish_and_wait(event, is_done)
     elif web.demo is not None:
         await web.demo.unplug(offer.charger_id)
         await view.until(lambda: session_id in view.receipts, 5)

@@ -1,13 +1,13 @@
 """The operator's plot: the load so far and the plan, against the running peak."""
 
 import math
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from wattfare.clock import STEP_S, ceil_step, to_datetime, to_seconds
+from wattfare.clock import STEP_S, ceil_step, floor_step, to_datetime, to_seconds
 from wattfare.schedule import mean_power_kw
 from wattfare_schemas.outbound import PowerPlan
 from wattfare_schemas.schedules import plan_schedule
@@ -49,11 +49,9 @@ def build_chart(view: SiteView, moment: datetime) -> Chart:
     end = moment + _HALF_SPAN
     load = []
     if peak is not None:
-        last = datetime.fromtimestamp(peak.timestamp.timestamp() // 900 * 900, moment.tzinfo)
-        first = last - _STEP * len(peak.recent_kw)
-        load = [
-            (first + n * _STEP, first + (n + 1) * _STEP, kw) for n, kw in enumerate(peak.recent_kw)
-        ]
+        first = to_datetime(floor_step(to_seconds(peak.timestamp))) - _STEP * len(peak.recent_kw)
+        starts = [first + number * _STEP for number in range(len(peak.recent_kw))]
+        load = [(at, at + _STEP, kw) for at, kw in zip(starts, peak.recent_kw, strict=True)]
     # The plan is the cars' alone, and so is drawn on top of the building as it is now.
     base_kw = (view.plan.building_kw if view.plan else None) or 0.0
     plan = [(max(a, moment), b, base_kw + kw) for a, b, kw in _quarter_hours(view.plan, end)]
@@ -76,9 +74,7 @@ def build_chart(view: SiteView, moment: datetime) -> Chart:
         tops = "".join(f"V{y(kw)}H{x(until)}" for _, until, kw in shown)
         return f"M{x(shown[0][0])} {y(0)}{tops}V{y(0)}"
 
-    first_hour = (
-        start.astimezone(view.site.zone).replace(minute=0, second=0).astimezone(moment.tzinfo)
-    )
+    first_hour = start.astimezone(view.site.zone).replace(minute=0, second=0).astimezone(UTC)
     hours = [(first_hour + timedelta(hours=n)).astimezone(view.site.zone) for n in range(1, 21)]
     return Chart(
         area(load),

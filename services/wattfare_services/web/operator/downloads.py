@@ -2,27 +2,27 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from decimal import Decimal
 
 from wattfare import Site
 from wattfare_schemas.outbound import Receipt
 from wattfare_services.io.output import csv_text
 
-_SESSION_COLUMNS = (
-    "session_id",
-    "charger_id",
-    "driver_id",
-    "reference",
-    "arrival",
-    "departure",
-    "choice",
-    "promised_kwh",
-    "delivered_kwh",
-    "shortfall_kwh",
-    "paid",
-    "currency",
-    "revision",
-)
+# Each column of sessions.csv, and the field of the receipt that it shows.
+_SESSION_COLUMNS = {
+    "session_id": "session_id",
+    "charger_id": "charger_id",
+    "driver_id": "driver_id",
+    "reference": "reference",
+    "arrival": "arrival_at",
+    "departure": "departure_at",
+    "choice": "choice",
+    "promised_kwh": "promised_wh",
+    "delivered_kwh": "energy_wh",
+    "shortfall_kwh": "shortfall_wh",
+    "paid": "amount",
+    "currency": "currency",
+    "revision": "revision",
+}
 
 
 def arrival_month(site: Site, receipt: Receipt) -> str:
@@ -32,25 +32,14 @@ def arrival_month(site: Site, receipt: Receipt) -> str:
 
 def sessions_csv(site: Site, receipts: Iterable[Receipt]) -> str:
     """Write a row for each receipt, by time of arrival."""
-    rows = [
-        (
-            r.session_id,
-            r.charger_id,
-            r.driver_id,
-            r.reference,
-            *(
-                moment.astimezone(site.zone).isoformat()
-                for moment in (r.arrival_at, r.departure_at)
-            ),
-            r.choice,
-            *(energy_wh / 1000 for energy_wh in (r.promised_wh, r.energy_wh, r.shortfall_wh)),
-            r.amount,
-            r.currency,
-            r.revision,
-        )
-        for r in sorted(receipts, key=lambda each: (each.arrival_at, each.session_id))
-    ]
-    return csv_text(_SESSION_COLUMNS, rows)
+
+    def cell(receipt: Receipt, field: str) -> object:
+        value = getattr(receipt, field)
+        return value / 1000 if field.endswith("_wh") else value
+
+    in_order = sorted(receipts, key=lambda each: (each.arrival_at, each.session_id))
+    rows = ([cell(each, field) for field in _SESSION_COLUMNS.values()] for each in in_order)
+    return csv_text(list(_SESSION_COLUMNS), rows, site.zone)
 
 
 def statements_csv(site: Site, receipts: Iterable[Receipt]) -> str:
@@ -60,18 +49,10 @@ def statements_csv(site: Site, receipts: Iterable[Receipt]) -> str:
     """
     groups = defaultdict[tuple[str, str, str], list[Receipt]](list)
     for receipt in receipts:
-        groups[arrival_month(site, receipt), receipt.driver_id or "", receipt.currency].append(
-            receipt
-        )
-    rows = [
-        (
-            month,
-            driver,
-            len(own),
-            sum(r.energy_wh for r in own) / 1000,
-            sum((r.amount for r in own), Decimal(0)),
-            currency,
-        )
-        for (month, driver, currency), own in sorted(groups.items())
-    ]
+        key = arrival_month(site, receipt), receipt.driver_id or "", receipt.currency
+        groups[key].append(receipt)
+    rows = []
+    for (month, driver, currency), own in sorted(groups.items()):
+        energy_kwh = sum(each.energy_wh for each in own) / 1000
+        rows.append((month, driver, len(own), energy_kwh, sum(r.amount for r in own), currency))
     return csv_text(("month", "driver_id", "sessions", "delivered_kwh", "paid", "currency"), rows)

@@ -34,9 +34,8 @@ router = APIRouter(prefix="/operator", include_in_schema=False, dependencies=[De
 def _chargers(web: WebContext) -> Iterator[dict[str, Any]]:
     view = web.view
     moment = now()
-    ignored = {
-        (a.charger_id, a.session_id) for a in view.alerts.values() if a.kind == "limit-ignored"
-    }
+    alerts = view.alerts.values()
+    ignored = {(a.charger_id, a.session_id) for a in alerts if a.kind == "limit-ignored"}
     for charger in view.site.chargers:
         seen = view.charger(charger.id)
         key = seen.session_id
@@ -61,9 +60,7 @@ def _chargers(web: WebContext) -> Iterator[dict[str, Any]]:
 async def home(request: Request, web: Web) -> Response:
     """Show the site as it is now, or the sign-in form."""
     if not web.auth.is_operator(request):
-        return page(
-            "sign_in.html", is_wrong=False, has_password=web.auth.operator_password is not None
-        )
+        return page("sign_in.html", is_wrong=False, has_password=bool(web.auth.operator_password))
     view = web.view
     try:
         chargers = list(_chargers(web))
@@ -90,7 +87,7 @@ async def sign_in(request: Request, web: Web, password: Annotated[str, Form()] =
     """Check the operator's password, and set the cookie."""
     if not web.auth.check_secret(request, password, "password"):
         return page(
-            "sign_in.html", 401, is_wrong=True, has_password=web.auth.operator_password is not None
+            "sign_in.html", 401, is_wrong=True, has_password=bool(web.auth.operator_password)
         )
     response = redirect("/")
     set_cookie(request, response, OPERATOR_COOKIE, web.auth.sign_in(), SIGNED_IN_S)
@@ -133,9 +130,8 @@ async def change_charger(
     if web.view.rating_kw(charger) is None:
         raise HTTPException(404, "the site has no such charger")
     event = ChargerStatus(**web.view.header(), charger_id=charger, status=action)
-    await web.publish_and_wait(
-        event, lambda: web.view.charger(charger).in_service == (action == "in-service")
-    )
+    is_wanted = action == "in-service"
+    await web.publish_and_wait(event, lambda: web.view.charger(charger).in_service == is_wanted)
     return redirect("/")
 
 
@@ -158,17 +154,15 @@ def _download(name: str, text: str) -> Response:
 @router.get("/sessions.csv")
 async def sessions(web: Web, month: _Month = None, driver: str | None = None) -> Response:
     """Download the receipts, one to a row."""
-    return _download(
-        "sessions.csv", downloads.sessions_csv(web.view.site, _receipts(web, month, driver))
-    )
+    text = downloads.sessions_csv(web.view.site, _receipts(web, month, driver))
+    return _download("sessions.csv", text)
 
 
 @router.get("/statements.csv")
 async def statements(web: Web, month: _Month = None) -> Response:
     """Download each driver's totals by month."""
-    return _download(
-        "statements.csv", downloads.statements_csv(web.view.site, _receipts(web, month))
-    )
+    text = downloads.statements_csv(web.view.site, _receipts(web, month))
+    return _download("statements.csv", text)
 
 
 @router.get("/codes")
@@ -176,12 +170,9 @@ async def codes(request: Request, web: Web) -> Response:
     """Show each charger's QR code, for printing."""
     base = web.public_url or str(request.base_url).rstrip("/")
     urls = {charger.id: base + charger_path(charger.id) for charger in web.view.site.chargers}
+    codes = [
+        (k, url, segno.make_qr(url, error="m").svg_data_uri(scale=6)) for k, url in urls.items()
+    ]
     return page(
-        "codes.html",
-        site=web.view.site,
-        codes=[
-            (key, url, segno.make_qr(url, error="m").svg_data_uri(scale=6))
-            for key, url in urls.items()
-        ],
-        is_local=is_loopback(parse_host(base)),
+        "codes.html", site=web.view.site, codes=codes, is_local=is_loopback(parse_host(base))
     )
