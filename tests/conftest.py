@@ -6,9 +6,10 @@ from hypothesis import settings
 
 from tests.support import DATA, need
 from tests.support.kafka import Broker, Stack
+from wattfare_services.garbage_collection import collecting_rarely
 
 pytest_plugins = ["tests.support.serving"]
-SHARED_BY_A_FILE = {"server", "replayed", "studied"}
+SHARED_BY_A_FILE = {"server", "replayed", "studied", "other_python"}
 SLOW_FIXTURES = {*SHARED_BY_A_FILE, "page"}
 
 # The tests start hundreds of processes. Each would otherwise compile the package again, and start
@@ -73,3 +74,9 @@ def page():
     need(path, "Chromium is not on the PATH")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path).new_page()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _collecting_rarely():
+    with collecting_rarely():
+        yield

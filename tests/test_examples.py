@@ -38,12 +38,14 @@ def test_quote(run):
     assert f"blue {[0.0] * 4 + [6.6] * 4 + [0.0] * 2}" in said
 
 
+@pytest.mark.slow
 def test_study(run, tmp_path):
     peaks_kw = numbers(r"([\d.]+) kW", run("study.py")[0])
     assert max(peaks_kw[2:]) < min(peaks_kw[:2])
     assert (tmp_path / "out/study/report.html").exists()
 
 
+@pytest.mark.slow
 def test_own_controller(run):
     said, _ = run("own_controller.py")
     assert numbers(r"([\d.]+) kWh short", said) == [0, 0, 0]
@@ -66,6 +68,7 @@ def test_own_forecaster(run):
     assert (score.forecasts, score.rmse_kw, score.naive_rmse_kw) == (2, round(2**0.5, 4), 1)
 
 
+@pytest.mark.slow
 def test_own_choice_model(run):
     said, names = run("own_choice_model.py")
     drivers = names["Bargainers"]()

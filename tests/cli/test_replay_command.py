@@ -2,14 +2,13 @@ import json
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import typer
 from typer.testing import CliRunner
 
 from deploy.kafka.broker import free_port
-from tests.support import ROOT, audit, environment, need, wattfare
+from tests.support import ROOT, UV, audit, environment, need, wattfare
 from wattfare_services.cli.app import app
 
 
@@ -46,6 +45,7 @@ def test_the_report_opens_alone_in_a_browser_and_names_stay_text(replayed, page)
     assert f"{audit.summary(replayed[1])['cycles'][0]['peak_kw']:.1f} kW" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "arguments", "cause"),
     [
@@ -75,8 +75,16 @@ def test_bad_input_gives_one_clear_message(content, arguments, cause, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.fixture(scope="module")
+def other_python(tmp_path_factory):
+    """An environment outside the checkout, which both installs share to compile libraries once."""
+    folder = tmp_path_factory.mktemp("env")
+    subprocess.run([UV, "venv", "--quiet", "--python", sys.executable, folder], check=True)
+    return folder / "bin/python"
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_outside_the_checkout_replays_the_sample(source, tmp_path):
+def test_an_install_outside_the_checkout_replays_the_sample(source, other_python, tmp_path):
     def run(*command):
         done = subprocess.run(
             command, cwd=tmp_path, env=environment(), capture_output=True, text=True
@@ -84,13 +92,12 @@ def test_an_install_outside_the_checkout_replays_the_sample(source, tmp_path):
         assert done.returncode == 0, done.stderr
 
     need(source == "wheel" or (ROOT / ".git").exists(), "this is not a git checkout")
-    uv, target = Path(sys.executable).with_name("uv"), f"git+{ROOT.as_uri()}"
+    target = f"git+{ROOT.as_uri()}"
     if source == "wheel":
-        run(uv, "build", "--wheel", "--out-dir", "dist", ROOT)
+        run(UV, "build", "--wheel", "--out-dir", "dist", ROOT)
         (target,) = (tmp_path / "dist").glob("*.whl")
-    run(uv, "venv", "--python", sys.executable, "env")
-    run(uv, "pip", "install", "--python", "env", target)
-    run(tmp_path / "env/bin/wattfare", "replay", "sample", "--to", "2022-01-05")
+    run(UV, "pip", "install", "--python", other_python, "--reinstall-package", "wattfare", target)
+    run(other_python.with_name("wattfare"), "replay", "sample", "--to", "2022-01-05")
     audit.check_bill(tmp_path / "out")
     assert "<svg" in (tmp_path / "out/report.html").read_text()
 

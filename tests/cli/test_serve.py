@@ -19,6 +19,7 @@ from tests.support.serving import ADA, MENU, SECRETS, site_file
 from tests.support.station import Station
 
 
+@pytest.mark.slow
 def test_with_no_options_it_is_open_to_this_machine_alone_and_the_demo_is_live(tmp_path):
     with Server(tmp_path, "--demo") as server:
         browser = server.browser()
@@ -38,12 +39,14 @@ def test_with_no_options_it_is_open_to_this_machine_alone_and_the_demo_is_live(t
         assert server.process.wait(20) == 0
 
 
+@pytest.mark.slow
 def test_beyond_this_machine_it_refuses_to_start_with_no_credentials(tmp_path):
     done = wattfare("serve", "--host", "0.0.0.0", cwd=tmp_path)
     assert (done.returncode, "WATTFARE_OPERATOR_PASSWORD" in done.stderr) == (2, True)
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_kill_and_a_full_disk_lose_nothing_that_was_acknowledged(tmp_path):
     alerts = queue.Queue()
 
@@ -115,6 +118,7 @@ def test_a_kill_and_a_full_disk_lose_nothing_that_was_acknowledged(tmp_path):
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
 
 
+@pytest.mark.slow
 def test_tls_behind_a_proxy_and_a_site_that_only_watches(tmp_path):
     names = [
         "-subj",

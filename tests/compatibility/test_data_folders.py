@@ -12,6 +12,7 @@ from tests.support.server import Server
 from tests.support.station import Station
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stored", sorted(ROOT.glob("tests/fixtures/*/serve")), ids=lambda path: path.parent.name
 )
@@ -41,6 +42,7 @@ def test_a_release_s_data_folder_opens_whole(stored, tmp_path):
         assert phone.get("/healthz").status_code == 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "release", sorted(ROOT.glob("tests/fixtures/format-*")), ids=lambda path: path.name
 )
@@ -63,6 +65,7 @@ def test_a_server_that_was_killed_with_open_sessions_bills_them_the_same(release
         assert "1.00" in phone.get("/session", params={"id": "http"}).text
 
 
+@pytest.mark.slow
 def test_a_later_release_s_database_is_refused(tmp_path):
     with closing(sqlite3.connect(tmp_path / "topics.db")) as database:
         database.execute("PRAGMA user_version = 99")

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.support import ROOT, audit, environment, tool
+from tests.support import ROOT, UV, audit, environment, tool
 from tests.support.kafka import SERVICES
 from wattfare_services.runtime.monitoring.server import DEFAULT_PORTS
 
@@ -89,9 +89,14 @@ def test_the_dockerfile_s_install_steps_work_on_just_the_files_that_it_copies(tm
         elif step == "RUN":
             command = re.sub("^python", shlex.quote(sys.executable), rest)
             command = command.replace("/opt/wattfare", str(tmp_path / "opt"))
-            # Compiling every library to bytecode would take most of this test's time.
-            env = environment({"PIP_COMPILE": "false"})
-            subprocess.run(command, shell=True, cwd=build, env=env, check=True)
+            subprocess.run(command, shell=True, cwd=build, check=True)
+            if "-m venv" in command:
+                # pip would take minutes to unpack and compile the same pinned libraries.
+                libraries = ["-r", "pyproject.toml", "-c", "constraints.txt"]
+                python = tmp_path / "opt/bin/python"
+                subprocess.run(
+                    [UV, "pip", "install", "-p", python, *libraries], cwd=build, check=True
+                )
     shutil.rmtree(build)
     for command in (
         ["wattfare", "replay", "sample", "--to", "2022-01-05"],

@@ -94,6 +94,7 @@ def test_a_worker_uses_a_model_once_it_is_whole_and_keeps_it_over_a_bad_one(mode
     assert max(site.last(events.Forecast, start=at("08:15")).load_kw) > 2
 
 
+@pytest.mark.slow
 def test_train_saves_json_that_replay_takes_for_the_right_controller_only(tmp_path):
     file = tmp_path / "model.json"
     done = wattfare("train", "sample", "--to", "2022-03-01", "--out", file)

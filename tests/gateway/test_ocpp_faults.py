@@ -91,6 +91,7 @@ def test_a_made_up_id_may_come_again(server, charger):
     )
 
 
+@pytest.mark.slow
 def test_a_raise_waits_for_the_cut_that_makes_room_for_it(tmp_path):
     def takes_slowly(_profile):
         time.sleep(delay_s)

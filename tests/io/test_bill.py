@@ -58,6 +58,7 @@ def year(tmp_path_factory):
     return path, rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fpl_gsldt1", "ladwp_a3", "pge_a10", "pge_bev2s", "sce_tou8_d"])
 def test_a_urdb_rate_bills_a_year_to_the_cent(data, year, name, tmp_path):
     path = data / "tariffs" / f"{name}.json"

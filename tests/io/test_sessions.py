@@ -140,6 +140,7 @@ def test_an_export_reads_the_same_however_it_was_saved(kind, tmp_path):
     assert stays(read(tmp_path, KINDS[kind])) == EXPECTED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "kwh"),
     [
@@ -281,3 +282,11 @@ def test_one_far_cell_does_not_fill_the_memory(tmp_path):
 def test_a_broken_file_is_explained(content, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252", "cp850"])
+@pytest.mark.parametrize("site", ["Zürich", "Zürich2"])
+def test_no_encoding_or_length_hides_the_figures(encoding, site, tmp_path):
+    text = f"Start,Hours,kWh,Site\n2023-09-06 09:00,4,9,{site}\n"
+    (path := tmp_path / "export.csv").write_bytes(text.encode(encoding))
+    assert api.inspect(path)["energy_kwh"] == 9

@@ -28,6 +28,7 @@ def tolerance(name):
     return {"abs": 0.028} if name == "softplus" else {"rel": 1e-6, "abs": 1e-9}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_each_branch_costs_what_cvxpy_finds_and_so_does_its_plan(name):
     controller = CONTROLLERS[name]
@@ -41,6 +42,7 @@ def test_each_branch_costs_what_cvxpy_finds_and_so_does_its_plan(name):
         assert plan.cost == pytest.approx(expected.scheduled, **tolerance(name)), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_chosen_menu_never_costs_more_than_the_paper_s(name):
     paper, gains = Site().changed(pricing={"search": "paper"}), []

@@ -27,7 +27,7 @@ def test_huge_prices_do_not_overflow():
 
 
 def test_the_paper_s_grid_has_52_menus():
-    menus = PriceGrid().menus()
+    menus = list(PriceGrid().menus())
     assert len(menus) == 52
     assert all(menu.scheduled_per_kwh < menu.regular_per_kwh for menu in menus)
 

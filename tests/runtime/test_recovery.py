@@ -38,6 +38,7 @@ def test_restarts_at_any_step_change_no_output(checkpoint_records):
     assert sum(output.type == "receipt" for output in disturbed.values()) > 3
 
 
+@pytest.mark.slow
 def test_deciding_leaves_the_state_as_it_was(monkeypatch):
     runtime, checked = Embedded(), []
     for follower in runtime.followers.values():

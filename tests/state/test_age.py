@@ -2,10 +2,13 @@ import zlib
 from datetime import timedelta
 from decimal import Decimal
 
+import pytest
+
 import wattfare_schemas as events
 from tests.support.live import Live, at
 
 
+@pytest.mark.slow
 def test_state_does_not_grow_with_a_site_s_age():
     site = Live("2023-01-01 08:00", "mpc-online", forecast={"history_steps": 4, "horizon_steps": 2})
     sizes = {}

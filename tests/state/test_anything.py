@@ -65,6 +65,7 @@ def act(site, rng, cars):
         site.tick(when)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_whatever_comes_each_offer_gets_a_receipt(seed):
     rng, cars = random.Random(seed), []

@@ -183,6 +183,7 @@ REST = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     EXTREME_SITES,

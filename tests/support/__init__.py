@@ -16,6 +16,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("WATTFARE_TEST_DATA", ROOT / "../shared/data")).resolve()
 WATTFARE = str(Path(sys.executable).with_name("wattfare"))
+UV = str(Path(sys.executable).with_name("uv"))
 Found = TypeVar("Found")
 
 

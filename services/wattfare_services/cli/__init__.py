@@ -1,5 +1,5 @@
 """The `wattfare` command."""
 
-from wattfare_services.cli.app import main
+from wattfare_services.cli.entry import main
 
 __all__ = ["main"]

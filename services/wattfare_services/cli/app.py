@@ -1,11 +1,9 @@
 """Puts the subcommands together. Each imports its slow parts itself, so that all start quickly."""
 
-import sys
 from importlib.metadata import version
 
 import typer
 
-from wattfare.errors import InputError
 from wattfare_services.cli import options, site
 from wattfare_services.cli.bill import bill, tariff
 from wattfare_services.cli.dead_letters import dead_letters
@@ -15,7 +13,6 @@ from wattfare_services.cli.run import run
 from wattfare_services.cli.schemas import schemas
 from wattfare_services.cli.serve import serve
 from wattfare_services.cli.study import study
-from wattfare_services.cli.terminal import fail
 from wattfare_services.cli.train import train
 
 # Typer's other layout of help, through rich, prints a Python type beside each flag and argument.
@@ -44,12 +41,3 @@ def _wattfare(
     _: bool = options.flag("--version", "Show the version.", callback=_show_version),
 ) -> None:
     """Prices and power plans that keep a charging site's demand charge down."""
-
-
-def main() -> None:
-    """Run the command. Bad input gives one message, and the exit code 2."""
-    try:
-        app()
-    except InputError as error:
-        fail(error)
-        sys.exit(2)

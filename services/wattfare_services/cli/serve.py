@@ -62,11 +62,9 @@ def serve(
     """
     from wattfare_services.cli.serving import processes
     from wattfare_services.cli.serving.settings import ServerSettings
-    from wattfare_services.garbage_collection import collecting_rarely
 
     given.setdefault("log_level", os.environ.get("WATTFARE_LOG_LEVEL") or "warning")
     settings = read_settings(ServerSettings, site=site, demo=demo or None, **given)
     # Requests share the interpreter with the handlers, and each would wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
-    with collecting_rarely():
-        run_to_the_end("serve", settings, processes.serve(settings))
+    run_to_the_end("serve", settings, processes.serve(settings))

@@ -18,7 +18,6 @@ from tests.support.audit import cents
 from wattfare import CONTROLLERS, Menu, Site
 from wattfare.clock import to_datetime
 from wattfare.control.controllers import OptimizingController
-from wattfare_services.garbage_collection import collecting_rarely
 from wattfare_services.io.sessions.recording import RecordedSession, Recording
 from wattfare_services.simulation.replay.charger import SimulatedCharger
 from wattfare_services.simulation.replay.play import StepOutputs, play_embedded
@@ -269,8 +268,7 @@ async def _simulate(seed):
 def simulate(seed):
     logging.disable(logging.CRITICAL)
     try:
-        with collecting_rarely():
-            return loop.run(_simulate(seed))
+        return loop.run(_simulate(seed))
     except Exception as error:
         raise AssertionError(
             f"seed {seed} fails (make simulate FIRST={seed} SEEDS=1): {error!r}"

@@ -7,6 +7,7 @@ from wattfare_services.runtime.journal.lease import PartitionLease
 SEEDS, BATCH = 300, 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
 def test_nothing_is_lost_or_billed_twice(first):
     assert sum(simulate(seed).faults.total() for seed in range(first, first + BATCH)) > 100
@@ -54,6 +55,7 @@ PLANTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTED)
 def test_a_planted_fault_is_caught_and_its_seed_is_given(name, monkeypatch):
     plant, symptom = PLANTED[name]

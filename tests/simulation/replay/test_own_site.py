@@ -34,6 +34,7 @@ def instants(folder):
         yield limits_kw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit_kw", "is_tight"), [(150, False), (60, True)])
 def test_jpl_keeps_its_limit_and_its_promises(data, limit_kw, is_tight, tmp_path):
     days = {"first_day": "2019-11-02", "last_day": "2019-11-04", "stated_departures": True}
@@ -58,6 +59,7 @@ def export(path, seed, count=30):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "controller"), list(enumerate(["benchmark", "unmanaged", "softplus", "mpc-naive"]))
 )
@@ -139,6 +141,7 @@ def test_the_building_and_its_solar_count_in_all_three_bills(tmp_path):
     assert api.bill(tmp_path / "load.csv", site=Site())["cycles"][0]["total"] == savings["bill"]
 
 
+@pytest.mark.slow
 def test_the_guide_s_three_commands_lead_to_the_report(data, tmp_path):
     export(tmp_path / "sessions.csv", 0, count=6)
     (tmp_path / "rate.json").write_bytes((data / "tariffs/sce_tou8_d.json").read_bytes())

@@ -26,6 +26,7 @@ def write_sessions(folder, *rows):
     return path
 
 
+@pytest.mark.slow
 def test_unmanaged_september_has_the_independently_measured_figures(rawdata):
     result = replay(rawdata, controller="unmanaged", **SEPTEMBER)
     (cycle,) = result.cycles
@@ -37,6 +38,7 @@ def test_unmanaged_september_has_the_independently_measured_figures(rawdata):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", CONTROLLERS)
 def test_september_keeps_every_promise_and_its_bill_can_be_recomputed(
     controller, rawdata, tmp_path
@@ -47,11 +49,13 @@ def test_september_keeps_every_promise_and_its_bill_can_be_recomputed(
     audit.check_bill(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_online_forecast_beats_the_naive_one_on_real_sessions(rawdata):
     score = replay(rawdata, first_day="2023-09-01", last_day="2023-09-14").summary()["forecast"]
     assert score["rmse_kw"] < 0.9 * score["naive_rmse_kw"]
 
 
+@pytest.mark.slow
 def test_the_paper_s_full_table_replays(data, tmp_path):
     result = replay(data / "slrpev/sessions3-layout.csv", controller="mpc-naive")
     result.write(tmp_path)
@@ -119,6 +123,7 @@ def test_a_ninth_car_finds_no_charger(tmp_path):
     assert (summary["sessions"], summary["dropped"]) == (8, {"found no free charger": 1})
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_drivers_in_any_span_and_under_any_controller(rawdata):
     def choices(**options):
         result = replay(rawdata, menu="0.40/0.45", **WEEK | options)
@@ -129,6 +134,7 @@ def test_a_seed_gives_the_same_drivers_in_any_span_and_under_any_controller(rawd
     assert choices(seed=1) != whole
 
 
+@pytest.mark.slow
 def test_drivers_leave_only_at_prices_above_the_reference(tmp_path):
     def share_left(menu):
         result = replay("sample", menu=menu, drivers_leave=True, controller="unmanaged")

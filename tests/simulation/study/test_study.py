@@ -52,6 +52,7 @@ def test_the_report_has_the_paper_s_tables_and_figures(studied, page):
     assert page.locator("figure svg").count() == 3
 
 
+@pytest.mark.slow
 def test_a_run_is_the_replay_of_its_cycle_with_the_next_seed(rawdata):
     days = {"first_day": "2023-09-01", "last_day": "2023-09-08"}
     _, run = study(rawdata, controllers=["benchmark"], runs=2, jobs=1, seed=5, **days).runs
@@ -59,6 +60,7 @@ def test_a_run_is_the_replay_of_its_cycle_with_the_next_seed(rawdata):
     assert (run.peak_kw, run.profit) == (cycle.peak_kw, cycle.profit)
 
 
+@pytest.mark.slow
 def test_hindsight_for_september_has_the_independently_measured_figures(rawdata):
     month = {"first_day": "2023-09-01", "last_day": "2023-09-30", "choices": "scheduled"}
     (run,) = study(rawdata, controllers=["unmanaged"], runs=1, jobs=1, **month).runs

@@ -14,7 +14,9 @@ from wattfare.errors import InputError
 _OTHER_PACKINGS = (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!")
 UNPACKING_ERRORS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError)
 # What Unix and Windows programs save. Without a list, short Western files are taken for others.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["utf_8", "cp1252", "latin_1"]
+# A table in one of these holds NULs. Almost any other bytes would pass for Chinese in UTF-16.
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def too_large(name: object, max_bytes: int, when: str = "") -> InputError:
@@ -67,8 +69,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def decode_as(data: bytes, name: str, given: str | None = None) -> tuple[str, str]:
     """Turn a file's bytes into text, and name the encoding. It is detected unless `given`."""
+    possible = [given] if given else _ENCODINGS + _WIDE_ENCODINGS * (b"\0" in data)
     try:
-        found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=100).best()
+        found = charset_normalizer.from_bytes(data, cp_isolation=possible, threshold=100).best()
         encoding = codecs.lookup(given or (found.encoding if found else "utf_8")).name
         # Old DOS programs end a file with Ctrl-Z.
         text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")

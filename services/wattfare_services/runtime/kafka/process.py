@@ -10,7 +10,6 @@ import threading
 from collections.abc import Mapping
 
 from wattfare.control.controllers import Controller
-from wattfare_services.garbage_collection import collecting_rarely
 from wattfare_services.runtime.kafka import clients, group
 from wattfare_services.runtime.kafka.log import KafkaLog
 from wattfare_services.runtime.monitoring.server import Monitor
@@ -42,7 +41,7 @@ async def run_service(
 ) -> None:
     """Run one worker of a service, with its metrics, until SIGTERM or SIGINT."""
     monitor = Monitor()
-    with collecting_rarely(), monitor.serving(service, settings):
+    with monitor.serving(service, settings):
         await _run(service, settings, controllers, monitor)
 
 

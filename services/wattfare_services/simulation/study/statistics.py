@@ -49,7 +49,7 @@ def paired_change(
     results: Sequence[RunResult], baseline: Sequence[RunResult], measure: str
 ) -> Change:
     """The mean difference from the baseline, with Student's 95% interval."""
-    from scipy.stats import t
+    from scipy.special import stdtrit as student_quantile
 
     unit = pairing_unit(results)
     base = {(result.cycle, result.run): get_measure(result, measure) for result in baseline}
@@ -60,7 +60,7 @@ def paired_change(
     differences = np.array([np.mean(each) for each in by_unit.values()])
     if (count := len(differences)) < 2:
         return Change(float(differences.mean()), None)
-    margin = t.ppf(0.975, count - 1) * differences.std(ddof=1) / math.sqrt(count)
+    margin = student_quantile(count - 1, 0.975) * differences.std(ddof=1) / math.sqrt(count)
     return Change(float(differences.mean()), float(margin))
 
 
