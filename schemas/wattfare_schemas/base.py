@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
+from wattfare.clock import DAY_S
 from wattfare.fields import FrozenModel, Id, SiteId
 from wattfare.site.equipment import MAX_CHARGERS
 
@@ -13,6 +14,8 @@ MAX_STEP_EVENTS = MAX_CHARGERS + 3
 # A charger whose clock was never set counts from 1970, 1980 or 2000.
 UNSET_CLOCK_BEFORE = datetime(2001, 1, 1, tzinfo=UTC)
 
+# The services refuse an event that is older than this, since they could not tell it from a repeat.
+MAX_EVENT_AGE_S = 7 * DAY_S
 # Wide enough for a charger whose clock was never set, and narrow enough for date arithmetic.
 Timestamp = Annotated[
     AwareDatetime, Field(ge=datetime(1900, 1, 1, tzinfo=UTC), lt=datetime(2200, 1, 1, tzinfo=UTC))

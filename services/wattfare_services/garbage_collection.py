@@ -1,4 +1,4 @@
-"""Makes Python's cycle collector run rarely, for code that makes many objects and no cycles."""
+"""Makes Python's cycle collector run rarely, since wattfare makes many objects and few cycles."""
 
 import gc
 from collections.abc import Iterator

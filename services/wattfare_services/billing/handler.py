@@ -32,9 +32,11 @@ class BillingHandler(Handler[BillingState]):
     state_type = BillingState
     metric_samples = staticmethod(metrics.metric_samples)
 
-    def observe(self, state: BillingState, site_state: SiteState, news: Sequence[Fact]) -> None:
+    def observe(
+        self, state: BillingState, site_state: SiteState, new_facts: Sequence[Fact]
+    ) -> None:
         """Note which cycles and which sessions need a new bill."""
-        for fact in news:
+        for fact in new_facts:
             if isinstance(fact, facts.Metered | facts.BuildingMetered):
                 for span in fact.spans:
                     _mark_cycles(state, site_state, span)
@@ -46,15 +48,15 @@ class BillingHandler(Handler[BillingState]):
                 _mark_session(state, site_state, fact.session)
 
     def decide(
-        self, state: BillingState, site_state: SiteState, news: Sequence[Fact]
+        self, state: BillingState, site_state: SiteState, new_facts: Sequence[Fact]
     ) -> list[Outbound]:
         """Make the receipts that are due, and at each tick the cycles' totals."""
-        kinds = {type(fact) for fact in news}
+        kinds = {type(fact) for fact in new_facts}
         if not state.unbilled and kinds <= {facts.Metered, facts.BuildingMetered}:
             return []
         priced = islice((s for s in state.unbilled.values() if s.id in state.offers), _MAX_RECEIPTS)
         receipts = [build_receipt(site_state, each, state.offers[each.id]) for each in priced]
-        outputs: list[Outbound] = [*_report(site_state, news), *receipts]
+        outputs: list[Outbound] = [*_report(site_state, new_facts), *receipts]
         is_due = kinds & {facts.Ticked, facts.Configured, facts.Closed}
         if is_due or (receipts and site_state.is_live):
             outputs += build_totals(state, site_state, receipts, closing=facts.Closed in kinds)
@@ -104,13 +106,13 @@ def _mark_session(state: BillingState, site_state: SiteState, session: Session) 
         state.account_at(site_state, session.started_s)
 
 
-def _report(site_state: SiteState, news: Sequence[Fact]) -> list[Outbound]:
+def _report(site_state: SiteState, new_facts: Sequence[Fact]) -> list[Outbound]:
     """Make dead letters and alerts.
 
     Every service sees these facts, but only billing reports them.
     """
     outputs: list[Outbound] = []
-    for fact in news:
+    for fact in new_facts:
         name = f"{site_state.input_count}:{len(outputs)}"
         if isinstance(fact, facts.Refused):
             at = to_datetime(site_state.now_s)

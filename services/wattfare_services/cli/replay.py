@@ -1,6 +1,7 @@
 """`wattfare replay`."""
 
 import signal
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from wattfare_services.cli.terminal import (
     quieten_libraries,
 )
 from wattfare_services.io.output import check_folder
+from wattfare_services.simulation.report import savings
+from wattfare_services.simulation.report.results import CycleResult
 
 
 @options.including(*options.PLAYING)
@@ -45,25 +48,20 @@ def replay(
         fail(error)
         raise typer.Exit(1) from None
     result.write(out)
-    _print_cycles(result.summary())
+    _print_cycles(result.summary(), result.cycles)
     _print_totals(result.summary())
     print(f"Report: {printable(out / 'report.html')}")
 
 
-def _print_cycles(summary: dict[str, Any]) -> None:
+def _print_cycles(summary: dict[str, Any], cycles: Sequence[CycleResult]) -> None:
     """Print each cycle's peak and bill, beside those of unmanaged charging and of hindsight."""
 
-    def row(name: str, cycles: list[dict[str, Any]]) -> list[str]:
-        def total(*keys: str) -> str:
-            return f"{sum(cycle[key] for cycle in cycles for key in keys):,}"
+    def row(name: str, some: Sequence[CycleResult]) -> list[str]:
+        peaks = (f"{max(getattr(c, f'{kind}peak_kw') for c in some):.2f}" for kind in savings.KINDS)
+        amounts = *savings.sum_bills(some), sum(cycle.revenue for cycle in some)
+        return [name, *peaks, *(f"{amount:,}" for amount in amounts)]
 
-        kinds = ("", "unmanaged_", "hindsight_")
-        peaks = [f"{max(cycle[f'{kind}peak_kw'] for cycle in cycles):.2f}" for kind in kinds]
-        bills = [total("fixed_charge", f"{k}demand_charge", f"{k}energy_cost") for k in kinds]
-        return [name, *peaks, *bills, total("revenue")]
-
-    cycles = summary["cycles"]
-    rows = [row(cycle["start"][:10], [cycle]) for cycle in cycles]
+    rows = [row(f"{cycle.start:%F}", [cycle]) for cycle in cycles]
     others = ("unmanaged", "hindsight")
     print_table(
         "{controller}: {sessions} sessions of {data[name]}, in {currency}".format(**summary),
@@ -73,13 +71,13 @@ def _print_cycles(summary: dict[str, Any]) -> None:
 
 
 def _print_totals(summary: dict[str, Any]) -> None:
-    savings = summary["savings"]
+    saved = summary["savings"]
     print(
-        f"Power planning saves {savings['planning_saves']:,} {summary['currency']} of "
-        f"{savings['unmanaged_bill']:,}, on the same {savings['delivered_kwh']:,.1f} kWh."
+        f"Power planning saves {saved['planning_saves']:,} {summary['currency']} of "
+        f"{saved['unmanaged_bill']:,}, on the same {saved['delivered_kwh']:,.1f} kWh."
     )
-    if savings["pricing_earns"]:
-        print("Pricing earns {pricing_earns:,} over a flat {flat_price} a kWh.".format(**savings))
+    if saved["pricing_earns"]:
+        print("Pricing earns {pricing_earns:,} over a flat {flat_price} a kWh.".format(**saved))
     promises = (
         "Promises: {kept} kept, {broken} broken ({short:.3f} kWh short), {left_early} drivers left "
         "early. Counter-offers: {counter_offers}, for {not_promised_kwh:,.1f} kWh less."

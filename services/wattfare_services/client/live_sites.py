@@ -23,7 +23,7 @@ class LiveSites:
 
     def ids(self) -> list[str]:
         """The id of every live site."""
-        return [key for key, history in self._history.items() if history]
+        return list(self._history)
 
     def apply(self, event: object) -> None:
         """Take an event of `sites`, or a dead letter, which may refuse one."""
@@ -37,3 +37,6 @@ class LiveSites:
             self._refused_ids.add(refused_event_id(event))
             history = self._history.get(event.site_id, [])
             history[:] = [each for each in history if each.id not in self._refused_ids]
+            if not history:
+                # Or it would keep its place ahead of the sites that are opened meanwhile.
+                self._history.pop(event.site_id, None)

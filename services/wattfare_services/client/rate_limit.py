@@ -20,7 +20,7 @@ class RateLimit:
         return max(self._limiter.peek(key).reset_after - self._burst_s, 0.0)
 
     def take(self, key: str = "all") -> None:
-        """Count an action."""
+        """Count an action. One that goes ahead although the limit is used up adds no debt."""
         self._limiter.limit(key)
 
 

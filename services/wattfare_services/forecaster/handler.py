@@ -34,9 +34,11 @@ class ForecasterHandler(Handler[ForecasterState]):
         controller = self.controllers.get(site.control.controller)
         return None if controller is None else controller.forecaster
 
-    def observe(self, state: ForecasterState, site_state: SiteState, news: Sequence[Fact]) -> None:
+    def observe(
+        self, state: ForecasterState, site_state: SiteState, new_facts: Sequence[Fact]
+    ) -> None:
         """Score past forecasts, and teach the models."""
-        for fact in news:
+        for fact in new_facts:
             if isinstance(fact, facts.Ticked):
                 load.score_and_learn(state, site_state)
             elif isinstance(fact, facts.Configured):
@@ -63,14 +65,16 @@ class ForecasterHandler(Handler[ForecasterState]):
             state.online_model = OnlineModel.untrained(site)
 
     def decide(
-        self, state: ForecasterState, site_state: SiteState, news: Sequence[Fact]
+        self, state: ForecasterState, site_state: SiteState, new_facts: Sequence[Fact]
     ) -> list[Outbound]:
         """Forecast at each tick, and after new settings or history. A building's is hourly."""
         if (problem := state.trained_model.problem) is not None:
             name = f"model-refused:{site_state.input_count}"
             return [site_state.alert(name, "model-refused", problem)]
-        has_changed = any(isinstance(f, facts.Configured | facts.HistoryReceived) for f in news)
-        if not has_changed and not any(isinstance(fact, facts.Ticked) for fact in news):
+        has_changed = any(
+            isinstance(f, facts.Configured | facts.HistoryReceived) for f in new_facts
+        )
+        if not has_changed and not any(isinstance(fact, facts.Ticked) for fact in new_facts):
             return []
         peak = None if state.peak_model is None else state.peak_model.forecast(site_state)
         wanted = self._wanted(site_state.site)

@@ -31,9 +31,11 @@ class PricingHandler(Handler[PricingState]):
     state_type = PricingState
     metric_samples = staticmethod(metrics.metric_samples)
 
-    def observe(self, state: PricingState, site_state: SiteState, news: Sequence[Fact]) -> None:
+    def observe(
+        self, state: PricingState, site_state: SiteState, new_facts: Sequence[Fact]
+    ) -> None:
         """Keep track of the cars and chargers, and note whatever calls for a new plan."""
-        for fact in news:
+        for fact in new_facts:
             if isinstance(fact, facts.Metered):
                 meters.compare_reading(state, site_state, fact)
             elif isinstance(fact, facts.Arrived):
@@ -52,15 +54,15 @@ class PricingHandler(Handler[PricingState]):
             meters.compare_building(state, site_state, site_state.site.building)
 
     def decide(
-        self, state: PricingState, site_state: SiteState, news: Sequence[Fact]
+        self, state: PricingState, site_state: SiteState, new_facts: Sequence[Fact]
     ) -> list[Outbound]:
         """Make any offers that are due, then any new plan, and then the setpoints that follow."""
-        kinds = {type(fact) for fact in news}
+        kinds = {type(fact) for fact in new_facts}
         is_routine = kinds <= {facts.Metered, facts.BuildingMetered, facts.StatusReported}
         if is_routine and not state.needs_plan:
             return []
         decision = PricingDecision(self.controllers, state, site_state)
-        for fact in news:
+        for fact in new_facts:
             if isinstance(fact, facts.Requested):
                 make_offer(decision, fact.session)
         if facts.Closed in kinds:

@@ -15,11 +15,10 @@ from wattfare.site.settings import Site
 from wattfare_schemas.outbound import PlanStep, PowerPlan, Promise
 from wattfare_services.pricing import building
 from wattfare_services.pricing.decision import PricingDecision
-from wattfare_services.pricing.progress import TOP_UP_S, SessionProgress, plan_key
+from wattfare_services.pricing.progress import AT_RISK_WH, TOP_UP_S, SessionProgress, plan_key
 
 # Less than this is rounding: a receipt counts whole watt-hours.
 _SHORT_WH = 0.3
-_AT_RISK_KWH = 0.01
 # A client that starts reads only the last hours' plans, and needs each car's promise from one.
 _REPEAT_PLAN_S = 3 * HOUR_S
 
@@ -113,7 +112,7 @@ def _ask_controller(decision: PricingDecision, situation: Situation) -> Plan | N
 def _misses_promise(decision: PricingDecision, found: dispatch.Dispatch, key: str) -> bool:
     progress = decision.sessions[key]
     is_owed = progress.car.rank != UNPROMISED and not progress.control.draw.is_asleep
-    return is_owed and found.short_kwh[key] > _AT_RISK_KWH
+    return is_owed and found.short_kwh[key] > AT_RISK_WH / 1000
 
 
 def _offer_spare_power(decision: PricingDecision, situation: Situation, headroom: Headroom) -> None:

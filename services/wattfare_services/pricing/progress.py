@@ -19,7 +19,8 @@ TOP_UP_S = 2 * STEP_S
 _TOP_UP_WH = 50
 # Less than this is rounding, not energy owed.
 _SETTLED_WH = 0.1
-_AT_RISK_WH = 10
+# A promise is at risk once it is this far out of reach.
+AT_RISK_WH = 10
 # A tapering car may need this many times the estimate, and any car takes a while to resume.
 _TAPER_FACTOR = 3
 _RESUME_S = 90
@@ -104,7 +105,7 @@ def measure_progress(
     owed_wh = open_wh - assumed_wh if open_wh - assumed_wh > _SETTLED_WH else 0.0
     best_kw = session.rating_kw if draw.is_asleep else draw.share * draw.max_kw(session.rating_kw)
     possible_wh = best_kw * 1000 * max(session.departure_s - site_state.now_s, 0) / HOUR_S
-    at_risk = control.offer is not None and owed_wh > possible_wh + _AT_RISK_WH
+    at_risk = control.offer is not None and owed_wh > possible_wh + AT_RISK_WH
     option = _charged_as(session)
     is_past_promise = metered_wh > promised_wh + _TOP_UP_WH
     car = _car_to_plan(site_state, session, control, owed_wh, at_risk, is_past_promise)

@@ -3,6 +3,7 @@
 from wattfare.clock import STEP_H, STEP_S, floor_step, to_seconds
 from wattfare.metering.load import METER_SIGNS, MWH_PER_KWH, BuildingMeterName, EnergySpan, to_mwh
 from wattfare.metering.register import Register
+from wattfare.site.equipment import meter_sizes_kw
 from wattfare_schemas.inbound import BuildingHistory, MeterReading
 from wattfare_services.state.checks import event_time_s
 from wattfare_services.state.facts import BuildingMetered, Fact, HistoryReceived, Refused
@@ -19,10 +20,7 @@ _OVER_STATED = 3
 
 def _max_kw(site_state: SiteState, meter: str) -> float:
     """The highest power that is believed of a meter. It is zero if the site has no such meter."""
-    building = site_state.site.building
-    if building is None:
-        return 0.0
-    return _OVER_STATED * (building.solar_kw if meter == "solar" else building.max_kw)
+    return _OVER_STATED * meter_sizes_kw(site_state.site.building).get(meter, 0.0)
 
 
 def _unknown(event: MeterReading | BuildingHistory) -> list[Fact]:

@@ -27,10 +27,12 @@ class Handler(Protocol[State]):
     state_type: type[State]
     reports_refusals: bool = False
 
-    def observe(self, state: State, site_state: SiteState, news: Sequence[Fact]) -> None:
+    def observe(self, state: State, site_state: SiteState, new_facts: Sequence[Fact]) -> None:
         """Update the state with what an inbound event changed."""
 
-    def decide(self, state: State, site_state: SiteState, news: Sequence[Fact]) -> list[Outbound]:
+    def decide(
+        self, state: State, site_state: SiteState, new_facts: Sequence[Fact]
+    ) -> list[Outbound]:
         """Work out what to publish, without changing the state."""
 
     def apply(self, state: State, site_state: SiteState, output: Outbound) -> None:

@@ -14,6 +14,7 @@ from wattfare.metering.load import METER_SIGNS, BuildingMeterName, Load
 from wattfare.metering.register import Register
 from wattfare.site.settings import Site
 from wattfare.tariffs.bill import BillCalculator, Peaks
+from wattfare_schemas.base import MAX_EVENT_AGE_S
 from wattfare_schemas.inbound import (
     CONNECTION_STATUSES,
     SERVICE_STATUSES,
@@ -24,7 +25,7 @@ from wattfare_schemas.inbound import (
 from wattfare_schemas.outbound import Alert
 from wattfare_services.state.session import Session
 
-SESSION_RETENTION_S = 7 * DAY_S
+SESSION_RETENTION_S = MAX_EVENT_AGE_S
 # The forecaster looks back up to a week from a sample that is itself some days old.
 LOAD_RETENTION_S = 12 * DAY_S
 NEVER_S = 2**62

@@ -1,8 +1,8 @@
 """The blocks of the linear program, with one function for each equation.
 
 The main variables are the energy columns: the kWh that one car takes in one interval. A block adds
-costs on them, rows over them, or variables of its own. To add a cost or an asset, write a block
-and list it in `CONSTRAINT_BLOCKS`.
+costs on them, rows over them, or variables of its own. A new cost or asset is a new block in
+`CONSTRAINT_BLOCKS`. CONTRIBUTING.md says where its data must be added.
 """
 
 from collections.abc import Callable, Sequence
@@ -62,7 +62,11 @@ class RightHandSide(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """A block's own variables. Variable j has the next `counts[j]` of `rows` and `values`."""
+    """A block's own variables. Variable j has the next `counts[j]` of `rows` and `values`.
+
+    Among the branches of a quote, `upper` may depend only on the peak terms, since it is asked
+    again only when those change.
+    """
 
     cost: Floats
     upper: Callable[[RightHandSide], Floats]

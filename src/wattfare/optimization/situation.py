@@ -11,7 +11,9 @@ from wattfare.schedule import Schedule
 from wattfare.site.settings import Site
 
 # The values of `Car.rank`.
-PROMISED, BEHIND, UNPROMISED = range(3)
+PROMISED = 0
+BEHIND = 1
+UNPROMISED = 2
 
 
 @dataclass(frozen=True, slots=True)

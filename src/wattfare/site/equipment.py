@@ -85,6 +85,11 @@ class Building(FrozenModel):
         return self.margin_share * self.max_kw
 
 
+def meter_sizes_kw(building: Building | None) -> dict[str, float]:
+    """The highest power that a site's settings state for its building and for its solar array."""
+    return {"building": building.max_kw, "solar": building.solar_kw} if building else {}
+
+
 def check_equipment(chargers: Sequence[Charger], circuits: Sequence[Circuit]) -> None:
     """Raise `ValueError` if an id is used twice, or a circuit lists an unknown charger."""
     counts = Counter(charger.id for charger in chargers)

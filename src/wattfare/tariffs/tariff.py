@@ -18,7 +18,7 @@ from wattfare.tariffs.periods import WEEKDAYS, LocalTimes, Months, TimeOfUsePeri
 _LONGEST_CYCLE_DAYS = 100
 SignedPrice = Annotated[Decimal, Field(ge=-1_000_000, le=1_000_000, decimal_places=20)]
 Amount = Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=20)]
-PowerKw = Annotated[Decimal, Field(ge=0, le=10_000_000, decimal_places=20)]
+BilledKw = Annotated[Decimal, Field(ge=0, le=10_000_000, decimal_places=20)]
 
 
 class EnergyRate(TimeOfUsePeriod):
@@ -41,8 +41,8 @@ class Ratchet(FrozenModel):
 class Subscription(FrozenModel):
     """Power that is paid for in whole blocks, used or not. Only what lies above it costs more."""
 
-    power_kw: PowerKw
-    block_kw: PowerKw = Field(Decimal(1), ge=Decimal("0.001"))
+    power_kw: BilledKw
+    block_kw: BilledKw = Field(Decimal(1), ge=Decimal("0.001"))
     price_per_block: Amount
 
     @property
@@ -78,7 +78,7 @@ class KnownPeak(FrozenModel):
     date: Annotated[
         datetime.date, Field(ge=datetime.date(1990, 1, 1), lt=datetime.date(2200, 1, 1))
     ]
-    peak_kw: PowerKw
+    peak_kw: BilledKw
     demand: Id | None = Field(None, description="Left out, the site's peak at any time.")
 
 

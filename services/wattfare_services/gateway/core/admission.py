@@ -11,10 +11,10 @@ from wattfare_services.io.access_file import Access, Station
 
 
 def find_station(access: Access, chargers: Collection[str], station_id: str) -> Station | None:
-    """Find a station, with the site's charger on each of its connectors.
+    """The station of this id, with the site's chargers on its connectors, or None if unknown.
 
-    Unless the access file lists them, these are the charger with the station's id, or else the
-    chargers ID-1, ID-2 and so on.
+    The access file may list its connectors. Otherwise the charger `ID-N` is on connector N, and a
+    charger with the station's own id is on connector 1 unless `ID-1` is.
     """
     station = next((each for each in access.stations if each.id == station_id), None)
     if station is not None and station.connectors:

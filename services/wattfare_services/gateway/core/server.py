@@ -146,11 +146,13 @@ class Gateway:
         if self._file is None or (modified_ns := self._modified_ns()) == self._file_ns:
             return
         self._file_ns = modified_ns
+        before = self._context.access
         try:
             self._context.access = read_access(self._file)
         except InputError as error:
             logger.error("%s; the earlier one stays in force", error)
-        for key, connection in self._connections.items() if self._context.view.is_ready else ():
+        has_changed = self._context.access != before and self._context.view.is_ready
+        for key, connection in self._connections.items() if has_changed else ():
             if self._find_station(key) != connection.station:
                 connection.closed.set()
 

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from wattfare_schemas.base import MAX_EVENT_AGE_S
 from wattfare_schemas.inbound import ChargerInfo, ChargerStatus
 from wattfare_services.client.site_view import SiteView
 from wattfare_services.client.times import now
@@ -18,8 +19,8 @@ from wattfare_services.runtime.bus import Bus
 OWN_TAG = "wattfare"
 _MAX_AHEAD = timedelta(minutes=2)
 _MIN_BEHIND_S = 30
-# The services refuse what is stamped over a week ago.
-_MAX_AGE = timedelta(days=7, hours=-1)
+# With an hour to spare, for the event to reach the services.
+_MAX_AGE = timedelta(seconds=MAX_EVENT_AGE_S, hours=-1)
 
 
 def believable(moment: datetime) -> datetime | None:

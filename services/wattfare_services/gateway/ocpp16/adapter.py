@@ -20,7 +20,6 @@ _PURPOSES: dict[Purpose, str] = {
     "station-max": "ChargePointMaxProfile",
 }
 _METER_EVERY_S = 60
-_REGISTER = "Energy.Active.Import.Register"
 _INTERVAL = "MeterValueSampleInterval"
 _SAMPLED = "MeterValuesSampledData"
 _SCHEDULE_KEYS = ["ChargingScheduleAllowedChargingRateUnit", "ChargingScheduleMaxPeriods"]
@@ -52,8 +51,8 @@ class Ocpp16Adapter(Adapter):
         self._metering_settings = []
         if not 0 < (values.whole(interval) or 0) <= _METER_EVERY_S:
             self._metering_settings.append((_INTERVAL, str(_METER_EVERY_S)))
-        if _SAMPLED.lower() in said and _REGISTER not in sampled:
-            self._metering_settings.append((_SAMPLED, f"{_REGISTER},{sampled}".strip(",")))
+        if _SAMPLED.lower() in said and values.REGISTER not in sampled:
+            self._metering_settings.append((_SAMPLED, f"{values.REGISTER},{sampled}".strip(",")))
         return Capabilities(
             smart_charging="smartcharging" in features.lower() if features else None,
             takes_amps="current" in units.lower() or units in ("A", ""),

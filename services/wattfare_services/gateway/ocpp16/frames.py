@@ -18,7 +18,9 @@ _silent = logging.getLogger(__name__)
 _silent.disabled = True
 
 ANSWER_WITHIN_S = 10
-_CALL, _RESULT, _ERROR = range(2, 5)
+_CALL = 2
+_RESULT = 3
+_ERROR = 4
 # Enough for a station that catches up on a day offline. More is slowed down, and never dropped.
 _FRAMES_PER_S = 20
 _FRAMES_AT_ONCE = 200

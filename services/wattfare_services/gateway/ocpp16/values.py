@@ -8,7 +8,7 @@ from typing import Any
 from wattfare_services.gateway.core.matching import MeterSample
 from wattfare_services.gateway.core.station import believable
 
-_REGISTER = "energy.active.import.register"
+REGISTER = "Energy.Active.Import.Register"
 _MAX_WH = 1e12
 
 
@@ -83,7 +83,7 @@ def _registers_wh(sampled_values: Any, scale: int) -> dict[str, dict[str, float]
         )
         per_unit_wh = {"": scale, "wh": scale, "kwh": 1_000}.get(unit, math.nan)
         value_wh = register_wh(each.get("value"), per_unit_wh)
-        is_register = measurand in ("", _REGISTER) and form != "signeddata"
+        is_register = measurand in ("", REGISTER.lower()) and form != "signeddata"
         if is_register and value_wh is not None and re.fullmatch(r"(l[123](-n)?)?", phase):
             by_phase = found.setdefault(location or "outlet", {})
             # Some repeat the start's register beside the present one.

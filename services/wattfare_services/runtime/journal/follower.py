@@ -170,21 +170,21 @@ class Follower(Generic[State]):
     def _take(
         self, offset: int, site: TrackedSite[State], records: list[Received], step: int | None
     ) -> None:
-        news: list[Fact] = []
+        new_facts: list[Fact] = []
         for record in records:
-            news += admit(site.site_state, record.event, record.received_at)
-        self.handler.observe(site.service_state, site.site_state, news)
-        self._decide(offset, site, news, step)
+            new_facts += admit(site.site_state, record.event, record.received_at)
+        self.handler.observe(site.service_state, site.site_state, new_facts)
+        self._decide(offset, site, new_facts, step)
 
     def _decide(
-        self, offset: int, site: TrackedSite[State], news: list[Fact], step: int | None
+        self, offset: int, site: TrackedSite[State], new_facts: list[Fact], step: int | None
     ) -> None:
         handler = self.handler
         site_state = site.site_state
-        kinds = {type(fact) for fact in news}
+        kinds = {type(fact) for fact in new_facts}
         outputs = self._logged_outputs(offset)
         if outputs is None:
-            outputs = handler.decide(site.service_state, site_state, news)
+            outputs = handler.decide(site.service_state, site_state, new_facts)
             if step is not None:
                 header = site_state.header(f"progress:{handler.name}:{step}")
                 ids = tuple(each.id for each in outputs if each.type != "setpoint-removed")

@@ -9,7 +9,7 @@ import numpy as np
 from wattfare.clock import HOUR_S, STEP_H, to_datetime
 from wattfare.errors import InputError
 from wattfare.metering.load import METER_SIGNS, MWH_PER_KWH, BuildingMeterName, Load
-from wattfare.site.equipment import Building
+from wattfare.site.equipment import Building, meter_sizes_kw
 from wattfare.site.settings import Site
 from wattfare_services.io.intervals.reader import LoadFormat, LoadRecord, read_load
 
@@ -99,6 +99,5 @@ def read_building_loads(
         solar_kw=max(solar_kw, stated.solar_kw),
         margin_share=stated.margin_share,
     )
-    sizes_kw = {"building": building.max_kw, "solar": building.solar_kw}
-    used = {name: load for name, load in meters.items() if sizes_kw[name]}
+    used = {name: load for name, load in meters.items() if meter_sizes_kw(building)[name]}
     return BuildingLoads(used, known_from_s, *span_s), building

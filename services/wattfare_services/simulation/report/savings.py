@@ -1,10 +1,14 @@
 """Sums a replay up in a few figures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
 from wattfare.site.settings import Site
-from wattfare_services.simulation.report.results import ReplayOutcome
+from wattfare_services.simulation.report.results import CycleResult, ReplayOutcome
+
+# What the names of a cycle's figures begin with, for each of the three ways of charging.
+KINDS = ("", "unmanaged_", "hindsight_")
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,16 +45,18 @@ class PromiseCounts:
     not_promised_kwh: float
 
 
+def _total(cycles: Sequence[CycleResult], *names: str) -> Decimal:
+    return sum((getattr(cycle, name) for cycle in cycles for name in names), Decimal(0))
+
+
+def sum_bills(cycles: Sequence[CycleResult]) -> list[Decimal]:
+    """The utility's bill for some cycles: as played, if unmanaged, and with hindsight."""
+    return [_total(cycles, "fixed_charge", f"{k}demand_charge", f"{k}energy_cost") for k in KINDS]
+
+
 def sum_savings(outcome: ReplayOutcome, site: Site) -> Savings:
     """Add a replay's cycles up."""
-
-    def total(*names: str) -> Decimal:
-        return sum((getattr(cycle, name) for cycle in outcome.cycles for name in names), Decimal(0))
-
-    bill, unmanaged, hindsight = (
-        total("fixed_charge", f"{kind}demand_charge", f"{kind}energy_cost")
-        for kind in ("", "unmanaged_", "hindsight_")
-    )
+    bill, unmanaged, hindsight = sum_bills(outcome.cycles)
     menu = site.pricing.fixed_menu if site.pricing.is_flat else None
     flat_price = (menu or site.replay.reference_menu).regular_per_kwh
     energies_kwh = [Decimal(f"{session.delivered_kwh:.3f}") for session in outcome.sessions]
@@ -59,11 +65,11 @@ def sum_savings(outcome: ReplayOutcome, site: Site) -> Savings:
         bill,
         unmanaged,
         hindsight,
-        total("bill_without_cars"),
+        _total(outcome.cycles, "bill_without_cars"),
         unmanaged - bill,
-        total("revenue"),
+        _total(outcome.cycles, "revenue"),
         flat_price,
-        total("revenue") - at_flat_price,
+        _total(outcome.cycles, "revenue") - at_flat_price,
         float(sum(energies_kwh)),
     )
 
