@@ -10,6 +10,7 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
 from wattfare_services.client.times import now
+from wattfare_services.io.html import html_templates
 
 
 @jinja2.pass_context
@@ -38,14 +39,7 @@ def session_path(session_id: str) -> str:
     return f"/session?id={quote(session_id, safe='')}"
 
 
-_templates = jinja2.Environment(
-    loader=jinja2.PackageLoader("wattfare_services.web"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-)
+_templates = html_templates("wattfare_services.web")
 _templates.filters |= {
     "clock": _clock,
     "money": _money,

@@ -4,8 +4,7 @@ from decimal import Decimal
 from importlib.metadata import version
 from typing import Any
 
-import jinja2
-
+from wattfare_services.io.html import html_templates
 from wattfare_services.simulation.report.results import Provenance
 
 
@@ -16,13 +15,7 @@ def render(template: str, provenance: Provenance, **context: Any) -> str:
     def money(amount: Decimal | float) -> str:
         return f"{amount:,.{tariff.currency_digits}f}".replace("-", "\N{MINUS SIGN}")
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("wattfare_services.simulation.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = html_templates("wattfare_services.simulation.report")
     environment.filters["money"] = money
     return environment.get_template(template).render(
         provenance=provenance,
