@@ -8,8 +8,10 @@ from datetime import UTC, datetime
 import pytest
 
 from tests.support import ROOT, until, wattfare
+from tests.support.month_end import Clock
 from tests.support.server import Server, ago
 from tests.support.station import Station
+from tests.support.station201 import Station201
 
 
 @pytest.mark.slow
@@ -84,6 +86,52 @@ def test_a_session_that_was_open_under_a_release_can_be_changed(release, tmp_pat
         assert (promise["energy_wh"], promise["choice"]) == (30_000, "regular")
         until(lambda: server.session("http", "cost")["amount"] == "1.00", "the cost", 10)
         assert server.post("/departures", **place, register_wh=5500)["receipt"]["amount"] == "1.00"
+
+
+@pytest.mark.slow
+def test_open_sessions_a_dispute_and_held_events_of_fd014fb_go_on_to_right_receipts(tmp_path):
+    release = ROOT / "tests/fixtures/fd014fb"
+    shutil.unpack_archive(release / "serve-killed.tar.gz", tmp_path, filter="data")
+    files = [f"--{name}={release}/{name}.toml" for name in ("site", "access")]
+    now = "2026-12-31T12:43:00Z"
+    clock = Clock(tmp_path, datetime.fromisoformat(now))
+    with Server(tmp_path, "--data", tmp_path, *files, env=clock.env) as server:
+        promises = [server.session(key, "promise") for key in ("silent", "stated", "cut")]
+        assert [each["energy_wh"] for each in promises] == [12_000, 6500, 1051]
+        # What the site had learnt of its drivers is still there.
+        metrics = server.api.get(f"{server.url}/metrics").text
+        assert 'wattfare_site_default_stay_seconds{site="fixture"} 21600' in metrics
+        assert server.session("disputed", "receipt")["disputed_wh"] == 700
+        server.post("/corrections", session_id="disputed")
+        with Station201(server, "box") as station:
+            queued = {"seqNo": 0, "offline": True, "evse": {"id": 2, "connectorId": 1}}
+            station.event("Started", "held-tx", at="2026-12-31T12:02:40Z", wh=7000, **queued)
+            station.event("Ended", "open-tx", at=now, wh=3000, seqNo=2)
+        for key, charger_id, register_wh in (
+            ("silent", "1", 4000),
+            ("stated", "2", 4400),
+            ("cut", "3", 500),
+            ("late", "4", 900),
+        ):
+            server.post(
+                "/departures", session_id=key, charger_id=charger_id, register_wh=register_wh
+            )
+
+        def billed():
+            receipts = server.api.get("/sessions").json()["items"]
+            found = {r["reference"] or r["session_id"]: r for r in receipts}
+            return len(found) == 7 and {k: (r["energy_wh"], r["amount"]) for k, r in found.items()}
+
+        assert until(billed, "every receipt", 20) == {
+            "disputed": (1700, "0.85"),
+            "silent": (3000, "1.20"),
+            "stated": (2400, "1.20"),
+            "cut": (500, "0.20"),
+            "late": (200, "0.08"),
+            "open-tx": (2000, "0.80"),
+            "held-tx": (2000, "0.80"),
+        }
+        assert "rebuilt" not in server.log.read_text()
 
 
 @pytest.mark.slow
