@@ -4,12 +4,13 @@ import heapq
 from pathlib import Path
 from statistics import fmean
 
+from wattfare_services.state.defaults import RecentStays
+
 from tests.support import DATA
 from wattfare import Site
 from wattfare.metering.stay import Stay
 from wattfare.site.replay_settings import ExportFormat
 from wattfare_services.io.sessions.reader import read_sessions
-from wattfare_services.state.defaults import RecentStays
 
 EXPORTS = {
     "SlrpEV": ("slrpev/rawdata.json", "America/Los_Angeles"),

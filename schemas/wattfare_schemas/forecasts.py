@@ -9,6 +9,10 @@ from wattfare.fields import FrozenModel
 from wattfare.pricing.estimate import Estimate
 from wattfare_schemas.base import Event
 
+# Some cars are always cut short, since some drivers leave far sooner than they ever have.
+_HIGH_SHARE = 0.2
+_FEW_CARS = 4
+
 
 class ForecastScore(FrozenModel):
     """The errors of all load forecasts whose horizon has passed.
@@ -36,7 +40,7 @@ class Forecast(Event):
 
 
 class PeakQuantiles(FrozenModel):
-    """The peak that requests will need even if every car is SCHEDULED, as quantiles.
+    """The peak that the cars will really need even if every car is SCHEDULED, as quantiles.
 
     There is one for each of the forecast's `chances`.
     """
@@ -45,6 +49,7 @@ class PeakQuantiles(FrozenModel):
     free_kw: float = Field(description="Plans take power up to here as paid for.")
     cycle_kw: tuple[float, ...] = Field(description="On the cycle's later days.")
     day_kw: tuple[float, ...] = Field(description="Today.")
+    margin_kw: float = Field(0, description="What plans need besides, as departures are unknown.")
 
 
 class Calibration(FrozenModel):
@@ -125,18 +130,35 @@ class ChoiceForecast(Event):
     habits: dict[str, float] = Field(description="By driver, those that have just changed.")
 
 
+class LearntStay(FrozenModel):
+    """What one ended session has shown of its driver and its car."""
+
+    driver_id: str | None
+    hour: float = Field(description="The site's time of day at which it began.")
+    is_workday: bool
+    rating_kw: float = Field(description="That of its charger.")
+    stay_s: int
+    need_wh: int = Field(description="An estimate, if the car left before it was full.")
+    power_kw: float | None = Field(description="Null if the car took all that it was allowed.")
+    stated_stay_s: int | None
+    stated_wh: int | None
+
+
 class StayForecast(Event):
-    """How long the site's drivers really stay, as a share of the stay that was planned for."""
+    """What the forecaster has newly learnt of when drivers leave, and of what their cars take."""
 
     type: Literal["stay-forecast"] = "stay-forecast"
-    sessions: int = Field(description="How many it was learnt from.")
-    stated: tuple[float, ...] = Field(
-        description="The share of drivers who are still there, at even steps of their stated stay."
+    sessions: int = Field(description="How many it has learnt from in all.")
+    stays: tuple[LearntStay, ...] = Field((), description="Those since the last, oldest first.")
+    recent_cars: int = Field(0, description="How many of the last cars are counted below.")
+    cut_short_cars: int = Field(
+        0, description="Those that were held back, and left while they still wanted energy."
     )
-    default: tuple[float, ...] = Field(description="The same for a default departure.")
-    hazards: dict[str, float] = Field(
-        description="By driver, how many times the usual rate they leave early at, if just changed."
-    )
+
+    @property
+    def is_often_cut_short(self) -> bool:
+        """Whether so many cars were cut short that the operator should know."""
+        return self.cut_short_cars > max(_HIGH_SHARE * self.recent_cars, _FEW_CARS)
 
 
 AnyForecast = Forecast | PeakForecast | BuildingForecast | ChoiceForecast | StayForecast

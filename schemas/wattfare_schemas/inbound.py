@@ -88,7 +88,7 @@ class Request(InboundEvent):
     group: Id | None = None
     driver_id: Id | None = Field(None, description="Taken only if the session has none yet.")
     stop_at_energy: bool | None = Field(
-        None, description="As in a choice, and for the default too."
+        None, description="Whether the car is stopped at this energy, even as REGULAR."
     )
     max_kw: CarMaxKw = None
     min_kw: CarMinKw = None
@@ -239,6 +239,7 @@ class PastSession(FrozenModel):
     driver_id: Annotated[Id | None, _IF_ANY] = None
     charger_id: Annotated[Id | None, _IF_ANY] = None
     stated_departure_at: Annotated[Timestamp | None, _IF_ANY] = None
+    stated_energy_wh: Annotated[EnergyWh | None, _IF_ANY] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -262,12 +263,6 @@ class History(LargeEvent):
         if any(not self.start <= past.arrival_at < self.end for past in self.sessions):
             raise ValueError("every session must arrive between start and end")
         return self
-
-    def requests(self) -> list[Stay]:
-        """The sessions as they were asked for, which is up to any departure that was stated."""
-        stated = [past.stated_departure_at or past.departure_at for past in self.sessions]
-        pairs = zip(self.stays(), map(to_seconds, stated), strict=True)
-        return [stay._replace(departure_s=departure_s) for stay, departure_s in pairs]
 
     def stays(self) -> list[Stay]:
         """The sessions, as stays."""

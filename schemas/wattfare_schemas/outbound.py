@@ -37,7 +37,7 @@ class PriceOffer(FeeSettings, Event):
         description="For the promised energy that has no price yet, without fees or added tax."
     )
     total_regular: Decimal
-    requested_wh: int
+    requested_wh: int = Field(description="Zero if nobody has asked for any energy.")
     energy_wh: int = Field(description="Promised by departure: less than asked in a counter-offer.")
     departure_at: AwareDatetime
     regular_power_kw: float = Field(description="The mean until the energy is in, as REGULAR.")
@@ -65,7 +65,7 @@ class PriceOffer(FeeSettings, Event):
         (), description="Power that the limits keep free while the offer of a change is open."
     )
     top_up_wh: int = Field(
-        0, description="What the limits cut, and SCHEDULED still gets if power turns out spare."
+        0, description="What was asked for and not promised. The car still gets it if it can."
     )
 
     @property

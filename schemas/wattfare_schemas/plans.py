@@ -23,15 +23,18 @@ class Promise(FrozenModel):
     session_id: str
     charger_id: str
     choice: Option | None = Field(description="Null until the driver has chosen.")
-    energy_wh: int
+    energy_wh: int = Field(description="Zero if nobody has asked for any.")
     delivered_wh: int
-    departure_at: AwareDatetime
+    departure_at: AwareDatetime = Field(description="The expected one, if nothing is promised.")
     at_risk: bool
     by_default: bool = Field(False, description="The choice is the site's, as the offer expired.")
     revision: int = Field(1, description="Of the offer that the promise rests on.")
     closed_revision: int = Field(0, description="Of the newest offer that is no longer open.")
     stop_at_energy: bool = Field(True, description="False if the car may take more than this.")
     is_full: bool = Field(False, description="The car has drawn energy, and now takes no more.")
+    expected_wh: int | None = Field(
+        None, description="What the car is expected to take, if its driver named no energy."
+    )
 
 
 class PowerPlan(Event):

@@ -106,6 +106,7 @@ class Options(Reading, total=False):
 
     `first_day` and `last_day` are `--from` and `--to`. `drivers` is the choice model that the
     simulated drivers really follow, or 'fitted' for the fit to the sessions' own records.
+    `answer_share` is the share of drivers who open the page.
     """
 
     limit_kw: float | None
@@ -122,6 +123,7 @@ class Options(Reading, total=False):
     drivers_leave: bool
     stated_departures: bool
     stated_energy: bool
+    answer_share: float | None
 
 
 def _known(options: Mapping[str, Any], names: frozenset[str]) -> Mapping[str, Any]:
@@ -211,8 +213,8 @@ def replay(
         growth: Demand, as a multiple of the file's.
         baseline: Interval data of the chargers' metered load, to compare with.
         runs: How many draws of the choices give the yearly saving its range. With more than one,
-            true and stated departures are both played, and the latter at several worths. None gives
-            three where that is quick.
+            true and stated departures are both played, and silent drivers or stated departures at
+            several worths. None gives three where that is quick.
         listener: An object to tell of notes and progress.
         **options: See `Options`.
 
@@ -315,6 +317,8 @@ def study(
     if not all(0 < len(name) <= MAX_ID_LENGTH and name.isprintable() for name in named):
         raise InputError(f"a controller's name must have 1 to {MAX_ID_LENGTH} printable characters")
     _check_counts(runs, jobs)
+    if options.get("answer_share") is None:
+        options["answer_share"] = 1
     prepared = _prepare(sessions, options, listener)
     scenario = prepared.scenario
     models = {name: train_if_needed(scenario, each, listener.note) for name, each in named.items()}
@@ -338,7 +342,7 @@ def train(
     if forecaster not in KINDS:
         raise InputError(f"unknown forecaster {forecaster!r}; choose {' or '.join(KINDS)}")
     listener = listener or _SilentListener()
-    scenario = _prepare(sessions, options, listener, whole_sample=True).scenario
+    scenario = _prepare(sessions, options, listener, whole_sample=True, answer_share=1).scenario
     stays = [to_stay(visit) for visit in scenario.visits]
     model = training.train(scenario.site, stays, ceil_step(stays[-1].arrival_s + 1), forecaster)
 

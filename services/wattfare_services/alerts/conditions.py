@@ -39,12 +39,15 @@ def _silent_s(book: AlertBook, site_state: SiteState, session: Session) -> int |
     # A charger that is known to be away has an alert for that.
     if site_state.chargers[session.charger_id].connection != "online":
         return None
+    is_unasked = session.energy_wh is None and session.current_choice != "leave"
     may_draw = is_unbounded or _owed_wh(book, session)
+    may_draw = may_draw or (is_unasked and session.id in book.promised_wh)
     return session.heard_s + site_state.site.control.silent_after_s if may_draw else None
 
 
 def _overdue_s(book: AlertBook, session: Session) -> int | None:
-    return session.departure_s if session.has_offer and _owed_wh(book, session) else None
+    due_s = session.departure_s or book.promised_by_s.get(session.id)
+    return due_s if session.has_offer and _owed_wh(book, session) else None
 
 
 def due_times_s(book: AlertBook, site_state: SiteState, session: Session) -> list[int]:

@@ -43,6 +43,9 @@ _KINDS = {
         "critical", "Check whether the car is charging or is full, and tell its driver."
     ),
     "no-draw": AlertKind("info", "If the car is not full, wake it or plug it in again."),
+    "cars-cut-short": AlertKind(
+        "warning", "Raise worth_per_kwh or the site's limit, or ask drivers for their departures."
+    ),
     "limit-ignored": AlertKind(
         "critical", "Check the charger's settings, or take it out of service."
     ),

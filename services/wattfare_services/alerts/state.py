@@ -47,6 +47,7 @@ class AlertBook:
     Attributes:
         changed: The keys of those that need a new `alert-state`.
         promised_wh: By session, as the newest plan has it. A full car is left out.
+        promised_by_s: By session, the departure that the newest plan has.
         check_s: No alert opens by the passing of time alone before this.
         opened_count: How many alerts there have been. It numbers them.
     """
@@ -54,6 +55,7 @@ class AlertBook:
     alerts: dict[str, TrackedAlert] = field(default_factory=dict)
     changed: list[str] = field(default_factory=list)
     promised_wh: dict[str, int] = field(default_factory=dict)
+    promised_by_s: dict[str, int] = field(default_factory=dict)
     check_s: int = 0
     opened_count: int = 0
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from wattfare.clock import to_datetime
+from wattfare.clock import to_datetime, to_seconds
 from wattfare_schemas.alerts import AlertState
-from wattfare_schemas.forecasts import Forecast, PeakForecast
+from wattfare_schemas.forecasts import Forecast, PeakForecast, StayForecast
 from wattfare_schemas.inbound import Acknowledgement, ChargerStatus
 from wattfare_schemas.outbound import Alert, Outbound
 from wattfare_schemas.plans import PlanChange, PowerPlan
@@ -27,6 +27,7 @@ _RAISED_ELSEWHERE = (
     "controller-missing",
     "model-refused",
     "answers-alike",
+    "cars-cut-short",
 )
 # No event comes before these, so their `alert` is made here.
 _FOUND_HERE = ("charger-silent", "promise-overdue")
@@ -181,6 +182,8 @@ def apply(book: AlertBook, site_state: SiteState, output: Outbound) -> None:
         _apply_plan(book, site_state, output)
     elif isinstance(output, Forecast | PeakForecast):
         book.resolve(site_state, book.alerts.get(alert_key("forecast-missing", None)))
+    elif isinstance(output, StayForecast) and not output.is_often_cut_short:
+        book.resolve(site_state, book.alerts.get(alert_key("cars-cut-short", None)))
 
 
 def _apply_plan(book: AlertBook, site_state: SiteState, plan: PowerPlan | PlanChange) -> None:
@@ -192,6 +195,8 @@ def _apply_plan(book: AlertBook, site_state: SiteState, plan: PowerPlan | PlanCh
     before_wh = book.promised_wh
     book.promised_wh = {key: wh for key, wh in before_wh.items() if not is_covered(key)}
     book.promised_wh |= {key: each.energy_wh for key, each in listed.items() if not each.is_full}
+    known_s = book.promised_by_s | {k: to_seconds(each.departure_at) for k, each in listed.items()}
+    book.promised_by_s = {key: known_s[key] for key in book.promised_wh if key in known_s}
     at_risk = {key for key, each in listed.items() if each.at_risk}
     for alert in book.open_alerts():
         key = alert.session_id

@@ -50,7 +50,7 @@ class IdleTimer:
         """Bring `from_s` up to date, and keep the time that has run up if it moves."""
         register = session.register
         full_s = self._full_s(site_state, session)
-        from_s = None if full_s is None else max(full_s, session.departure_s) + grace_s
+        from_s = None if full_s is None else max(full_s, session.departure_s or 0) + grace_s
         if self.from_s not in (None, from_s and max(from_s, self.counted_until_s)):
             until_s = session.ended_s or site_state.now_s
             if register.rose_s != self.rose_s:
@@ -104,7 +104,7 @@ def _has_its_energy(site_state: SiteState, session: Session) -> bool:
     chosen_wh = session.agreements[-1].chosen_wh if session.agreements else None
     if chosen_wh is None and not session.request.has_stated_energy:
         return False
-    wanted_wh = chosen_wh or session.energy_wh / site_state.site.control.efficiency
+    wanted_wh = chosen_wh or (session.energy_wh or 0) / site_state.site.control.efficiency
     # A car that may go on past that energy is full only when it stops by itself.
     is_cut_off = session.current_choice != "regular" or session.stops_at_energy
     return is_cut_off and session.register.total_mwh / MWH_PER_WH >= wanted_wh - _ROUNDING_WH

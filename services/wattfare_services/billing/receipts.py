@@ -39,7 +39,9 @@ def build_receipt(site_state: SiteState, session: Session, account: SessionAccou
         promised_wh = 0
     elif has_stopped and session.choice != "leave":
         promised_wh = min(offer.offered_wh, energy_wh)
-    left_early = session.ended_s < session.departure_s and not has_stopped
+    # Nobody leaves early who gave no departure, and has no promise.
+    departure_s = session.departure_s or (offer.departure_s if promised_wh else 0)
+    left_early = session.ended_s < departure_s and not has_stopped
     return Receipt(
         **site_state.header(f"receipt:{session.id}:{account.revision + 1}"),
         **dict(cost),

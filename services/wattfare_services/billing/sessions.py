@@ -1,6 +1,7 @@
 """Keeps each session's account up to date, and notes which need a running cost or a receipt."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from wattfare.clock import to_seconds
 from wattfare_schemas.outbound import PriceOffer, Receipt, RunningCost, Setpoint
@@ -33,6 +34,9 @@ def follow(state: BillingState, site_state: SiteState, fact: Fact) -> None:
     elif isinstance(fact, facts.ClockCorrected):
         for timer in filter(None, (each.idle for each in state.sessions.values())):
             timer.follow_clock(fact.restamp)
+        for offers in (each.offers for each in state.sessions.values()):
+            for key, offer in offers.items():
+                offers[key] = replace(offer, departure_s=fact.restamp.future(offer.departure_s))
 
 
 def _mark(state: BillingState, site_state: SiteState, session: Session) -> None:
@@ -65,7 +69,8 @@ def apply_offer(state: BillingState, site_state: SiteState, offer: PriceOffer) -
     """Lock an offer's prices and fees."""
     account = state.sessions.setdefault(offer.session_id, SessionAccount())
     prices = offer.price_scheduled_per_kwh, offer.price_regular_per_kwh
-    account.offers.setdefault(offer.revision, LockedPrices(*prices, offer.energy_wh, offer.fees))
+    locked = LockedPrices(*prices, offer.energy_wh, offer.fees, to_seconds(offer.departure_at))
+    account.offers.setdefault(offer.revision, locked)
     if (session := site_state.find_session(offer.session_id)) is not None:
         if offer.idle_fee_per_hour and account.idle is None:
             account.idle = IdleTimer()

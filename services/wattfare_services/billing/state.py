@@ -21,12 +21,13 @@ from wattfare_services.state.terms import find_offer
 
 @dataclass(frozen=True, slots=True)
 class LockedPrices:
-    """One offer's prices, energy and fees."""
+    """One offer's prices, energy, fees and departure."""
 
     scheduled_per_kwh: Decimal
     regular_per_kwh: Decimal
     offered_wh: int
     fees: Fees
+    departure_s: int
 
 
 class Sales(NamedTuple):

@@ -53,7 +53,9 @@ SITE = option("FILE", "A site file. Default: the paper's site.")
 TARIFF = option("FILE", "A rate from URDB, or a file with a tariff section.")
 TIMEZONE = option("ZONE", "The site's time zone, such as Europe/Paris.")
 LIMIT_KW = option("KW", "The highest power that the site may draw at any instant.")
-MENU = option("SCHEDULED/REGULAR", "Prices per kWh: 0.40/0.45, auto/0.45, one price, or free.")
+MENU = option(
+    "SCHEDULED/REGULAR", "Prices per kWh: 0.35/auto, auto/0.45, 0.40/0.45, one price, or free."
+)
 OUT = option("DIR", "The folder for the result files.", default=Path("out"))
 OUT_UNLESS_JSON = option("DIR", "The folder for the report. Default: out, or none with --json.")
 CONTROLLER = option("NAME", f"{', '.join(CONTROLLERS)}. Default: the site's.")
@@ -102,6 +104,11 @@ def scenario(
     drivers_leave: bool = flag("--drivers-leave", "Let drivers leave when prices are high."),
     stated_departures: bool = flag("--stated-departures", "Plan for the departures drivers gave."),
     stated_energy: bool = flag("--stated-energy", "Promise the energy that drivers asked for."),
+    answer_share: float | None = option(
+        "X",
+        "The share of drivers who open the page. Default: 0 for your own export, or 1 with an "
+        "option that says what they answer; 1 for a study, slrpev and sample.",
+    ),
     draw_share: float | None = option("X", "The share of its limit that a car draws, such as 0.9."),
 ) -> None:
     """The options that say what a replay or a study plays."""

@@ -1,5 +1,6 @@
-"""Learns from each day's requests what peak the rest of a cycle will need, and who will come."""
+"""Learns from each day's cars what peak the rest of a cycle will need, and who will come."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -10,6 +11,7 @@ import numpy as np
 from wattfare.clock import HOUR_S, STEP_S, floor_step, to_datetime
 from wattfare.fields import Floats, Option, StoredFloats
 from wattfare.forecasting.daily_peak import DailyPeak, find_daily_peaks
+from wattfare.forecasting.stays import PastStay
 from wattfare.metering.stay import Stay
 from wattfare.optimization.situation import QUANTILE_LEVELS, PeakOutlook
 from wattfare.optimization.tariff_terms import marginal_pieces
@@ -43,8 +45,8 @@ _PEAK_EXPONENT = 0.5
 # Less is taken as free in a quiet cycle, and far less where prices turn drivers away.
 _CAUTION_EXPONENT = 0.5
 _STAY_EXPONENT = 4
-# The first kW above a day's least peak saves about twice the mean one.
-_FIRST_KW_SAVING = 2.0
+# If nothing is known of any departure, the cars need this share more power than with hindsight.
+_MARGIN_SHARE = 0.35
 
 
 @lru_cache(maxsize=4_096)
@@ -130,6 +132,7 @@ class DemandModel:
         choice_weights: The faded count of each choice.
         arrivals: The faded count of arrivals in the cycle that began on `cycle_day`.
         expected_arrivals: What that count would usually be.
+        doubt: The faded mean of how little was known of each car's departure, from 0 to 1.
     """
 
     day_types: list[DayTypeModel] = field(default_factory=lambda: [DayTypeModel(), DayTypeModel()])
@@ -137,6 +140,17 @@ class DemandModel:
     cycle_day: date | None = None
     arrivals: float = 0.0
     expected_arrivals: float = 0.0
+    doubt: float = 0.0
+
+    def learn_doubt(self, stay: PastStay, earlier_stays: int) -> None:
+        """Count how little was known of a stay, given how many of its driver's came before.
+
+        A stated departure that held leaves no doubt. Otherwise it falls as the driver gets known,
+        but slowly, since even a known driver leaves early now and then.
+        """
+        has_held = stay.stated_stay_s is not None and stay.stay_s >= stay.stated_stay_s
+        doubt = 0.0 if has_held else 1 / math.cbrt(1 + earlier_stays)
+        self.doubt += (1 - _ANSWER_FADING) * (doubt - self.doubt)
 
     def learn_answer(self, answer: Option) -> None:
         """Count one driver's choice."""
@@ -224,7 +238,7 @@ class DemandModel:
         price_per_kw = pieces[0][0] * (sum(days) + 1 if charge.per_day else 1) if pieces else 0.0
         for each, count in zip(learnt, days, strict=True):
             # A higher peak pays if it moves enough energy into cheap hours on the remaining days.
-            saving = _FIRST_KW_SAVING * count * each.saving_per_kw
+            saving = count * each.saving_per_kw
             if saving > price_per_kw > 0:
                 chance = np.array([1 - price_per_kw / saving])
                 usual_kw[-1] = max(usual_kw[-1], each.useful.quantiles(chance)[0])
@@ -240,7 +254,10 @@ class DemandModel:
 
         (free_kw,) = capped(workday.scaled_kw(usual_kw[-1:], scale * caution))
         cycle_kw = capped(workday.scaled_kw(usual_kw[:-1], scale))
-        return PeakOutlook(free_kw, cycle_kw, capped(kind.scaled_kw(day_kw, scale)))
+        margin_kw = _MARGIN_SHARE * self.doubt * max(free_kw - workday.building_kw, 0.0)
+        return PeakOutlook(
+            free_kw, cycle_kw, capped(kind.scaled_kw(day_kw, scale)), round(margin_kw, 3)
+        )
 
     def arriving_kw(self, site: Site, now_s: int) -> Floats:
         """The usual load of the cars that have yet to come, in each quarter hour."""

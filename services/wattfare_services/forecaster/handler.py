@@ -54,9 +54,9 @@ class ForecasterHandler(Handler[ForecasterState]):
                     state.trained_model.receive(fact.history, site_state.site)
                 elif isinstance(fact.history, inbound.History) and state.online_model:
                     load.learn_history(state.online_model, site_state.site, fact.history)
+            lessons = state.stay_model.observe(site_state, fact)
             if state.peak_model is not None:
-                state.peak_model.observe(site_state, fact)
-                state.stay_model.observe(site_state, fact)
+                state.peak_model.observe(site_state, fact, state.stay_model.memory, lessons)
         if site_state.is_live and state.online_model is not None:
             state.online_model.compact()
 
@@ -94,7 +94,12 @@ class ForecasterHandler(Handler[ForecasterState]):
     ) -> list[Outbound]:
         """Publish the forecasts that are due."""
         of_choices = [] if state.choices is None else state.choices.decide(site_state)
-        return [*self._forecast_load(state, site_state, new_facts), *of_choices]
+        is_due = any(isinstance(f, facts.Ticked | facts.HistoryReceived) for f in new_facts)
+        stays = state.stay_model
+        # An operator who sees a car go should see it counted.
+        has_stays = stays.has_news and (is_due or site_state.is_live or stays.has_backlog)
+        of_stays = stays.forecast(site_state) if has_stays else []
+        return [*self._forecast_load(state, site_state, new_facts), *of_stays, *of_choices]
 
     def _forecast_load(
         self, state: ForecasterState, site_state: SiteState, new_facts: Sequence[Fact]
@@ -113,8 +118,6 @@ class ForecasterHandler(Handler[ForecasterState]):
         if state.peak_model is not None and (has_changed or _is_outdated(peak, site_state)):
             peak = state.peak_model.forecast(site_state)
             outputs.append(peak)
-            if state.stay_model.has_news:
-                outputs.append(state.stay_model.forecast(site_state))
         wanted = self._wanted(site_state.site)
         # Beside a peak forecast, that of the load is only for people to watch.
         is_watched = site_state.is_live or wanted != "peak" or outputs
@@ -129,10 +132,12 @@ class ForecasterHandler(Handler[ForecasterState]):
         """Remember the newest plan and forecasts, and the open offers."""
         if state.choices is not None:
             state.choices.apply(site_state, output)
-        if isinstance(output, plans.PowerPlan | plans.PlanChange):
+        if isinstance(output, outbound.Setpoint):
+            state.stay_model.take_setpoint(site_state, output)
+        elif isinstance(output, plans.PowerPlan | plans.PlanChange):
             state.planned = state.planned if output.steps is None else plan_schedule(output.steps)
         elif isinstance(output, forecasts.StayForecast):
-            state.stay_model.note_published()
+            state.stay_model.note_published(output)
         elif isinstance(output, outbound.Alert) and output.kind == "model-refused":
             state.trained_model.problem = None
         elif isinstance(output, forecasts.PeakForecast):

@@ -1,19 +1,21 @@
 """The forecaster's metrics of a site."""
 
 from collections.abc import Iterator
+from statistics import median_low
 
-from wattfare.clock import to_seconds
+from wattfare.clock import HOUR_S, to_seconds
+from wattfare.forecasting.stays import Newcomer
+from wattfare.optimization.expectation import EARLY_CHANCE
 from wattfare_schemas.forecasts import ChoiceFit
 from wattfare_services.forecaster.state import ForecasterState
+from wattfare_services.forecaster.stays import StayModel
 from wattfare_services.state.metrics import W_PER_KW, MetricSample
 from wattfare_services.state.site import SiteState
 
 
 def metric_samples(state: ForecasterState, site_state: SiteState) -> Iterator[MetricSample]:
     """Give the newest forecasts, and how good the earlier ones were."""
-    stays = state.stay_model
-    for name, counts in (("stated", stays.stated), ("default", stays.default)):
-        yield MetricSample("left_early_ratio", 1 - counts.staying()[-1], name)
+    yield from _stay_samples(state.stay_model, site_state)
     if (outlook := state.peak_forecast) is not None:
         for peak in outlook.peaks:
             median_kw = peak.cycle_kw[len(peak.cycle_kw) // 2]
@@ -31,6 +33,20 @@ def metric_samples(state: ForecasterState, site_state: SiteState) -> Iterator[Me
             yield MetricSample("forecast_error_watts", score.naive_rmse_kw * W_PER_KW, "naive")
     if state.choices is not None:
         yield from _choice_samples(state.choices.learner.fit())
+
+
+def _stay_samples(stays: StayModel, site_state: SiteState) -> Iterator[MetricSample]:
+    """Give what is expected of an unknown driver who comes now, and how the last cars fared."""
+    now_s = site_state.now_s
+    rating_kw = median_low(site_state.site.ratings_kw.values())
+    expected = stays.memory.expect(site_state.site, Newcomer(now_s, rating_kw)).outcomes
+    yield MetricSample("default_stay_seconds", expected.departure_by_s(EARLY_CHANCE) - now_s)
+    need_kwh = float(expected.chance @ expected.need_kwh)
+    yield MetricSample("default_energy_joules", round(need_kwh * W_PER_KW) * HOUR_S)
+    early = [s.stay_s < s.stated_stay_s for s in stays.memory.site if s.stated_stay_s]
+    yield MetricSample("left_early_ratio", sum(early) / max(len(early), 1), "stated")
+    yield MetricSample("cut_short_ratio", sum(stays.cut_short) / max(len(stays.cut_short), 1))
+    yield MetricSample("known_drivers", len(stays.memory.drivers))
 
 
 def _choice_samples(fit: ChoiceFit) -> Iterator[MetricSample]:

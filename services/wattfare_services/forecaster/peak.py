@@ -1,4 +1,4 @@
-"""The forecast of a cycle's peak: it gathers requests into days, learns, and scores itself."""
+"""The forecast of a cycle's peak: it gathers cars' needs into days, learns, and scores itself."""
 
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -7,12 +7,14 @@ import numpy as np
 
 from wattfare.clock import DAY_S, STEP_S, floor_step, to_datetime, to_seconds
 from wattfare.fields import Floats
+from wattfare.forecasting.stays import PastStay, StayMemory
 from wattfare.metering.load import METER_SIGNS
 from wattfare.metering.stay import Stay
 from wattfare.optimization.situation import QUANTILE_LEVELS
 from wattfare_schemas.forecasts import Calibration, PeakForecast, PeakQuantiles
 from wattfare_schemas.inbound import History
 from wattfare_services.forecaster.demand import DemandModel
+from wattfare_services.forecaster.stays import Lesson
 from wattfare_services.state import facts
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.session import Session
@@ -24,7 +26,7 @@ _MAX_EMPTY_DAYS = 14
 
 @dataclass(slots=True)
 class DayRequests:
-    """The requests of a day that is not over yet, by session."""
+    """What each car of a day needs, by session. Until a car has left, its stay has no length."""
 
     day: date | None = None
     stays: dict[str, Stay] = field(default_factory=dict)
@@ -44,7 +46,7 @@ class PeakModel:
     """The state of the peak forecast.
 
     Attributes:
-        today: The requests of the present day.
+        today: The cars of the present day.
         history: The same for past sessions, which may come after the site has opened.
         counted_sessions: The sessions whose choice has been learnt.
         open_forecasts: This cycle's forecasts, which are scored when it ends.
@@ -59,36 +61,45 @@ class PeakModel:
     scored_count: int = 0
     under_counts: list[int] = field(default_factory=lambda: [0] * len(QUANTILE_LEVELS))
 
-    def observe(self, site_state: SiteState, fact: Fact) -> None:
-        """Learn from a tick, a request, a choice or past sessions."""
+    def observe(
+        self, site_state: SiteState, fact: Fact, memory: StayMemory, lessons: list[Lesson]
+    ) -> None:
+        """Learn from a tick, a car or past sessions. `lessons` are what the fact has shown."""
+        for lesson in lessons:
+            self.demand.learn_doubt(*lesson)
         if isinstance(fact, facts.Ticked | facts.Configured):
-            self._advance(site_state)
-        elif isinstance(fact, facts.Requested):
-            self._add_request(site_state, fact.session)
-        elif isinstance(fact, facts.Changed):
-            self._change_request(fact.session)
+            self._advance(site_state, memory)
+        elif isinstance(fact, facts.Arrived):
+            self._advance(site_state, memory)
+            now_s = site_state.now_s
+            self.today.stays[fact.session.id] = Stay(now_s, now_s, 0.0, fact.session.power_kw)
         elif isinstance(fact, facts.Chosen):
             self._add_choice(fact.session)
+        elif isinstance(fact, facts.Ended) and lessons:
+            self._take_need(fact.session, lessons[0].stay)
         elif isinstance(fact, facts.HistoryReceived) and isinstance(fact.history, History):
-            self._add_history(site_state, fact.history.requests(), to_seconds(fact.history.end))
+            self._add_history(site_state, _needs(fact.history), to_seconds(fact.history.end))
 
-    def _advance(self, site_state: SiteState) -> None:
+    def _advance(self, site_state: SiteState, memory: StayMemory) -> None:
         today = to_datetime(site_state.now_s, site_state.site.zone).date()
         if today != self.today.day:
-            self._turn_to(site_state, self.today, today)
             present = site_state.open_sessions
+            for key, stay in self.today.stays.items():
+                if key in present:
+                    self.today.stays[key] = _expect(
+                        site_state, present[key], memory, stay.arrival_s
+                    )
+            self._turn_to(site_state, self.today, today)
             self.counted_sessions = [key for key in self.counted_sessions if key in present]
 
-    def _add_request(self, site_state: SiteState, session: Session) -> None:
-        self._advance(site_state)
-        if session.departure_s > site_state.now_s:
-            request = session.departure_s, session.energy_wh / 1000, session.power_kw
-            self.today.stays[session.id] = Stay(site_state.now_s, *request)
-
-    def _change_request(self, session: Session) -> None:
+    def _take_need(self, session: Session, ended: PastStay) -> None:
+        """Count a car with what it really needed. A promise made that due by its departure."""
         if (stay := self.today.stays.get(session.id)) is not None:
-            request = session.departure_s, session.energy_wh / 1000, session.power_kw
-            self.today.stays[session.id] = Stay(stay.arrival_s, *request)
+            departure_s = stay.arrival_s + ended.stay_s
+            if session.departure_s and session.energy_wh:
+                departure_s = min(departure_s, session.departure_s)
+            need = departure_s, ended.need_wh / 1000, ended.power_kw or session.power_kw
+            self.today.stays[session.id] = Stay(stay.arrival_s, *need)
 
     def _add_choice(self, session: Session) -> None:
         if session.choice is not None and session.id not in self.counted_sessions:
@@ -112,7 +123,8 @@ class PeakModel:
     def _turn_to(self, site_state: SiteState, requests: DayRequests, day: date) -> None:
         """Go on to another day, and learn from the days that this leaves behind."""
         if requests.day is not None and day != requests.day:
-            self._learn(site_state, requests.day, list(requests.stays.values()))
+            stays = [each for each in requests.stays.values() if each.departure_s > each.arrival_s]
+            self._learn(site_state, requests.day, stays)
             if (gap := (day - requests.day).days) <= _MAX_EMPTY_DAYS:
                 for days in range(1, gap):
                     self._learn(site_state, requests.day + timedelta(days), [])
@@ -162,6 +174,21 @@ class PeakModel:
             peaks=tuple(PeakQuantiles(name=name, **peak._asdict()) for name, peak in peaks.items()),
             calibration=Calibration(forecasts=scored, under=shares) if scored else None,
         )
+
+
+def _expect(site_state: SiteState, session: Session, memory: StayMemory, arrival_s: int) -> Stay:
+    """The stay of a car that is still here: as it was asked for, and for the rest as expected."""
+    prospect = memory.expect(site_state.site, session.newcomer)
+    departure_s = session.departure_s or max(prospect.likely_departure_s, site_state.now_s)
+    energy_wh = session.newcomer.stated_wh or prospect.likely_wh
+    return Stay(arrival_s, departure_s, energy_wh / 1000, session.power_kw)
+
+
+def _needs(history: History) -> list[Stay]:
+    """The past stays, of which each ends at any earlier departure that its driver stated."""
+    stated = (past.stated_departure_at or past.departure_at for past in history.sessions)
+    pairs = zip(history.stays(), map(to_seconds, stated), strict=True)
+    return [stay._replace(departure_s=min(stay.departure_s, due_s)) for stay, due_s in pairs]
 
 
 def _building_kw(site_state: SiteState, start_s: int) -> Floats | None:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from wattfare.errors import InputError, explain, explained
 from wattfare.pricing.menu import Menu
+from wattfare.site.groups import PRICE_KEYS
 from wattfare.site.replay_settings import ExportFormat, FileFormat
 from wattfare.site.settings import Site
 from wattfare.tariffs.tariff import PriceSettings, Tariff
@@ -28,21 +29,24 @@ _ANY_CASE = ("date_order", "decimal", "energy_unit", "duration_unit", "unit")
 
 
 def menu_settings(menu: Menu | str) -> dict[str, Any]:
-    """The settings that `--menu` stands for: two prices, one price, `free`, or `auto/PRICE`."""
+    """The settings that `--menu` stands for: one price or two, `free`, or one price and `auto`."""
+    unset = dict.fromkeys(PRICE_KEYS)
     if isinstance(menu, Menu):
-        return {"fixed_menu": menu, "regular_per_kwh": None}
+        return unset | {"fixed_menu": menu}
     try:
         parts = ["0"] if menu.lower() == "free" else menu.replace(",", ".").split("/")
         scheduled, regular = parts * 2 if len(parts) == 1 else parts
         if scheduled.strip().lower() == "auto":
-            return {"fixed_menu": None, "regular_per_kwh": Decimal(regular)}
+            return unset | {"regular_per_kwh": Decimal(regular)}
+        if regular.strip().lower() == "auto":
+            return unset | {"scheduled_per_kwh": Decimal(scheduled)}
         fixed_menu = Menu(scheduled_per_kwh=Decimal(scheduled), regular_per_kwh=Decimal(regular))
     except ValidationError as error:
         raise InputError(f"--menu {menu}: {explain(error)}") from None
     except (ValueError, InvalidOperation):
         raise InputError(
-            f"--menu {menu} is not two prices per kWh; write SCHEDULED/REGULAR as in 0.40/0.45 or "
-            "auto/0.45, or one price, or free"
+            f"--menu {menu} is not two prices per kWh; write SCHEDULED/REGULAR as in 0.40/0.45, "
+            "0.35/auto or auto/0.45, or one price, or free"
         ) from None
     return menu_settings(fixed_menu)
 

@@ -12,6 +12,7 @@ from wattfare.schedule import max_power_kw, schedule_from_power
 from wattfare.site.equipment import PHASES, Building
 from wattfare.site.wiring import BUILDING_PHASES
 from wattfare_services.pricing.state import PricingState
+from wattfare_services.pricing.wants import is_owed, wants_more
 from wattfare_services.state.site import NEVER_S, BuildingMeter, SiteState
 
 AHEAD_STEPS = 2 * DAY_S // STEP_S + 4
@@ -99,7 +100,8 @@ def _cars_kw(state: PricingState, site_state: SiteState, since_s: int) -> Floats
             session = site_state.open_sessions[key]
             own = phases[session.charger_id]
             before_kw, now_kw = max_power_kw(control.schedule, edges_s).clip(max=session.power_kw)
-            is_idle = control.draw.is_asleep or control.draw.is_still or control.seems_full
+            is_served = not (is_owed(session, control) or wants_more(session, control))
+            is_idle = control.draw.is_asleep or control.draw.is_still or is_served
             share = 0.0 if is_idle or not session.register.total_mwh else control.draw.share
             is_new = session.register.started_s >= since_s
             powers_kw = share * now_kw, now_kw, max(before_kw, now_kw), is_new * now_kw

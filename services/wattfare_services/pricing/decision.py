@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 
 from wattfare.control.controllers import CONTROLLERS, Controller
-from wattfare.optimization.situation import Reservation, Situation
+from wattfare.optimization.expectation import Expectation
+from wattfare.optimization.situation import Car, Reservation, Situation
 from wattfare.schedule import Schedule, schedule_from, total
 from wattfare_schemas.outbound import Outbound
 from wattfare_services.pricing import caps, partial
@@ -17,13 +18,14 @@ from wattfare_services.pricing.progress import (
 )
 from wattfare_services.pricing.situation import (
     build_situation,
-    expect_stays,
     find_uncontrolled,
     with_other_load,
 )
 from wattfare_services.pricing.state import PricingState, SessionControl
+from wattfare_services.pricing.wants import find_prospect
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
+from wattfare_services.state.terms import SessionRequest
 
 
 class PricingDecision:
@@ -51,6 +53,7 @@ class PricingDecision:
         self.configured_controller = controllers.get(self.site.control.controller)
         controller = self.configured_controller
         self.allows_partial = controller is not None and controller.plans_in_part
+        self.weighs_expectations = controller is not None and controller.weighs_expectations
         self.changed = changed if self.allows_partial and state.has_many_cars else None
         self._tries = 0
         self._alert_names: set[str] = set()
@@ -78,7 +81,7 @@ class PricingDecision:
         self._measured[session.id] = self.measure(session, control)
         self._forget("sessions")
         if control.reserved(session):
-            self._forget("fixed", "_site_situation", "_empty_situation")
+            self._forget("fixed", "site_situation", "_empty_situation")
 
     def _forget(self, *names: str) -> None:
         for name in names:
@@ -119,6 +122,9 @@ class PricingDecision:
     def _others(self) -> list[SessionProgress]:
         changed = self.changed or ()
         others = (each for key, each in self.sessions.items() if key not in changed)
+        # Standby power yields to any plan, so under limits it is never kept.
+        has_limits = self.site.wiring.has_limits
+        others = (each for each in others if not (has_limits and each.is_resting))
         return [each for each in others if each.car.charger_id not in self.fixed]
 
     @cached_property
@@ -153,7 +159,7 @@ class PricingDecision:
 
     @cached_property
     def _kept_reservations(self) -> list[Reservation]:
-        kept = (each for each in self._others if each.car.id in self.kept)
+        kept = ((e.car, e.control.schedule) for e in self._others if e.car.id in self.kept)
         return partial.reserve(self.site.wiring, kept, self.now_s)
 
     @property
@@ -167,14 +173,15 @@ class PricingDecision:
         return {k: schedule_from(s.schedule, self.now_s) for k, s in self.state.sessions.items()}
 
     @cached_property
-    def _site_situation(self) -> Situation:
+    def site_situation(self) -> Situation:
+        """The situation with no car in it that a plan can move."""
         return build_situation(self.state, self.site_state, self.sessions.values(), self.fixed)
 
     @cached_property
     def _empty_situation(self) -> Situation:
         if not self.kept:
-            return self._site_situation
-        situation = with_other_load(self._site_situation, self.kept_load)
+            return self.site_situation
+        situation = with_other_load(self.site_situation, self.kept_load)
         if not self.site.wiring.has_limits:
             return situation
         return replace(situation, reserved=(*situation.reserved, *self._kept_reservations))
@@ -187,13 +194,37 @@ class PricingDecision:
         """The situation with every car that can be planned, but for one session's."""
         staying = (s for k, s in self.moved().items() if k != without and s.option != "leave")
         planned = [each for each in staying if each.car.charger_id not in self.fixed]
-        cars = tuple(each.car for each in planned)
-        return replace(self._empty_situation, cars=cars, stays=expect_stays(self.state, planned))
+        return replace(self._empty_situation, cars=tuple(map(self._with_expectation, planned)))
+
+    def _with_expectation(self, progress: SessionProgress) -> Car:
+        """A session's car, with its expectation if that can change its plan."""
+        car = progress.car
+        if not (car.extra_kwh or (self.weighs_expectations and car.energy_kwh and car.scheduled)):
+            return car
+        prospect = progress.control.prospect
+        known_kw = 0.0 if progress.session.car_kw else car.power_kw
+        if (
+            not car.extra_kwh
+            and prospect is not None
+            and prospect.is_sure_until(car.departure_s, known_kw)
+        ):
+            return car
+        return replace(car, expectation=self.expect(progress, progress.session.request))
+
+    def expect(self, progress: SessionProgress, request: SessionRequest) -> Expectation:
+        """What a car is expected to need from now on under a request, in energy to be allowed."""
+        session = progress.session
+        share = 1.0 if progress.control.draw.has_dropped else progress.control.draw.share
+        prospect = find_prospect(self.state, self.site_state, session, request)
+        shown_kw = session.car_kw or session.highest_kw
+        drawn_kwh = progress.delivered_wh / 1000
+        expected = prospect.given(self.now_s, drawn_kwh, shown_kw, progress.car.power_kw * share)
+        return expected if share == 1 else replace(expected, need_kwh=expected.need_kwh / share)
 
     def latest_s(self) -> dict[str, int]:
         """Until when each car may be served. One that has outstayed its departure goes on."""
         horizon_s = self.now_s + HORIZON_S
-        departures_s = {key: each.session.departure_s for key, each in self.moved().items()}
+        departures_s = {key: each.departure_s for key, each in self.moved().items()}
         return {k: s if self.now_s < s < horizon_s else horizon_s for k, s in departures_s.items()}
 
     def controller(self) -> Controller:

@@ -20,6 +20,15 @@ _TRICKLE_KW = 1.4
 # that much of what it left unused counts in its favour.
 _EXCESS_WH = 500
 _CREDIT_WH = 1_000
+# A car that has never drawn this share of its limit is judged this soon, since a promise may have
+# no time to spare for a whole window.
+_CLEARLY_SLOW = 0.7
+_CLEAR_AFTER_S = 210
+
+
+def trickle_kw(min_kw: float, rating_kw: float) -> float:
+    """The least power that wakes a car."""
+    return min(max(min_kw, _TRICKLE_KW), rating_kw)
 
 
 @dataclass(slots=True)
@@ -31,10 +40,13 @@ class DrawEstimate:
         cap_kw: A lowered limit that frees the power which the car leaves unused. It ends at
             `cap_until_s`, to see whether the car then takes more.
         uncapped_share: The share that it drew before it was capped.
-        is_asleep: Whether it is owed energy and draws none.
+        is_asleep: Whether it is allowed power and draws none.
         ignores_limit: Whether its charger draws well over its limit.
         allowed_wh: With `drawn_wh` and `allowed_s`, the sums since the estimate was last updated.
         is_still: Whether the newest reading showed no energy, although some was allowed.
+        highest_kw: The most that it has drawn over any of the spans that those sums covered.
+        drops: In how many of them it has fallen well under both that and its limit.
+        has_dropped: Whether the last of them was the first such span.
     """
 
     share: float = 1.0
@@ -49,6 +61,9 @@ class DrawEstimate:
     drawn_wh: float = 0.0
     allowed_s: int = 0
     is_still: bool = False
+    highest_kw: float = 0.0
+    drops: int = 0
+    has_dropped: bool = False
 
     @property
     def is_trickling(self) -> bool:
@@ -92,7 +107,14 @@ class DrawEstimate:
         self.drawn_wh = 0.0
         self.allowed_s = 0
 
-    def update(self, now_s: int, rating_kw: float, min_kw: float) -> bool:
+    def is_clearly_slow(self, highest_kw: float) -> bool:
+        """Whether a car that goes on drawing has shown in a few minutes that it is a slow one."""
+        if self.allowed_s < _CLEAR_AFTER_S or self.is_still or self.drawn_wh < _WINDOW_WH:
+            return False
+        allowed_kw = self.allowed_wh / 1000 * HOUR_S / self.allowed_s
+        return self.share == 1 and highest_kw < _CLEARLY_SLOW * allowed_kw
+
+    def update(self, now_s: int, rating_kw: float, min_kw: float, *, is_clear: bool) -> bool:
         """Update the estimate if enough has been read, and return whether the plan must change."""
         if self.is_asleep and self.drawn_wh > _WINDOW_WH / 2:
             self.is_asleep = False
@@ -100,22 +122,30 @@ class DrawEstimate:
             self.share = 1.0
             self._reset_sums()
             return True
-        if self.allowed_s < _WINDOW_S or self.allowed_wh < _WINDOW_WH:
+        if not is_clear and (self.allowed_s < _WINDOW_S or self.allowed_wh < _WINDOW_WH):
             return False
         before = self.share, self.cap_kw, self.is_asleep
         ratio = self.drawn_wh / self.allowed_wh
         allowed_kw = self.allowed_wh / 1000 * HOUR_S / self.allowed_s
         self._reset_sums()
+        self._note_drop(ratio * allowed_kw, allowed_kw)
         if ratio < _NO_DRAW:
             # The second time, all but a trickle goes to other cars.
-            trickle_kw = min(max(min_kw, _TRICKLE_KW), rating_kw)
-            self.cap_kw = trickle_kw if self.is_asleep else None
+            self.cap_kw = trickle_kw(min_kw, rating_kw) if self.is_asleep else None
             self.is_asleep = True
             self.share = 1.0
         else:
             self.is_asleep = False
             self._learn(now_s, ratio, allowed_kw, rating_kw, min_kw)
         return before != (self.share, self.cap_kw, self.is_asleep)
+
+    def _note_drop(self, drawn_kw: float, allowed_kw: float) -> None:
+        is_drop = (
+            _NO_DRAW * allowed_kw <= drawn_kw < _FALLS_BEHIND * min(allowed_kw, self.highest_kw)
+        )
+        self.has_dropped = is_drop and not self.drops
+        self.drops += is_drop
+        self.highest_kw = max(self.highest_kw, drawn_kw)
 
     def _learn(
         self, now_s: int, ratio: float, allowed_kw: float, rating_kw: float, min_kw: float

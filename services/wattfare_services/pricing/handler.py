@@ -4,12 +4,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from wattfare.control.controllers import Controller
-from wattfare.schedule import splice
+from wattfare.forecasting.drivers import remember_driver
+from wattfare.forecasting.stays import PastStay
+from wattfare.schedule import allowed_wh, splice
 from wattfare_schemas import forecasts, outbound, plans
 from wattfare_schemas.inbound import SERVICE_STATUSES, ChargerStatus
 from wattfare_schemas.outbound import Outbound
 from wattfare_schemas.schedules import to_schedule
-from wattfare_services.pricing import building, meters, metrics, plan, publishing, setpoints
+from wattfare_services.pricing import (
+    building,
+    meters,
+    metrics,
+    plan,
+    publishing,
+    setpoints,
+    standby,
+    wants,
+)
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.draw import DrawEstimate
 from wattfare_services.pricing.progress import plan_key
@@ -17,7 +28,6 @@ from wattfare_services.pricing.quote import make_offer
 from wattfare_services.pricing.setpoint_state import SetpointState
 from wattfare_services.pricing.state import OfferTerms, PricingState, SessionControl
 from wattfare_services.state import facts
-from wattfare_services.state.drivers import remember_driver
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.handler import Handler
 from wattfare_services.state.session import Session
@@ -50,10 +60,22 @@ class PricingHandler(Handler[PricingState]):
         """Keep track of the cars and chargers, and note whatever calls for a new plan."""
         for fact in new_facts:
             _take_fact(state, site_state, fact)
+        self._keep_prospects(state, site_state, new_facts)
         if state.has_many_cars and _find_changed(state, new_facts):
             state.partial_s = site_state.now_s
         if site_state.site.building is not None:
             meters.compare_building(state, site_state, site_state.site.building)
+
+    def _keep_prospects(
+        self, state: PricingState, site_state: SiteState, new_facts: Sequence[Fact]
+    ) -> None:
+        """Store what is expected of each car that an input is about, if plans will need that."""
+        controller = self.controllers.get(site_state.site.control.controller)
+        is_weighed = controller is not None and controller.weighs_expectations
+        for session in (f.session for f in new_facts if isinstance(f, facts.SessionFact)):
+            control = state.sessions.get(session.id)
+            if control and (is_weighed or site_state.is_live or session.energy_wh is None):
+                control.prospect = wants.find_prospect(state, site_state, session, session.request)
 
     def decide(
         self, state: PricingState, site_state: SiteState, new_facts: Sequence[Fact]
@@ -82,6 +104,8 @@ class PricingHandler(Handler[PricingState]):
             planned = plan.make_plan(decision)
         else:
             publishing.repeat_plan(decision, promises_changed=bool(kinds & _CHANGES_PROMISES))
+        if planned or facts.Ticked in kinds:
+            planned |= standby.plan_standby(decision, planned, has_ticked=facts.Ticked in kinds)
         # As a cap comes near, or passes, all the fallbacks change.
         has_news |= bool(site_state.cap_scopes) and facts.Ticked in kinds
         has_news |= facts.Unplugged in kinds
@@ -113,8 +137,7 @@ def _take_fact(state: PricingState, site_state: SiteState, fact: Fact) -> None:
     elif isinstance(fact, facts.Arrived):
         _take_arrival(state, fact.session)
     elif isinstance(fact, facts.Ended):
-        gone = state.sessions.pop(fact.session.id, None)
-        state.needs_plan |= gone is not None and gone.draw.ignores_limit
+        _take_departure(state, site_state, fact.session)
     elif isinstance(fact, _ABOUT_CHOICES):
         _take_choice(state, site_state, fact)
     elif isinstance(fact, facts.StatusReported):
@@ -145,6 +168,19 @@ def _take_arrival(state: PricingState, session: Session) -> None:
     # A charger that reports a car can be reached, and gets another chance to obey.
     if (sent := state.setpoints.get(session.charger_id)) is not None:
         sent.problem = None
+
+
+def _take_departure(state: PricingState, site_state: SiteState, session: Session) -> None:
+    """Forget a car. Under limits, the power that it leaves goes at once to any that wants more."""
+    if (gone := state.sessions.pop(session.id, None)) is None:
+        return
+    state.needs_plan |= gone.draw.ignores_limit
+    now_s = site_state.now_s
+    if site_state.planned_site.wiring.has_limits and allowed_wh(gone.schedule, now_s, now_s + 60):
+        others = ((site_state.open_sessions.get(key), each) for key, each in state.sessions.items())
+        state.needs_plan |= not gone.is_released and any(
+            other and wants.wants_more(other, control) for other, control in others
+        )
 
 
 def _take_choice(state: PricingState, site_state: SiteState, fact: facts.SessionFact) -> None:
@@ -185,9 +221,8 @@ def _apply_forecast(state: PricingState, forecast: forecasts.AnyForecast) -> Non
         case forecasts.BuildingForecast():
             state.building_forecast = forecast
         case forecasts.StayForecast():
-            state.stay_forecast = forecast
-            for driver_id, hazard in forecast.hazards.items():
-                remember_driver(state.hazards, driver_id, hazard)
+            for stay in forecast.stays:
+                state.stays.learn(PastStay(**dict(stay)))
         case forecasts.ChoiceForecast():
             _apply_choice_forecast(state, forecast)
 

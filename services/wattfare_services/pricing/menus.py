@@ -4,6 +4,7 @@ from dataclasses import replace
 from decimal import ROUND_UP, Decimal
 
 from wattfare.control.controllers import Controller
+from wattfare.control.expected import as_requests
 from wattfare.errors import SolverError
 from wattfare.metering.load import to_whole_wh
 from wattfare.optimization.build import build_problem
@@ -14,27 +15,27 @@ from wattfare_schemas.schedules import SOONER_BY_S
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.drivers import draw_learnt_model
 from wattfare_services.pricing.progress import SessionProgress, build_car
-from wattfare_services.pricing.room import Room
+from wattfare_services.pricing.room import Asked, Room
 from wattfare_services.state.prices import energy_prices
-from wattfare_services.state.terms import SessionRequest
 
 
 def find_menu(
-    decision: PricingDecision, progress: SessionProgress, request: SessionRequest, room: Room
+    decision: PricingDecision, progress: SessionProgress, asked: Asked, room: Room
 ) -> Menu:
     """Find the prices for the energy that a request still needs."""
     session = progress.session
     if session.default_menu is not None:
         return session.default_menu
-    rest_wh = max(room.energy_wh - progress.delivered_wh, 0.0)
+    request = asked.request
+    rest_wh = max(room.energy_wh - progress.delivered_wh, asked.expected_wh)
     pricing = decision.site.pricing.for_group(request.group)
     menu = pricing.fixed_menu
     if menu is None:
-        menu = _quote(decision, progress, request, rest_wh)
+        menu = _quote(decision, progress, asked, rest_wh)
         standing = decision.site_state.pricing_of(session)
         if request is session.change and pricing.candidates.menus == standing.candidates.menus:
-            menu = _without_gain(progress, request, menu, rest_wh)
-    is_sooner = room.regular[-1][0] < request.departure_s - SOONER_BY_S
+            menu = _without_gain(progress, asked, menu, rest_wh)
+    is_sooner = room.regular_kw > 0 and room.regular[-1][0] < asked.departure_s - SOONER_BY_S
     if decision.site_state.is_live and room.regular_kw < session.power_kw and not is_sooner:
         # The limits leave REGULAR no better, so a driver who gets it by default pays no more.
         return menu.model_copy(update={"regular_per_kwh": menu.scheduled_per_kwh})
@@ -42,13 +43,16 @@ def find_menu(
 
 
 def _quote(
-    decision: PricingDecision, progress: SessionProgress, request: SessionRequest, rest_wh: float
+    decision: PricingDecision, progress: SessionProgress, asked: Asked, rest_wh: float
 ) -> Menu:
     session = progress.session
-    newcomer = build_car(decision.site_state, session, request, rest_wh, scheduled=True)
+    group = asked.request.group
+    newcomer = build_car(
+        decision.site_state, session, group, rest_wh, asked.departure_s, scheduled=True
+    )
     situation = replace(
-        decision.situation(without=newcomer.id),
-        site=decision.site.for_group(request.group),
+        as_requests(decision.situation(without=newcomer.id)),
+        site=decision.site.for_group(group),
         learnt_choice=draw_learnt_model(decision, session),
     )
     try:
@@ -58,9 +62,7 @@ def _quote(
         return _FullPowerController().quote(situation, newcomer).menu
 
 
-def _without_gain(
-    progress: SessionProgress, request: SessionRequest, quoted: Menu, rest_wh: float
-) -> Menu:
+def _without_gain(progress: SessionProgress, asked: Asked, quoted: Menu, rest_wh: float) -> Menu:
     """Raise the prices of a change, so that a stay which was stated too long has gained nothing.
 
     Neither price falls. The discount that the delivered energy has had over today's quote is
@@ -68,9 +70,10 @@ def _without_gain(
     """
     session = progress.session
     taken = {agreement.revision for agreement in session.agreements}
-    latest_s = max(each.departure_s for each in session.requests if each.revision in taken)
+    given_s = (each.departure_s or 0 for each in session.requests if each.revision in taken)
+    latest_s = max(progress.departure_s, *given_s)
     # With no energy to come, every menu costs the same, and the quote means nothing.
-    if progress.offer is None or (request.departure_s >= latest_s and rest_wh >= 1):
+    if progress.offer is None or (asked.departure_s >= latest_s and rest_wh >= 1):
         return quoted
     regular = max(quoted.regular_per_kwh, progress.offer.regular_per_kwh)
     scheduled = max(quoted.scheduled_per_kwh, progress.offer.scheduled_per_kwh)

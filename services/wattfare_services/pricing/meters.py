@@ -5,8 +5,8 @@ from wattfare.schedule import allowed_s, allowed_wh, schedule_from
 from wattfare.site.equipment import Building
 from wattfare_services.pricing import building
 from wattfare_services.pricing.decision import PricingDecision
-from wattfare_services.pricing.progress import extra_wh
 from wattfare_services.pricing.state import PricingState, SessionControl
+from wattfare_services.pricing.wants import ceiling_wh, is_owed, wants_more
 from wattfare_services.state.facts import CarLimitsChanged, Metered, RatingExceeded
 from wattfare_services.state.site import SiteState
 
@@ -32,23 +32,28 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
     start_s = fact.since_s
     end_s = session.register.read_s
     drawn_wh = sum(span.energy_mwh for span in fact.spans) / MWH_PER_WH
-    promised_wh = control.promised_wh(session)
-    owed_wh = max(promised_wh - session.register.total_mwh / MWH_PER_WH + drawn_wh, 0.0)
+    metered_wh = session.register.total_mwh / MWH_PER_WH
+    # What it was expected to take at the last reading. A car that has its energy is right to stop.
+    until_wh: float = control.promised_wh(session)
+    is_resting = (draw.is_asleep or control.is_released) and not is_owed(session, control)
+    if is_resting or wants_more(session, control):
+        until_wh = ceiling_wh(session, control)
+    wanted_wh = max(until_wh - metered_wh + drawn_wh, 0.0)
     limit_wh = allowed_wh(control.schedule, start_s, end_s)
-    wanted_wh = owed_wh + (0.0 if control.seems_full else extra_wh(session, control))
     control.drift_wh += drawn_wh - min(0.0 if draw.is_asleep else draw.share * limit_wh, wanted_wh)
-    control.unused_wh = 0.0 if drawn_wh or owed_wh > 1 else control.unused_wh + limit_wh
     control.needs_plan |= abs(control.drift_wh) > _DRIFT_WH
     # Only a span that lies wholly under setpoints that were in force says how the car follows them.
     sent = state.setpoints.get(session.charger_id)
     was_in_force = sent is not None and not sent.problem and start_s < end_s <= sent.expires_s
     if was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
         state.needs_plan |= draw.check_obedience(drawn_wh, limit_wh)
-        # A car that has its energy is right to stop.
-        if owed_wh - drawn_wh > 1:
+        if wanted_wh - drawn_wh > 1:
             draw.add(drawn_wh, limit_wh, allowed_s(control.schedule, start_s, end_s))
             min_kw = site_state.min_kw(session)
-            control.needs_plan |= draw.update(site_state.now_s, session.power_kw, min_kw)
+            # A replay's meters are read by the quarter hour, and so show nothing sooner.
+            is_clear = site_state.is_live and draw.is_clearly_slow(session.highest_kw)
+            powers_kw = session.power_kw, min_kw
+            control.needs_plan |= draw.update(site_state.now_s, *powers_kw, is_clear=is_clear)
             control.is_released |= control.is_full(session)
         if not draw.is_asleep:
             close_alert(control, "no-draw")
@@ -97,7 +102,7 @@ def report_meters(decision: PricingDecision) -> None:
         decision.alert("building-meter-silent", message)
     sessions = decision.site_state.open_sessions
     for key, control in decision.state.sessions.items():
-        if control.draw.is_asleep:
+        if control.draw.is_asleep and is_owed(sessions[key], control):
             message = "the car is owed energy and draws none; it may be full or asleep"
             decision.alert("no-draw", message, sessions[key])
         if control.draw.ignores_limit:

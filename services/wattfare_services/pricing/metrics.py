@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import get_args
 
-from wattfare.clock import HOUR_S, ceil_step, floor_step
+from wattfare.clock import ceil_step, floor_step
 from wattfare.fields import Option
 from wattfare.optimization.tariff_terms import find_usage, lay_out_tariff
 from wattfare.schedule import schedule_from
@@ -17,7 +17,7 @@ from wattfare_services.state.site import SiteState
 
 
 def metric_samples(state: PricingState, site_state: SiteState) -> Iterator[MetricSample]:
-    """Give the planned load, the cars and their choices, the defaults, and the newest prices."""
+    """Give the planned load, the cars and their choices, and the newest prices."""
     steps = () if state.plan is None else state.plan.steps
     planned_kw = schedule_from(plan_schedule(steps), site_state.now_s)[0][1]
     yield MetricSample("planned_load_watts", planned_kw * W_PER_KW)
@@ -31,11 +31,6 @@ def metric_samples(state: PricingState, site_state: SiteState) -> Iterator[Metri
         yield MetricSample("choices", state.choice_counts.get(option, 0), option)
     for outcome in ("offered", "accepted", "dropped"):
         yield MetricSample("changes", state.change_counts.get(outcome, 0), outcome)
-    occasion = site_state.site, site_state.now_s, site_state.now_s
-    stay_s = site_state.recent_stays.default_departure_s(*occasion) - site_state.now_s
-    yield MetricSample("default_stay_seconds", stay_s)
-    energy_wh = site_state.recent_stays.default_energy_wh(*occasion)
-    yield MetricSample("default_energy_joules", energy_wh * HOUR_S)
     yield from _signal_samples(state, site_state)
     if (offer := state.last_offer) is not None:
         yield MetricSample("offer_price", float(offer.price_scheduled_per_kwh), "scheduled")

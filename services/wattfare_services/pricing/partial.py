@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from wattfare.clock import HOUR_S, STEP_S
+from wattfare.optimization.expectation import EARLY_CHANCE
 from wattfare.optimization.situation import UNPROMISED, Car, Reservation
 from wattfare.schedule import Schedule, allowed_wh, total
 from wattfare.site.wiring import Wiring
@@ -15,7 +16,7 @@ QUICK_TRIES = 3
 
 
 def _is_movable(car: Car) -> bool:
-    return bool(car.energy_kwh) and (car.scheduled or car.rank == UNPROMISED)
+    return bool(car.energy_kwh or car.extra_kwh) and (car.scheduled or car.rank == UNPROMISED)
 
 
 def can_give_way(progress: SessionProgress, now_s: int) -> bool:
@@ -30,16 +31,18 @@ def order_by_ease(sessions: Iterable[SessionProgress], now_s: int) -> list[str]:
     def turn(each: SessionProgress) -> tuple[bool, float, str]:
         car = each.car
         latest_start_s = car.departure_s - car.energy_kwh / car.power_kw * HOUR_S
+        if not car.energy_kwh and (prospect := each.control.prospect) is not None:
+            latest_start_s = prospect.outcomes.departure_by_s(EARLY_CHANCE)
         return not can_give_way(each, now_s), -latest_start_s, car.id
 
     return [key for *_, key in sorted(turn(each) for each in sessions if _is_movable(each.car))]
 
 
-def reserve(wiring: Wiring, kept: Iterable[SessionProgress], now_s: int) -> list[Reservation]:
+def reserve(wiring: Wiring, kept: Iterable[tuple[Car, Schedule]], now_s: int) -> list[Reservation]:
     """Keep the limits free for some cars' schedules. Chargers on the same circuits are summed."""
     groups: dict[bytes, tuple[str, list[Schedule]]] = {}
-    for each in kept:
-        charger_id = each.car.charger_id
+    for car, schedule in kept:
+        charger_id = car.charger_id
         circuits = wiring.weights_of(charger_id).tobytes()
-        groups.setdefault(circuits, (charger_id, []))[1].append(each.control.schedule)
+        groups.setdefault(circuits, (charger_id, []))[1].append(schedule)
     return [Reservation(key, total(schedules, now_s)) for key, schedules in groups.values()]

@@ -1,5 +1,6 @@
 """Decides when the cars need a new plan, and makes it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
@@ -8,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wattfare.clock import HOUR_S, STEP_S, ceil_step, floor_step
-from wattfare.control import dispatch
+from wattfare.control import dispatch, expected
 from wattfare.control.controllers import Controller
+from wattfare.control.headroom import Headroom
 from wattfare.errors import SolverError
 from wattfare.metering.load import MWH_PER_WH
 from wattfare.optimization.situation import UNPROMISED, Plan, Situation
@@ -17,15 +19,23 @@ from wattfare.schedule import (
     Schedule,
     allowed_wh,
     cut_when_served,
+    is_equivalent,
     mean_power_kw,
+    schedule_from,
     schedule_from_power,
     total,
 )
 from wattfare.site.settings import Site
-from wattfare_services.pricing import partial, spare
+from wattfare_services.pricing import partial
 from wattfare_services.pricing.caps import caps_within
 from wattfare_services.pricing.decision import PricingDecision
-from wattfare_services.pricing.progress import AT_RISK_WH, SessionProgress, expected_load, plan_key
+from wattfare_services.pricing.progress import (
+    AT_RISK_WH,
+    GO_ON_S,
+    SessionProgress,
+    expected_load,
+    plan_key,
+)
 from wattfare_services.pricing.publishing import publish_plan
 from wattfare_services.pricing.state import PricingState
 from wattfare_services.state.session import Session
@@ -68,9 +78,8 @@ def is_plan_outdated(
     checked = [decision.progress(key) for key in keys if key in decision.state.sessions]
     if any(_needs_plan(decision, each, is_due) for each in checked):
         return True
-    return has_ticked and any(
-        spare.wants_free_power(e) and not e.control.seems_full for e in checked
-    )
+    # What a car is expected to take beyond its promise changes as time passes.
+    return has_ticked and any(each.car.extra_kwh for each in checked)
 
 
 def _has_left_short(state: PricingState, session: Session) -> bool:
@@ -96,7 +105,7 @@ def _needs_plan(decision: PricingDecision, progress: SessionProgress, is_due: bo
     )
     if not (car.energy_kwh and is_cut_off) or car.charger_id in decision.fixed:
         return False
-    until_s = max(progress.session.departure_s, car.departure_s)
+    until_s = max(progress.departure_s, car.departure_s)
     ahead_wh = allowed_wh(progress.control.schedule, decision.now_s, until_s)
     return is_due or ahead_wh < car.energy_kwh * 1000 - _SHORT_WH
 
@@ -114,7 +123,7 @@ def make_plan(decision: PricingDecision) -> dict[str, Schedule]:
         schedules[key] = _schedule_to_command(decision, each, schedules.get(key))
         if at_risk[key] and not each.control.at_risk:
             owed_kwh = (each.promised_wh - each.delivered_wh) / 1000
-            caps = caps_within(decision.site_state, each.session.departure_s)
+            caps = caps_within(decision.site_state, each.departure_s)
             is_capped = any(not c.scope or each.session.charger_id in c.scope for c in caps)
             cause = f"more than its stay {'and a cap allow' if is_capped else 'allows'}"
             cause = "but its charger gives none" if key in halted else cause
@@ -137,19 +146,30 @@ def _plan_cars(decision: PricingDecision) -> _Planned:
     plan = _ask_controller(decision, situation)
     raises_peak = plan is not None and plan.raises_peak
     schedules = {} if plan is None else dispatch.split_into_schedules(plan, situation.cars)
-    has_free_power = any(map(spare.wants_free_power, moved))
     has_minimum = wiring.min_kw or any(car.min_kw for car in situation.cars)
-    if plan is not None and not (wiring.has_limits or has_minimum or has_free_power):
+    if plan is not None and not (wiring.has_limits or has_minimum):
         # Any power up to each charger's rating can be commanded, so the plan needs no dispatch.
         return _Planned(schedules, _total_load(plan), set(), raises_peak)
     safe = decision.safe_schedules
     found = dispatch.dispatch_keeping_promises(situation, schedules, safe, decision.latest_s())
-    spare.give_free_power(decision, situation, found.headroom)
     load = found.headroom.load()
     short = {key for key in found.short_kwh if _misses_promise(decision, found, key)}
     if wiring.has_limits:
-        spare.top_up_regular_cars(decision, situation, found.headroom)
+        _let_regular_cars_go_on(decision, situation, found.headroom)
     return _Planned(found.schedules, load, short, raises_peak)
+
+
+def _let_regular_cars_go_on(
+    decision: PricingDecision, situation: Situation, headroom: Headroom
+) -> None:
+    """Give each REGULAR car what the limits leave after its plan, until the next one is due."""
+    for car in sorted(situation.cars, key=lambda each: -each.priority):
+        progress = decision.sessions[car.id]
+        if progress.option == "regular" and progress.extra_wh and not progress.is_resting:
+            schedule = headroom.schedules[car.id]
+            served_s = schedule[-1][0] if progress.likely_kwh else progress.session.register.rose_s
+            headroom.give(car, math.inf, decision.now_s, served_s + GO_ON_S, car.power_kw)
+            headroom.schedules[car.id] = progress.cut_at_ceiling(headroom.schedules[car.id])
 
 
 def _could_do_better(decision: PricingDecision, planned: _Planned) -> bool:
@@ -183,8 +203,11 @@ def _is_halted(decision: PricingDecision, progress: SessionProgress) -> bool:
 
 def _ask_controller(decision: PricingDecision, situation: Situation) -> Plan | None:
     controller = decision.controller()
+    never_pauses = decision.site.control.never_pause
+    if never_pauses or not controller.weighs_expectations:
+        situation = expected.as_requests(situation)
     try:
-        if decision.site.control.never_pause:
+        if never_pauses:
             return dispatch.plan_without_pauses(controller.plan, situation)
         return controller.plan(situation)
     except SolverError as error:
@@ -208,14 +231,31 @@ def _schedule_to_command(
     if planned is None:
         # While a change is open, the car gets no more of its reservation than the old promise.
         reserved = decision.fixed.get(car.charger_id, [(decision.now_s, 0.0)])
-        return cut_when_served(reserved, car.energy_kwh)
-    if car.scheduled or progress.extra_wh or decision.site.wiring.has_limits:
+        return cut_when_served(reserved, progress.likely_kwh)
+    if decision.site.wiring.has_limits:
         return planned
+    if car.scheduled:
+        return _unless_alike(decision, progress, planned)
     if session.stops_at_energy:
-        return cut_when_served([(decision.now_s, car.power_kw)], car.energy_kwh)
+        return progress.cut_at_ceiling([(decision.now_s, car.power_kw)])
     # With no limit to share, a car that charges at once is never cut off.
     is_trickling = progress.option != "regular" and progress.control.draw.is_trickling
     return [(decision.now_s, car.power_kw if is_trickling else session.power_kw)]
+
+
+def _unless_alike(
+    decision: PricingDecision, progress: SessionProgress, planned: Schedule
+) -> Schedule:
+    """Let a car that is owed nothing keep its schedule, if a new one differs only further on.
+
+    It is planned again at each tick, and its charger would otherwise get a new limit each time.
+    """
+    if progress.car.energy_kwh or not progress.car.extra_kwh:
+        return planned
+    current = schedule_from(progress.control.schedule, decision.now_s)
+    until_s = floor_step(decision.now_s) + 2 * STEP_S
+    soon, planned_soon = ([p for p in each if p[0] < until_s] for each in (current, planned))
+    return current if is_equivalent(soon, planned_soon) else planned
 
 
 def _total_load(plan: Plan) -> Schedule:

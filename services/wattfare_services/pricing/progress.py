@@ -6,20 +6,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from wattfare.clock import HOUR_S, STEP_S
-from wattfare.fields import MAX_ENERGY_WH, MAX_STAY_S
+from wattfare.fields import MAX_STAY_S
 from wattfare.metering.load import MWH_PER_WH
 from wattfare.optimization.situation import BEHIND, PROMISED, UNPROMISED, Car
 from wattfare.schedule import Schedule, allowed_wh, cut_when_served, schedule_from, total
+from wattfare_services.pricing.draw import trickle_kw
 from wattfare_services.pricing.state import OfferTerms, SessionControl
+from wattfare_services.pricing.wants import ceiling_wh, charged_as, wants_more
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
-from wattfare_services.state.terms import SessionRequest
 
 # A longer stay gets its energy within this time, which bounds the size of a program.
 HORIZON_S = 48 * HOUR_S
-# A REGULAR car that has its promise is expected to go on for this long after it last drew.
-TOP_UP_S = 2 * STEP_S
-_TOP_UP_WH = 50
+# A REGULAR car may go on for this long past what is planned, to show that it takes more.
+GO_ON_S = 2 * STEP_S
 # Less than this is rounding, not energy owed.
 _SETTLED_WH = 0.1
 # A promise is at risk once it is this far out of reach.
@@ -39,9 +39,11 @@ class SessionProgress(NamedTuple):
         option: What it is charged as: 'scheduled', 'regular' or 'leave'.
         open_window_wh: What it has drawn in the open demand window that no reading shows yet.
         at_risk: Whether it is owed more than the rest of its stay allows.
-        extra_wh: What it may still get of free power, beyond its promise.
-        car: The car as the controller is to see it. Its energy is what must be allowed, for the
-            rest of the promise to be drawn.
+        departure_s: The one that was given or that its promise rests on. With neither, it is zero.
+        extra_wh: What it may still get beyond its promise.
+        is_resting: Whether it is expected to take nothing, and so gets only standby power.
+        car: The car as the controller is to see it, but for its expectation. Its energy is what
+            must be allowed, for the rest of the promise to be drawn.
     """
 
     session: Session
@@ -52,51 +54,48 @@ class SessionProgress(NamedTuple):
     delivered_wh: float
     open_window_wh: float
     at_risk: bool
+    departure_s: int
     extra_wh: float
+    is_resting: bool
     car: Car
+
+    def limit_kw(self, time_s: int) -> float:
+        """The limit that its present schedule has at a time."""
+        schedule = schedule_from(self.control.schedule, time_s)
+        return schedule[0][1] if schedule and schedule[0][0] == time_s else 0.0
+
+    @property
+    def likely_kwh(self) -> float:
+        """What it is owed, and if it wants more, what it takes of that until the next plan."""
+        car = self.car
+        return car.energy_kwh + min(car.extra_kwh, car.power_kw * GO_ON_S / HOUR_S)
+
+    def expected(self, schedule: Schedule, now_s: int) -> Schedule:
+        """What it is expected to draw under a schedule."""
+        if not (energy_kwh := self.likely_kwh):
+            return []
+        # One that ends has been cut to the car's energy already.
+        is_open = schedule and schedule[-1][1]
+        return cut_when_served(schedule_from(schedule, now_s), energy_kwh) if is_open else schedule
+
+    def cut_at_ceiling(self, schedule: Schedule) -> Schedule:
+        """End a schedule once it has allowed all that the car may have."""
+        if self.extra_wh == math.inf:
+            return schedule
+        extra_kwh = self.extra_wh / 1000 / self.control.draw.share
+        return cut_when_served(schedule, self.car.energy_kwh + extra_kwh)
 
 
 def expected_load(sessions: Iterable[SessionProgress], now_s: int) -> Schedule:
     """What some cars will draw together, if they keep their schedules."""
-    loads = []
-    for each in sessions:
-        more_wh = 0.0 if each.control.seems_full else min(each.extra_wh, MAX_ENERGY_WH)
-        if energy_kwh := each.car.energy_kwh + more_wh / 1000:
-            schedule = each.control.schedule
-            # One that ends has been cut to the car's energy already.
-            if schedule and schedule[-1][1]:
-                schedule = cut_when_served(schedule_from(schedule, now_s), energy_kwh)
-            loads.append(schedule)
-    return total(loads, now_s)
-
-
-def _charged_as(session: Session) -> str:
-    """The choice, or the default while the offer is open. With no offer yet, it is REGULAR."""
-    undecided = session.request.default_choice if session.has_offer else "regular"
-    return session.current_choice or undecided
-
-
-def extra_wh(session: Session, control: SessionControl) -> float:
-    """What a SCHEDULED car may get of free power, beyond its promise.
-
-    That has no end if its driver never named an energy. After a counter-offer, it is what the
-    limits took off the request.
-    """
-    offer = control.standing_offer(session)
-    if session.request.has_stated_energy and not (offer and offer.top_up_wh):
-        return 0.0
-    has_named = any(agreement.chosen_wh for agreement in session.agreements)
-    if has_named or session.stops_at_energy or _charged_as(session) != "scheduled":
-        return 0.0
-    if offer is None or not session.request.has_stated_energy:
-        return math.inf
-    rest_wh = offer.energy_wh + offer.top_up_wh - session.register.total_mwh / MWH_PER_WH
-    return min(max(rest_wh, 0.0), offer.top_up_wh)
+    return total((each.expected(each.control.schedule, now_s) for each in sessions), now_s)
 
 
 def plan_key(session: Session, promised_wh: int) -> str:
     """A text that changes whenever a car needs a new plan because of its driver."""
-    key = f"{_charged_as(session)}:{promised_wh}:{session.has_offer}"
+    # An offer for no energy changes nothing.
+    has_terms = session.has_offer and session.energy_wh is not None
+    key = f"{charged_as(session)}:{promised_wh}:{has_terms}"
     if session.request.revision > 1 or session.stops_at_energy:
         return f"{key}:{session.request.revision}:{session.stops_at_energy}"
     return key
@@ -105,20 +104,21 @@ def plan_key(session: Session, promised_wh: int) -> str:
 def build_car(
     site_state: SiteState,
     session: Session,
-    request: SessionRequest,
+    group_id: str | None,
     energy_wh: float,
+    departure_s: int,
     *,
     scheduled: bool,
     power_kw: float | None = None,
     rank: int = PROMISED,
     due_s: int | None = None,
+    extra_kwh: float = 0.0,
 ) -> Car:
     """Make the car that a controller plans for, with the time by which it is to be served.
 
     `due_s` is the time that was promised to a REGULAR car which the limits slow down.
     """
     now_s = site_state.now_s
-    departure_s = request.departure_s
     power_kw = power_kw or session.power_kw
     full_s = now_s + math.ceil(energy_wh / 1000 / power_kw * HOUR_S)
     if scheduled:
@@ -131,11 +131,11 @@ def build_car(
     elif due_s is not None:
         departure_s = min(max(due_s, full_s), departure_s)
     departure_s = min(departure_s, now_s + MAX_STAY_S, max(full_s, now_s + HORIZON_S))
-    group = request.group and site_state.site.pricing.group(request.group)
+    group = group_id and site_state.site.pricing.group(group_id)
     turn = rank, group.priority if group else 0
     energy_kwh = energy_wh / 1000
     place = session.charger_id, *turn, session.car_min_kw
-    return Car(session.id, energy_kwh, departure_s, power_kw, scheduled, *place)
+    return Car(session.id, energy_kwh, departure_s, power_kw, scheduled, *place, extra_kwh)
 
 
 def measure_progress(
@@ -148,8 +148,10 @@ def measure_progress(
     promised_wh = control.promised_wh(session)
     metered_wh = session.register.total_mwh / MWH_PER_WH
     open_wh = max(promised_wh - metered_wh, 0.0)
-    more_wh = extra_wh(session, control)
-    wanted_wh = open_wh if control.seems_full else open_wh + more_wh
+    departure_s = control.departure_s(session)
+    more_wh = max(ceiling_wh(session, control) - max(promised_wh, metered_wh), 0.0)
+    is_wanting = more_wh >= 1 and wants_more(session, control)
+    wanted_wh = open_wh + more_wh if is_wanting else open_wh
     assumed_wh = 0.0
     before_window_wh = 0.0
     if wanted_wh and read_s < site_state.now_s and not draw.is_asleep:
@@ -158,49 +160,93 @@ def measure_progress(
         before_window_wh = draw.share * allowed_wh(control.schedule, read_s, window_s)
     owed_wh = open_wh - assumed_wh if open_wh - assumed_wh > _SETTLED_WH else 0.0
     best_kw = session.power_kw if draw.is_asleep else draw.share * draw.max_kw(session.power_kw)
-    possible_wh = best_kw * 1000 * max(session.departure_s - site_state.now_s, 0) / HOUR_S
+    possible_wh = best_kw * 1000 * max(departure_s - site_state.now_s, 0) / HOUR_S
     is_owed = offer is not None and not control.is_full(session)
     at_risk = is_owed and owed_wh > possible_wh + AT_RISK_WH
-    is_past_promise = metered_wh > promised_wh + _TOP_UP_WH
+    extra_wh = max(more_wh - max(assumed_wh - open_wh, 0.0), 0.0)
+    wanted_extra_wh = extra_wh if is_wanting and extra_wh >= 1 else 0.0
+    if owed_wh:
+        car = _owed_car(site_state, session, control, owed_wh, at_risk, wanted_extra_wh)
+    else:
+        car = _unowed_car(site_state, session, control, wanted_extra_wh)
+    is_idle = extra_wh >= 1 and not (car.energy_kwh or car.extra_kwh)
     return SessionProgress(
         session,
         control,
         offer,
-        _charged_as(session),
+        charged_as(session),
         promised_wh,
         metered_wh + assumed_wh,
         max(assumed_wh - before_window_wh, 0.0),
         at_risk,
-        max(more_wh - max(assumed_wh - open_wh, 0.0), 0.0),
-        _car_to_plan(site_state, session, control, owed_wh, at_risk, is_past_promise),
+        departure_s,
+        extra_wh,
+        is_idle and not _goes_on(site_state, session, control),
+        car,
     )
 
 
-def _car_to_plan(
+def _goes_on(site_state: SiteState, session: Session, control: SessionControl) -> bool:
+    """Whether a REGULAR car keeps its power though it is not expected to use that.
+
+    With no limit to share it always does, and otherwise for a while after it last drew.
+    """
+    if charged_as(session) != "regular":
+        return False
+    has_drawn = session.register.rose_s > site_state.now_s - GO_ON_S and not control.is_released
+    return not site_state.planned_site.wiring.has_limits or (
+        has_drawn and not control.draw.is_asleep
+    )
+
+
+def _unowed_car(
+    site_state: SiteState, session: Session, control: SessionControl, extra_wh: float
+) -> Car:
+    """The car of a session that has no promise, or has had it."""
+    draw = control.draw
+    scheduled = charged_as(session) == "scheduled" and not draw.is_trickling
+    power_kw = draw.max_kw(session.power_kw)
+    if draw.has_dropped and scheduled and extra_wh:
+        # It is more likely full than slow, and the least power will tell which.
+        power_kw = trickle_kw(site_state.min_kw(session), power_kw)
+    # The paper's horizon runs to the last departure of any car that is present.
+    departure_s = max(control.departure_s(session), site_state.now_s)
+    return build_car(
+        site_state,
+        session,
+        session.request.group,
+        0.0,
+        departure_s,
+        scheduled=scheduled,
+        power_kw=power_kw,
+        rank=UNPROMISED,
+        extra_kwh=extra_wh / 1000 / draw.share,
+    )
+
+
+def _owed_car(
     site_state: SiteState,
     session: Session,
     control: SessionControl,
     owed_wh: float,
     at_risk: bool,
-    is_past_promise: bool,
+    extra_wh: float,
 ) -> Car:
+    """The car of a session that is owed energy."""
     draw = control.draw
-    option = _charged_as(session)
+    option = charged_as(session)
+    departure_s = control.departure_s(session)
     power_kw = draw.max_kw(session.power_kw)
     energy_wh = owed_wh / draw.share
     due_s = None
     rank = BEHIND if at_risk or draw.share < 1 or draw.is_asleep else PROMISED
-    if (offer := control.standing_offer(session)) is None:
-        rank = UNPROMISED
-    elif control.is_released:
+    offer = control.standing_offer(session)
+    assert offer is not None
+    if control.is_released:
         # Its room may have been promised to another car, so it cannot have that back.
         rank = UNPROMISED if draw.is_asleep else BEHIND
     elif option == "regular":
-        is_drawing = session.register.rose_s > site_state.now_s - TOP_UP_S
-        if is_past_promise and is_drawing and not session.stops_at_energy:
-            energy_wh = power_kw * 1000 * TOP_UP_S / HOUR_S
-            rank = UNPROMISED
-        elif "leave" in session.choices_on_offer:
+        if "leave" in session.choices_on_offer:
             rank = BEHIND  # Its room was given up, and may have been promised to another car.
         elif (
             site_state.planned_site.wiring.has_limits
@@ -209,8 +255,8 @@ def _car_to_plan(
             due_s = offer.regular_due_s
     # A car that is short at its deadline goes on at full power for as long as it stays.
     scheduled = option == "scheduled" and not (at_risk or draw.is_trickling)
-    left_s = session.departure_s - site_state.now_s
-    if scheduled and owed_wh and draw.share < 1 and left_s <= STEP_S:
+    left_s = departure_s - site_state.now_s
+    if scheduled and draw.share < 1 and left_s <= STEP_S:
         # No time is left to correct an estimate, so a slow car is allowed more than it should need.
         wh_per_s = power_kw * 1000 / HOUR_S
         factor = _TAPER_FACTOR if draw.falls_behind else 1
@@ -219,11 +265,13 @@ def _car_to_plan(
     car = build_car(
         site_state,
         session,
-        session.request,
+        session.request.group,
         energy_wh,
+        departure_s,
         scheduled=scheduled,
         power_kw=power_kw,
         rank=rank,
         due_s=due_s,
+        extra_kwh=extra_wh / 1000 / draw.share,
     )
     return replace(car, priority=_LAST_PRIORITY) if control.is_released else car

@@ -10,6 +10,7 @@ from wattfare_services.pricing import building
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.progress import SessionProgress
 from wattfare_services.pricing.state import PricingState
+from wattfare_services.pricing.wants import find_prospect
 from wattfare_services.state.site import SiteState
 
 # Up to this many promises fit 15 kB, and a live site always lists them all.
@@ -61,7 +62,9 @@ def _publish(
     header = decision.site_state.header(f"plan:{revision}")
     is_short = decision.site_state.is_live and len(state.sessions) <= _MAX_LISTED
     if last is not None and not (is_whole or is_short):
-        promises = tuple(_promise(decision.progress(k), at_risk[k]) for k in sorted(at_risk))
+        promises = tuple(
+            _promise(decision, decision.progress(k), at_risk[k]) for k in sorted(at_risk)
+        )
         ended = tuple(p.session_id for p in last.promises if p.session_id not in state.sessions)
         change = PlanChange(
             **header, revision=revision, steps=steps, promises=promises, ended=ended
@@ -69,7 +72,7 @@ def _publish(
         decision.outputs.append(change)
         return
     promises = tuple(
-        _promise(each, at_risk.get(key, each.control.at_risk))
+        _promise(decision, each, at_risk.get(key, each.control.at_risk))
         for key, each in sorted(decision.sessions.items())
     )
     building_kw = building.limited_kw(state, decision.site_state)
@@ -89,20 +92,27 @@ def _to_steps(load: Schedule) -> tuple[PlanStep, ...]:
     )
 
 
-def _promise(progress: SessionProgress, at_risk: bool) -> Promise:
+def _promise(decision: PricingDecision, progress: SessionProgress, at_risk: bool) -> Promise:
     session = progress.session
-    is_unbounded = progress.option == "regular" and not session.stops_at_energy
+    departure_s = progress.departure_s
+    expected_wh = None
+    if not (departure_s and session.request.has_stated_energy):
+        prospect = find_prospect(decision.state, decision.site_state, session, session.request)
+        departure_s = departure_s or prospect.likely_departure_s
+        if not session.request.has_stated_energy:
+            expected_wh = max(prospect.likely_wh, round(progress.delivered_wh))
     return Promise(
         session_id=session.id,
         charger_id=session.charger_id,
         choice=session.current_choice,
         energy_wh=progress.promised_wh,
         delivered_wh=round(progress.delivered_wh),
-        departure_at=to_datetime(session.departure_s),
+        departure_at=to_datetime(departure_s),
         by_default=session.is_default_choice,
         at_risk=at_risk,
         revision=session.request.revision,
         closed_revision=session.newest_request.revision - (session.deadline_s is not None),
-        stop_at_energy=not (is_unbounded or progress.extra_wh),
+        stop_at_energy=not progress.extra_wh,
         is_full=progress.control.is_full(session),
+        expected_wh=expected_wh,
     )

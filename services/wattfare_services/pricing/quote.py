@@ -3,17 +3,40 @@
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from wattfare.clock import to_datetime
+from wattfare.clock import HOUR_S, STEP_S, to_datetime
+from wattfare.optimization.expectation import EARLY_CHANCE
 from wattfare.tariffs.tariff import price_energy
 from wattfare_schemas.outbound import PriceOffer
 from wattfare_schemas.schedules import to_periods
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.drivers import chance_scheduled
 from wattfare_services.pricing.menus import find_menu
-from wattfare_services.pricing.room import find_room
+from wattfare_services.pricing.progress import SessionProgress
+from wattfare_services.pricing.room import Asked, find_room
 from wattfare_services.pricing.state import OfferTerms, SessionControl
 from wattfare_services.state.allowance import free_wh
 from wattfare_services.state.session import Session
+from wattfare_services.state.terms import SessionRequest
+
+
+def _complete(
+    decision: PricingDecision, progress: SessionProgress, request: SessionRequest
+) -> Asked:
+    """Take what a request leaves out from the promise that stands, or else from the expectation."""
+    if request.energy_wh is not None and request.departure_s is not None:
+        return Asked(request, request.energy_wh, request.departure_s)
+    now_s = decision.now_s
+    expected = decision.expect(progress, request)
+    departure_s = request.departure_s or progress.departure_s
+    if request.departure_s is None and departure_s <= now_s:
+        departure_s = max(expected.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
+    if request.energy_wh is not None:
+        return Asked(request, request.energy_wh, departure_s)
+    power_kw = progress.session.power_kw
+    possible_kwh = power_kw * max(departure_s - now_s, 0) / HOUR_S
+    return Asked(
+        request, 0, departure_s, min(expected.mean_kwh(now_s, power_kw), possible_kwh) * 1000
+    )
 
 
 def make_offer(decision: PricingDecision, session: Session) -> None:
@@ -25,10 +48,11 @@ def make_offer(decision: PricingDecision, session: Session) -> None:
     # Before the first choice, an offer replaces any earlier one.
     control = replace(control, offers=dict(control.offers) if is_change else {})
     progress = decision.measure(session, control)
-    if decision.moves_no_others and not decision.site.pricing.for_group(request.group).fixed_menu:
+    if not decision.site.pricing.for_group(request.group).fixed_menu and decision.moves_no_others:
         decision.move_more()  # A price must count on the cars that would give way.
-    room = find_room(decision, progress, request)
-    menu = find_menu(decision, progress, request, room)
+    asked = _complete(decision, progress, request)
+    room = find_room(decision, progress, asked)
+    menu = find_menu(decision, progress, asked, room)
     delivered_wh = round(progress.delivered_wh) if is_change else 0
     rest_wh = max(room.energy_wh - delivered_wh, 0)
     charging_s = [start_s for start_s, limit_kw in room.regular if limit_kw]
@@ -37,7 +61,8 @@ def make_offer(decision: PricingDecision, session: Session) -> None:
     # Fees and tax are for the whole session, so new ones must not reach back to delivered energy.
     if progress.offer is not None and request.group == session.request.group:
         fees = progress.offer.fees
-    controller = decision.configured_controller
+    # The paper's method sells no more than it promises, and a replay of it keeps to that.
+    tops_up = site_state.is_live or decision.weighs_expectations
     name = "offer" if request.revision == 1 else f"offer-{request.revision}"
     offer = PriceOffer(
         **site_state.header(f"{name}:{session.id}"),
@@ -49,9 +74,9 @@ def make_offer(decision: PricingDecision, session: Session) -> None:
         price_regular_per_kwh=menu.regular_per_kwh,
         total_scheduled=price_energy(tariff, menu.scheduled_per_kwh, rest_wh),
         total_regular=price_energy(tariff, menu.regular_per_kwh, rest_wh),
-        requested_wh=request.energy_wh,
+        requested_wh=asked.energy_wh,
         energy_wh=room.energy_wh,
-        departure_at=to_datetime(request.departure_s),
+        departure_at=to_datetime(asked.departure_s),
         regular_power_kw=room.regular_kw,
         expires_at=to_datetime(request.deadline_s),
         default_choice=request.default_choice,
@@ -66,7 +91,7 @@ def make_offer(decision: PricingDecision, session: Session) -> None:
         regular_pauses=any(not kw and s > charging_s[0] for s, kw in room.regular[:-1]),
         room_at=None if room.room_s is None else to_datetime(room.room_s),
         reserved=to_periods(room.reserved),
-        top_up_wh=room.cut_wh if controller and controller.tops_up else 0,
+        top_up_wh=room.cut_wh if tops_up else 0,
     )
     decision.outputs.append(offer)
     if session.id in decision.state.sessions:

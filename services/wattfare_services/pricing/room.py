@@ -16,6 +16,21 @@ from wattfare_services.pricing.progress import HORIZON_S, SessionProgress, build
 from wattfare_services.state.terms import SessionRequest
 
 
+class Asked(NamedTuple):
+    """A request as an offer answers it.
+
+    Attributes:
+        energy_wh: Zero if nobody has asked for any.
+        departure_s: If the request has none, the time until which the car is very likely to stay.
+        expected_wh: What the car is expected still to take, if nobody has asked for any energy.
+    """
+
+    request: SessionRequest
+    energy_wh: int
+    departure_s: int
+    expected_wh: float = 0.0
+
+
 class Room(NamedTuple):
     """What an offer can promise.
 
@@ -24,8 +39,8 @@ class Room(NamedTuple):
         regular: The schedule by which REGULAR would get the rest of that.
         regular_kw: Its mean power.
         reserved: What must be kept free for a change, so that either promise can be kept.
-        cut_wh: What the limits have taken off the energy.
-        room_s: If they have cut it, when they next leave any power after the departure.
+        cut_wh: What the stay and the limits have taken off the energy.
+        room_s: If the limits have cut it, when they next leave any power after the departure.
     """
 
     energy_wh: int
@@ -36,25 +51,26 @@ class Room(NamedTuple):
     room_s: int | None = None
 
 
-def find_room(
-    decision: PricingDecision, progress: SessionProgress, request: SessionRequest
-) -> Room:
+def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked) -> Room:
     """Find how much of a request can be promised without breaking any other promise."""
     session = progress.session
     now_s = decision.now_s
+    request = asked.request
     is_change = request is session.change
-    wanted_wh = round(request.energy_wh / decision.site.control.efficiency)
-    stay_h = max(request.departure_s - now_s, 0) / HOUR_S
+    wanted_wh = round(asked.energy_wh / decision.site.control.efficiency)
+    stay_h = max(asked.departure_s - now_s, 0) / HOUR_S
     energy_wh = min(wanted_wh, int(progress.delivered_wh + session.power_kw * 1000 * stay_h + 1e-6))
     rest_wh = max(energy_wh - progress.delivered_wh, 0.0)
     is_limited = decision.site.wiring.has_limits or session.charger_id in decision.uncontrolled
     if not (is_limited and session.id in decision.state.sessions and rest_wh):
         if is_change:
-            energy_wh = min(energy_wh, _possible_after_change_wh(decision, progress, request))
+            energy_wh = min(energy_wh, _possible_after_change_wh(decision, progress, asked))
         rest_kwh = max(energy_wh - progress.delivered_wh, 0.0) / 1000
         regular = cut_when_served([(now_s, session.power_kw)], rest_kwh)
-        return Room(energy_wh, regular, session.power_kw, [])
-    car = build_car(decision.site_state, session, request, rest_wh, scheduled=False)
+        return Room(energy_wh, regular, session.power_kw, [], wanted_wh - energy_wh)
+    car = build_car(
+        decision.site_state, session, request.group, rest_wh, asked.departure_s, scheduled=False
+    )
     reserved: Schedule = []
     if (limits := decision.uncontrolled.get(car.charger_id)) is not None:
         schedule = limits
@@ -62,15 +78,14 @@ def find_room(
         schedule = reserved = _reserve_for_change(decision, progress, car, request.deadline_s)
     else:
         schedule = _reserve_for_newcomer(decision, car)
-    granted_wh = min(allowed_wh(schedule, now_s, request.departure_s), rest_wh)
-    cut_wh = 0
+    granted_wh = min(allowed_wh(schedule, now_s, asked.departure_s), rest_wh)
     if granted_wh < rest_wh - 0.1:
-        cut_wh = energy_wh - int(progress.delivered_wh + granted_wh)
-        energy_wh -= cut_wh
+        energy_wh = int(progress.delivered_wh + granted_wh)
+    cut_wh = wanted_wh - energy_wh
     regular = cut_when_served(schedule, granted_wh / 1000)
     room_s = None
     if granted_wh < rest_wh - 0.1 and decision.site_state.is_live:
-        room_s = _next_room_s(decision, car, request.departure_s)
+        room_s = _next_room_s(decision, car, asked.departure_s)
     if granted_wh < 1:
         return Room(energy_wh, [(now_s, 0.0)], 0.0, reserved, cut_wh, room_s)
     # Until its offer expires, a change has the old schedule, which says nothing of the limits.
@@ -88,22 +103,23 @@ def _mean_kw(schedule: Schedule, car: Car) -> float:
 
 
 def _possible_after_change_wh(
-    decision: PricingDecision, progress: SessionProgress, request: SessionRequest
+    decision: PricingDecision, progress: SessionProgress, asked: Asked
 ) -> int:
     """The most that a car can get, if its driver accepts a change only at the last moment."""
     session = progress.session
     is_at_full_power = progress.option == "regular" and not session.stops_at_energy
-    from_s = decision.now_s if is_at_full_power else request.deadline_s
-    stay_h = max(request.departure_s - from_s, 0) / HOUR_S
+    from_s = decision.now_s if is_at_full_power else asked.request.deadline_s
+    stay_h = max(asked.departure_s - from_s, 0) / HOUR_S
     possible_wh = int(progress.delivered_wh + session.power_kw * 1000 * stay_h + 1e-6)
-    holds = request.departure_s >= session.departure_s and not progress.at_risk
+    holds = asked.departure_s >= progress.departure_s and not progress.at_risk
     return max(possible_wh, progress.promised_wh * holds)
 
 
 def _promised(decision: PricingDecision, newcomer: Car) -> Situation:
     """The other cars, but for what has not been promised, since that yields to an offer."""
     situation = decision.situation(without=newcomer.id)
-    return replace(situation, cars=tuple(c for c in situation.cars if c.rank != UNPROMISED))
+    promised = (car for car in situation.cars if car.rank != UNPROMISED)
+    return replace(situation, cars=tuple(replace(car, extra_kwh=0.0) for car in promised))
 
 
 def _reserve(
@@ -161,7 +177,7 @@ def _reserve_for_change(
     others = _promised(decision, changed)
     later = replace(others, now_s=expires_s, cars=tuple(map(at_expiry, others.cars)))
     owed_kwh = old.energy_kwh * (old.rank != UNPROMISED)
-    due_s = max(old.departure_s, progress.session.departure_s)
+    due_s = max(old.departure_s, progress.departure_s)
     both = replace(
         changed,
         energy_kwh=max(changed.energy_kwh, owed_kwh),

@@ -1,6 +1,6 @@
 """Builds the situation that a controller is told, apart from the cars that it can control."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,6 @@ from wattfare.clock import STEP_S, floor_step, to_seconds
 from wattfare.metering.load import MWH_PER_KWH
 from wattfare.optimization.situation import (
     QUANTILE_LEVELS,
-    ExpectedStay,
     LoadForecast,
     Outlook,
     PeakOutlook,
@@ -83,7 +82,7 @@ def build_situation(
     )
     for each in sessions if fixed else ():
         if (schedule := fixed.get(each.session.charger_id)) is not None:
-            situation = with_other_load(situation, cut_when_served(schedule, each.car.energy_kwh))
+            situation = with_other_load(situation, cut_when_served(schedule, each.likely_kwh))
     return situation
 
 
@@ -94,25 +93,6 @@ def with_other_load(situation: Situation, load: Schedule) -> Situation:
     load_kw = mean_power_kw(load, edges_s)
     other_kw = load_kw if situation.other_kw is None else situation.other_kw + load_kw
     return replace(situation, other_kw=other_kw)
-
-
-def expect_stays(
-    state: PricingState, sessions: Iterable[SessionProgress]
-) -> dict[str, ExpectedStay]:
-    """How long each SCHEDULED car is likely to stay, if any driver like its own has left early."""
-    forecast = state.stay_forecast
-    if forecast is None or forecast.stated[-1] == forecast.default[-1] == 1:
-        return {}
-    by_kind = np.array([forecast.default, forecast.stated])
-    stays = {}
-    for each in sessions:
-        session = each.session
-        if each.car.scheduled and each.car.energy_kwh:
-            staying = by_kind[int(session.request.has_stated_departure)]
-            hazard = state.hazards.get(session.driver_id or "", 1.0)
-            times_s = session.started_s, session.departure_s
-            stays[session.id] = ExpectedStay(*times_s, staying, hazard, each.promised_wh / 1000)
-    return stays
 
 
 def _load_forecast(forecast: forecasts.Forecast) -> LoadForecast:
@@ -126,5 +106,8 @@ def _outlook(forecast: forecasts.PeakForecast, cycle: Cycle) -> Outlook | None:
     start_s = to_seconds(forecast.start)
     # What was forecast in the cycle before says nothing of this one's peak.
     quantiles = forecast.peaks if start_s >= cycle.start_s else ()
-    peaks = {each.name: PeakOutlook(each.free_kw, each.cycle_kw, each.day_kw) for each in quantiles}
+    peaks = {
+        each.name: PeakOutlook(each.free_kw, each.cycle_kw, each.day_kw, each.margin_kw)
+        for each in quantiles
+    }
     return Outlook(start_s, np.array(forecast.arriving_kw), peaks, forecast.stay_share)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from wattfare.clock import HOUR_S, STEP_S, to_seconds
+from wattfare.forecasting.stays import Prospect, StayMemory
 from wattfare.metering.load import MWH_PER_WH
 from wattfare.pricing.fees import Fees
 from wattfare.schedule import Schedule
@@ -31,7 +32,8 @@ class OfferTerms:
     Attributes:
         regular_due_s: When a REGULAR car would have all of the energy.
         reserved: The power that is kept free while the offer of a change is open.
-        top_up_wh: What the limits took off the request, and the car may get if power is spare.
+        top_up_wh: What was asked for and not promised, and the car may still get.
+        departure_s: That of the request, or if it has none, the one that was expected.
     """
 
     energy_wh: int
@@ -41,6 +43,7 @@ class OfferTerms:
     fees: Fees
     reserved: Schedule
     top_up_wh: int
+    departure_s: int
 
     @classmethod
     def from_offer(cls, offer: outbound.PriceOffer) -> "OfferTerms":
@@ -52,7 +55,8 @@ class OfferTerms:
             due_s = min(due_s, to_seconds(offer.regular_end_at) + 60)
         prices = offer.price_scheduled_per_kwh, offer.price_regular_per_kwh
         reserved = to_schedule(offer.reserved)
-        return cls(offer.energy_wh, due_s, *prices, offer.fees, reserved, offer.top_up_wh)
+        rest = offer.top_up_wh, to_seconds(offer.departure_at)
+        return cls(offer.energy_wh, due_s, *prices, offer.fees, reserved, *rest)
 
 
 @dataclass(slots=True)
@@ -64,10 +68,10 @@ class SessionControl:
         plan_key: What its driver had asked for when the last plan was made.
         schedule: The limits that it was sent, from its last reading on.
         drift_wh: How far its meter has strayed from that schedule since the last plan.
-        unused_wh: What it was allowed since it last drew, once it was owed nothing.
         open_alerts: The kinds of alert that have been raised, and whose cause has not passed.
         needs_plan: Whether its meter has shown something that calls for a new schedule.
         is_released: Whether it was once full, so that the rest of its promise was handed on.
+        prospect: What was expected of it on its arrival, if any plan needs that.
     """
 
     offers: dict[int, OfferTerms] = field(default_factory=dict)
@@ -75,19 +79,14 @@ class SessionControl:
     schedule: Schedule = field(default_factory=list)
     drift_wh: float = 0.0
     at_risk: bool = False
-    unused_wh: float = 0.0
     draw: DrawEstimate = field(default_factory=DrawEstimate)
     open_alerts: list[str] = field(default_factory=list)
     needs_plan: bool = False
     is_released: bool = False
-
-    @property
-    def seems_full(self) -> bool:
-        """Whether the car has had what it is owed, and leaves further power unused."""
-        return self.unused_wh > _FULL_AFTER_WH
+    prospect: Prospect | None = None
 
     def is_full(self, session: Session) -> bool:
-        """Whether the car has drawn energy, and now leaves what it is still owed untaken."""
+        """Whether the car has drawn energy, and now leaves the power that it is allowed unused."""
         return self.draw.is_asleep and session.register.total_mwh > _FULL_AFTER_WH * MWH_PER_WH
 
     def standing_offer(self, session: Session) -> OfferTerms | None:
@@ -95,8 +94,15 @@ class SessionControl:
         return find_offer(self.offers, session.request.revision) if self.offers else None
 
     def promised_wh(self, session: Session) -> int:
-        """The session's promise. Before its offer, this is what it asks for."""
-        return session.promised_wh((self.standing_offer(session) or session).energy_wh)
+        """The session's promise. Before its offer, there is none."""
+        offer = self.standing_offer(session)
+        return 0 if offer is None else session.promised_wh(offer.energy_wh)
+
+    def departure_s(self, session: Session) -> int:
+        """The departure that was given, or that a promise rests on. With neither, it has passed."""
+        offer = self.standing_offer(session)
+        is_promised = offer is not None and offer.energy_wh > 0
+        return session.departure_s or (offer.departure_s if offer and is_promised else 0)
 
     def reserved(self, session: Session) -> Schedule:
         """The power that is kept free for the session's change, while the offer of that is open."""
@@ -120,7 +126,7 @@ class PricingState:
             plan that a meter called for. That was at `building_planned_s`.
         open_alerts: As a session's, for the site as a whole.
         habits: Those of the most recent drivers, as the choice forecasts have given them.
-        hazards: The same, from the stay forecasts.
+        stays: The past stays that the stay forecasts have given.
     """
 
     revision: int = 0
@@ -130,11 +136,10 @@ class PricingState:
     partial_s: int = 0
     load_forecast: forecasts.Forecast | None = None
     peak_forecast: forecasts.PeakForecast | None = None
-    stay_forecast: forecasts.StayForecast | None = None
     building_forecast: forecasts.BuildingForecast | None = None
     choice_forecast: forecasts.ChoiceForecast | None = None
     habits: dict[str, float] = field(default_factory=dict)
-    hazards: dict[str, float] = field(default_factory=dict)
+    stays: StayMemory = field(default_factory=StayMemory)
     open_alerts: list[str] = field(default_factory=list)
     plan: plans.PowerPlan | None = None
     unlisted_s: int | None = None
@@ -170,8 +175,14 @@ class PricingState:
             sent.expires_s = 0
         for control in self.sessions.values():
             control.schedule = []
+            control.prospect = None
             control.draw = DrawEstimate(ignores_limit=control.draw.ignores_limit)
             control.offers = {
-                key: replace(offer, regular_due_s=restamp.future(offer.regular_due_s), reserved=[])
+                key: replace(
+                    offer,
+                    regular_due_s=restamp.future(offer.regular_due_s),
+                    departure_s=restamp.future(offer.departure_s),
+                    reserved=[],
+                )
                 for key, offer in control.offers.items()
             }

@@ -11,6 +11,7 @@ from wattfare_schemas.outbound import DeadLetter, Outbound
 from wattfare_schemas.topics import topic_of
 from wattfare_services.intake.handler import Intake, Source
 from wattfare_services.runtime.journal.follower import Follower
+from wattfare_services.runtime.journal.site_states import SharedSiteStates
 from wattfare_services.runtime.services import handlers
 
 
@@ -29,12 +30,14 @@ class Embedded:
     ) -> None:
         """One that `is_lean` leaves out what a replay in this process has no use for.
 
-        That is the means to restart a service, `progress`, and the running bill of an open cycle.
+        That is the means to restart a service, `progress`, the running bill of an open cycle, and
+        each service's own copy of the site state. It must be sent one step at a time.
         """
         self._intake = Intake(controllers)
         self._handlers = handlers(controllers, bills_open_cycle=not is_lean)
         self._checkpoint_records = checkpoint_records
         self._is_lean = is_lean
+        self._site_states = SharedSiteStates() if is_lean else None
         self._received = 0
         self._first_offset = 0
         self._journal: list[Record] = []
@@ -67,7 +70,13 @@ class Embedded:
         self._journal.append(Claim(service=service, worker="embedded"))
         stored = self._checkpoints.get(service)
         handler = self._handlers[service]
-        follower = Follower(handler, claim, stored, reports_progress=not self._is_lean)
+        follower = Follower(
+            handler,
+            claim,
+            stored,
+            reports_progress=not self._is_lean,
+            site_states=self._site_states,
+        )
         for offset in range(follower.position, claim):
             follower.scan(offset, self._journal[offset - self._first_offset])
         self.followers[service] = follower

@@ -68,13 +68,6 @@ def _take_notice(_site_state: SiteState, event: inbound.Notice) -> list[Fact]:
     return [facts.Irregularity(event.kind, event.message, charger_id=event.charger_id)]
 
 
-def _take_history(site_state: SiteState, event: inbound.History) -> list[Fact]:
-    for stay in sorted(event.stays()):
-        if stay.arrival_s < site_state.opened_s:
-            site_state.recent_stays.add(site_state.site, stay)
-    return [facts.HistoryReceived(event)]
-
-
 def _take_tick(site_state: SiteState, _event: inbound.Tick) -> list[Fact]:
     if floor_step(site_state.now_s) <= site_state.tick_s:
         return []
@@ -99,7 +92,7 @@ _TAKERS: Mapping[type, Callable[[SiteState, Any], list[Fact]]] = {
     # The gateway carries it out.
     inbound.LimitTest: lambda site_state, event: check_charger(site_state, event, event.charger_id),
     inbound.Tick: _take_tick,
-    inbound.History: _take_history,
+    inbound.History: lambda _site_state, event: [facts.HistoryReceived(event)],
     inbound.ModelPart: lambda _site_state, event: [facts.HistoryReceived(event)],
     inbound.BuildingHistory: building.take_history,
     Prices: signals.take_prices,

@@ -20,7 +20,7 @@ def open_offer(site_state: SiteState, request: SessionRequest) -> None:
 
 
 def settle_request(site_state: SiteState, session: Session) -> list[Fact]:
-    """Take the defaults for what the driver has not said, so that the first offer is made."""
+    """Stop waiting for what the driver has not said, so that the first offer is made."""
     if session.has_offer:
         return []
     site_state.fill_defaults(session)
@@ -105,6 +105,7 @@ def _agree(site_state: SiteState, request: SessionRequest, event: Choice) -> Agr
         stamp_s=min(event.timestamp.timestamp(), site_state.now_s + 1),
         chosen_wh=None if event.energy_wh is None else round(event.energy_wh),
         stops_at_energy=request.stops_at_energy if stops is None else stops,
+        declines_rest=bool(stops),
     )
 
 
@@ -175,5 +176,7 @@ def _choose_again(site_state: SiteState, session: Session, event: Choice) -> lis
     if is_same or session.is_over:
         return found
     agreement = _agree(site_state, session.request, event)
+    if event.stop_at_energy is None:
+        agreement.declines_rest = last.declines_rest
     session.agreements.append(replace(agreement, chosen_wh=last.chosen_wh, stops_at_energy=stops))
     return [*found, facts.Chosen(session)]

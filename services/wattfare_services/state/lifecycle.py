@@ -2,9 +2,8 @@
 
 from wattfare.clock import DAY_S
 from wattfare.fields import MAX_STAY_S
-from wattfare.metering.load import MWH_PER_KWH, EnergySpan, to_mwh
+from wattfare.metering.load import EnergySpan, to_mwh
 from wattfare.metering.register import Register
-from wattfare.metering.stay import Stay
 from wattfare_services.state import choices, facts
 from wattfare_services.state.allowance import use_allowance
 from wattfare_services.state.checks import STAMP_SLACK_S
@@ -15,6 +14,8 @@ from wattfare_services.state.terms import SessionRequest
 
 # A session with no departure is ended after this long.
 MAX_SESSION_S = MAX_STAY_S + DAY_S
+# Over less time, a power says more of the readings' stamps than of the car.
+_MIN_SPAN_S = 30
 
 
 def start(
@@ -41,10 +42,11 @@ def start(
         charger.rating_kw,
         Register.start(time_s, register_mwh, charger.final_register_mwh if is_latest else None),
         SessionRequest(
-            energy_wh=pricing.default_energy_wh,
-            departure_s=site_state.now_s + pricing.default_stay_s,
+            energy_wh=pricing.set_energy_wh,
+            departure_s=pricing.set_departure_s(site_state.now_s),
             deadline_s=site_state.now_s + pricing.request_wait_s,
             default_choice=pricing.usual_choice,
+            leave_price=pricing.leave_price,
         ),
     )
     session.register.steady.shown_kw = charger.shown_kw
@@ -114,6 +116,8 @@ def add_energy(
 ) -> Fact:
     """Add a session's new energy to the site's load, and note how much came before each choice."""
     for span in spans:
+        if span.end_s - span.start_s >= _MIN_SPAN_S:
+            session.highest_kw = max(session.highest_kw, span.power_kw)
         if site_state.meters_at_grid:
             # That meter has counted this already, and the building's part is what is left.
             building = site_state.meters.setdefault("building", BuildingMeter())
@@ -159,9 +163,6 @@ def end(
     if site_state.open_sessions.pop(session.id, None) is not None:
         session.keep_until_s = site_state.now_s + SESSION_RETENTION_S
         site_state.ended_sessions[session.id] = session
-        energy_kwh = session.register.total_mwh / MWH_PER_KWH
-        stay = Stay(session.started_s, session.ended_s, energy_kwh, session.power_kw)
-        site_state.recent_stays.add(site_state.site, stay)
     use_allowance(site_state, session)
     charger = site_state.chargers.get(session.charger_id)
     if charger is not None and charger.session_id == session.id:

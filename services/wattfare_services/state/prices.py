@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Protocol
 
-from wattfare.fields import Service
 from wattfare.metering.load import to_whole_wh
 from wattfare.receipts import EnergyPrice
 from wattfare_services.state.session import Session
@@ -27,7 +26,8 @@ def energy_prices(session: Session, offers: Mapping[int, OfferedPrices]) -> list
     """Give each price of a session, from the offers by their revisions.
 
     Until the driver chooses, the default holds. What a car draws after a stop keeps the price
-    before it, and after LEAVE as the first choice it costs the REGULAR price.
+    before it, and after LEAVE as the first choice it costs the REGULAR price, unless that has a
+    premium which nobody asked for.
     """
     request = session.request
     undecided = Agreement(request.revision, request.default_choice, session.started_s, 0)
@@ -36,7 +36,7 @@ def energy_prices(session: Session, offers: Mapping[int, OfferedPrices]) -> list
         menu = session.default_menu or find_offer(offers, agreement.revision)
         if agreement.choice == "leave" and prices:
             continue
-        choice: Service = "scheduled" if agreement.choice == "scheduled" else "regular"
+        choice = request.leave_price if agreement.choice == "leave" else agreement.choice
         from_mwh = agreement.start_mwh
         price = EnergyPrice(
             from_wh=to_whole_wh(session.register.total_mwh if from_mwh is None else from_mwh),

@@ -38,11 +38,8 @@ def take_arrival_request(site_state: SiteState, session: Session, event: Arrival
         stated_s = event_time_s(site_state, event, session.clock_behind_s)
     request = session.request
     found += _state(site_state, session, request, event, after_s=stated_s)
-    if (
-        request.has_stated_departure
-        and event.departure_at
-        and session.departure_s <= site_state.now_s
-    ):
+    has_left = request.departure_s is not None and request.departure_s <= site_state.now_s
+    if request.has_stated_departure and event.departure_at and has_left:
         session.default_menu = site_state.pricing_of(session).default_menu
     if request.has_stated_energy and (request.has_stated_departure or event.departure_at):
         return found + choices.settle_request(site_state, session)
@@ -77,17 +74,14 @@ def _take_late_arrival(site_state: SiteState, session: Session, event: Arrival) 
     )
     if is_news and not session.is_over:
         return _ask_again(site_state, session, event)
-    notes = [
-        ignored_request(event, each.energy_wh, to_datetime(each.departure_s), each.group)
-        for each in requests
-    ]
+    notes = [_ignored(event, each) for each in requests]
     return [Refused(event, "already-offered", notes[0] or "")] if all(notes) else []
 
 
 def take_request(site_state: SiteState, session: Session, event: Request) -> list[Fact]:
     """Take a `request` event, which gets a new offer."""
     stamp_s = event.timestamp.timestamp()
-    if any(each.stamp_s == stamp_s and _says(event, each) for each in session.requests):
+    if any(each.stamp_s == stamp_s and not _ignored(event, each) for each in session.requests):
         return []
     if session.is_over:
         return [Refused(event, "session-over", "the session is over, and cannot be changed")]
@@ -105,10 +99,10 @@ def take_request(site_state: SiteState, session: Session, event: Request) -> lis
     return found + choices.settle_request(site_state, session)
 
 
-def _says(event: Request, request: SessionRequest) -> bool:
-    """Whether all that an event gives is in a request."""
-    departure_at = to_datetime(request.departure_s)
-    return ignored_request(event, request.energy_wh, departure_at, request.group) is None
+def _ignored(event: Arrival | Request, request: SessionRequest) -> str | None:
+    """What an event gives that is not in a request, in words, or None if nothing."""
+    departure_at = to_datetime(request.departure_s or 0)
+    return ignored_request(event, request.energy_wh or 0, departure_at, request.group)
 
 
 def _state(
@@ -121,8 +115,9 @@ def _state(
 ) -> list[Fact]:
     """Write what an event gives into a request. Only a departure after `after_s` counts."""
     if event.energy_wh is not None:
+        is_lower = round(event.energy_wh) < (request.energy_wh or 0)
         # Nobody lowers the energy in order to get more.
-        request.stops_at_energy |= session.has_offer and round(event.energy_wh) < request.energy_wh
+        request.stops_at_energy |= session.has_offer and is_lower
         request.energy_wh = round(event.energy_wh)
         request.has_stated_energy = True
     if isinstance(event, Request) and event.stop_at_energy is not None:
@@ -136,6 +131,7 @@ def _state(
     group = pricing.group(event.group)
     request.group = event.group
     request.default_choice = pricing.for_group(event.group).usual_choice
+    request.leave_price = pricing.for_group(event.group).leave_price
     request.allowance_wh = round(group.free_kwh_per_month * 1000) if group else 0
     message = f"the site has no group {event.group!r}, so the session has the site's own prices"
     return [] if group else [facts.Irregularity("unknown-group", message, session)]
@@ -149,11 +145,11 @@ def _ask_again(site_state: SiteState, session: Session, event: Arrival | Request
         return [Refused(event, "over-limit", f"a session may have {MAX_OFFERS} offers")]
     request = replace(standing, revision=newest.revision + 1, stamp_s=event.timestamp.timestamp())
     if session.agreements:
-        request.energy_wh = min(request.energy_wh, session.agreements[-1].chosen_wh or 2**62)
+        if (chosen_wh := session.agreements[-1].chosen_wh) and request.energy_wh is not None:
+            request.energy_wh = min(request.energy_wh, chosen_wh)
         request.stops_at_energy = session.agreements[-1].stops_at_energy
-    if request.departure_s <= site_state.now_s:
-        times_s = session.started_s, site_state.now_s
-        request.departure_s = site_state.recent_stays.default_departure_s(site_state.site, *times_s)
+    if request.departure_s is not None and request.departure_s <= site_state.now_s:
+        request.departure_s = site_state.site.pricing.set_departure_s(site_state.now_s)
         request.has_stated_departure = False
     found = _state(site_state, session, request, event, after_s=site_state.now_s)
     if (session.is_waiting or session.change) and _is_same(request, newest):

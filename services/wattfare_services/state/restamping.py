@@ -36,11 +36,11 @@ def _restamp_request(request: SessionRequest, started_s: int, restamp: Restamp) 
     wrong = restamp.wrong
     asked_s = started_s if request.revision == 1 else request.offered_s
     was_stated_before = request.has_stated_departure and asked_s < wrong.to_s
-    departure_s = request.departure_s + restamp.earlier_by_s
-    if was_stated_before and departure_s <= wrong.from_s + MAX_STAY_S:
+    if request.departure_s is not None:
+        departure_s = request.departure_s + restamp.earlier_by_s
+        if not (was_stated_before and departure_s <= wrong.from_s + MAX_STAY_S):
+            departure_s = restamp.future(request.departure_s)
         request.departure_s = departure_s
-    else:
-        request.departure_s = restamp.future(request.departure_s)
     request.deadline_s = restamp.future(request.deadline_s)
     request.offered_s = restamp.past(request.offered_s)
 

@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from wattfare.fields import Option
+from wattfare.forecasting.stays import Newcomer
 from wattfare.metering.load import to_whole_wh
 from wattfare.metering.register import Register
 from wattfare.pricing.menu import Menu
@@ -51,6 +52,7 @@ class Session:
         past_requests: The requests that were replaced, or whose offers were not taken.
         agreements: The choices so far, of which the last one holds.
         car_kw: The most that the car takes, if that is known. `car_min_kw` is the least.
+        highest_kw: The most that it has drawn between two readings.
         is_answered: Whether the first choice is the driver's own answer to an offer that was out.
         free_wh: Once the session is over, its energy from the driver's allowance.
         heard_s: When its start or its last reading was received.
@@ -81,6 +83,7 @@ class Session:
     clock_behind_s: int = 0
     default_menu: Menu | None = None
     next_count: NextCount | None = None
+    highest_kw: float = 0.0
 
     def move_to(self, phase: SessionPhase) -> None:
         """Enter the next phase."""
@@ -131,13 +134,13 @@ class Session:
         return to_whole_wh(self.disputed_mwh)
 
     @property
-    def energy_wh(self) -> int:
-        """The energy that the driver asks for."""
+    def energy_wh(self) -> int | None:
+        """The energy that was asked for, if any."""
         return self.request.energy_wh
 
     @property
-    def departure_s(self) -> int:
-        """When the driver will leave."""
+    def departure_s(self) -> int | None:
+        """The departure that was given, if any."""
         return self.request.departure_s
 
     @property
@@ -186,8 +189,21 @@ class Session:
 
     @property
     def stops_at_energy(self) -> bool:
-        """Whether the driver wants no more than the promised energy, even as REGULAR."""
+        """Whether the driver wants no more than the energy asked for, even as REGULAR."""
         return (self.agreements[-1] if self.agreements else self.request).stops_at_energy
+
+    @property
+    def newcomer(self) -> Newcomer:
+        """What there is to go by, for an expectation of the car."""
+        return self.newcomer_with(self.request)
+
+    def newcomer_with(self, request: SessionRequest) -> Newcomer:
+        """The same under another request. A site's default is no word of the driver's."""
+        departure_s = request.departure_s if request.has_stated_departure else None
+        energy_wh = request.energy_wh if request.has_stated_energy else None
+        return Newcomer(
+            self.started_s, self.rating_kw, self.driver_id, departure_s, energy_wh or None
+        )
 
     def promised_wh(self, offered_wh: int) -> int:
         """The energy that the site owes, given what it offered and what the driver chose."""

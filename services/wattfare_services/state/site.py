@@ -31,7 +31,6 @@ from wattfare_schemas.inbound import (
 )
 from wattfare_schemas.outbound import Alert
 from wattfare_services.state.clock_history import ClockHistory
-from wattfare_services.state.defaults import RecentStays
 from wattfare_services.state.session import Session
 
 SESSION_RETENTION_S = MAX_EVENT_AGE_S
@@ -175,7 +174,6 @@ class SiteState:
     meters: dict[BuildingMeterName, BuildingMeter] = field(default_factory=dict)
     pruned_s: int = 0
     clock: ClockHistory = field(default_factory=ClockHistory)
-    recent_stays: RecentStays = field(default_factory=RecentStays)
     free_used_wh: dict[str, dict[str, int]] = field(default_factory=dict)
     past_tariffs: list[PastTariff] = field(default_factory=list)
     prices: PriceSeries = field(default_factory=PriceSeries)
@@ -230,13 +228,12 @@ class SiteState:
         return self.site.pricing.for_group(session.request.group)
 
     def fill_defaults(self, session: Session) -> None:
-        """Give a session today's defaults for what its driver has not said."""
+        """Give a session any defaults that the site file sets, for what its driver has not said."""
         request = session.request
-        occasion = self.site, session.started_s, self.now_s
         if not request.has_stated_energy:
-            request.energy_wh = self.recent_stays.default_energy_wh(*occasion)
+            request.energy_wh = self.site.pricing.set_energy_wh
         if not request.has_stated_departure and session.default_menu is None:
-            request.departure_s = self.recent_stays.default_departure_s(*occasion)
+            request.departure_s = self.site.pricing.set_departure_s(self.now_s)
 
     def header(self, event_id: str) -> Header:
         """The fields that start an output with that id, stamped with the site's clock."""

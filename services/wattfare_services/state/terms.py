@@ -14,18 +14,20 @@ class SessionRequest:
     """The energy and the departure that one offer answers.
 
     Attributes:
-        energy_wh: The session's total. Until the driver says, this is the site's default.
-        departure_s: When the driver will leave. Until they say, this is the site's default.
+        energy_wh: The session's total. Until the driver says, it is any default that the site file
+            sets, and else None.
+        departure_s: When the driver will leave, or the same.
         deadline_s: When the wait for the request, or then for the choice, runs out.
         revision: That of its offer.
         offered_s: When that offer was made.
         stamp_s: The timestamp of the `request` event that it came from, by which a repeat is known.
         allowance_wh: The group's monthly allowance at the time.
         stops_at_energy: Whether even REGULAR stops at the energy, unless the choice says otherwise.
+        leave_price: The service whose price holds if the first choice is LEAVE.
     """
 
-    energy_wh: int
-    departure_s: int
+    energy_wh: int | None
+    departure_s: int | None
     deadline_s: int
     default_choice: Service
     revision: int = 1
@@ -36,6 +38,7 @@ class SessionRequest:
     group: str | None = None
     allowance_wh: int = 0
     stops_at_energy: bool = False
+    leave_price: Service = "regular"
 
 
 @dataclass(slots=True)
@@ -48,6 +51,8 @@ class Agreement:
         stamp_s: The timestamp of the choice, by which an older one that comes late is known.
         is_default: Whether it is the site's choice, as the driver made none.
         chosen_wh: A smaller energy that the driver chose to take.
+        declines_rest: Whether the driver wants no more than the promise, if that is less than was
+            asked for.
     """
 
     revision: int
@@ -58,6 +63,7 @@ class Agreement:
     is_default: bool = False
     chosen_wh: int | None = None
     stops_at_energy: bool = False
+    declines_rest: bool = False
 
 
 def find_offer(offers: Mapping[int, Offer], revision: int) -> Offer:

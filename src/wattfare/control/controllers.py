@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 
 from wattfare.clock import HOUR_S, STEP_S
-from wattfare.control import lookahead, paper_terms, partial, stays
+from wattfare.control import expected, lookahead, paper_terms, partial
 from wattfare.control.paper_terms import PaperTerm
 from wattfare.errors import InputError
 from wattfare.forecasting.features import Forecaster
@@ -34,7 +34,8 @@ class Controller(ABC):
         learns_choices: Whether it quotes from what is learnt of the drivers, unless the site says.
         plans_in_part: Whether it may be shown only a few cars between ticks, with the others as a
             fixed load. That is quicker at a large site, and changes fewer chargers' limits.
-        tops_up: Whether a car that had a counter-offer gets more, as power turns out to be spare.
+        weighs_expectations: Whether it reads each car's `expectation` and `extra_kwh`. If not, a
+            car that is owed nothing and wants energy comes with one energy and one departure.
     """
 
     forecaster: str | Forecaster | None = None
@@ -42,7 +43,7 @@ class Controller(ABC):
     replan_every_s: int | None = None
     learns_choices: bool = False
     plans_in_part: bool = False
-    tops_up: bool = False
+    weighs_expectations: bool = False
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:
@@ -69,8 +70,8 @@ class Controller(ABC):
     def _expected_drivers(self, situation: Situation) -> ChoiceModel:
         pricing = situation.site.pricing
         model = self.choice_model or situation.learnt_choice or pricing.choice
-        # A discount on the usual price is to pay for itself in costs, and not by more sales.
-        return model if pricing.regular_per_kwh is None else StayingDrivers(model)
+        # Every driver can have today's price, so the other price wins or loses no sales.
+        return StayingDrivers(model) if pricing.has_one_set_price else model
 
     def _branch_costs(self, situation: Situation, newcomer: Car) -> BranchCosts:
         """Make one plan for each answer, and return their costs."""
@@ -142,14 +143,15 @@ class LookaheadController(Controller):
     replan_every_s: int | None = HOUR_S
     learns_choices: bool = True
     plans_in_part: bool = True
-    tops_up: bool = True
+    weighs_expectations: bool = True
     crowd: bool = True
     flexibility: bool = True
 
     def plan(self, situation: Situation) -> Plan:
         """Plan the cars at the least expected cost."""
+        situation = expected.err_toward_charging(situation)
         problem = self._add_terms(situation, is_for_price=False)
-        problem = stays.price_early_departures(problem, situation)
+        problem = expected.weigh_expectations(problem, situation)
         if situation.standing is None:
             return problem.plan(planner.plan_cheapest(problem))
         held = partial.hold_open_window(problem, situation.standing)
@@ -166,7 +168,7 @@ class LookaheadController(Controller):
         return BranchCosts(scheduled, regular, leave)
 
     def _add_terms(self, situation: Situation, *, is_for_price: bool) -> Problem:
-        problem = planner.fit_to_limits(build_problem(situation))
+        problem = planner.fit_to_limits(build_problem(situation, expected.last_wanted_s(situation)))
         problem = lookahead.price_coming_peak(problem, situation, is_for_price=is_for_price)
         if not self.crowd:
             return problem

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import attrgetter
 
 import numpy as np
 
@@ -26,9 +27,16 @@ _FLOOR = "\0floor"
 def split_into_schedules(plan: Plan, cars: Sequence[Car]) -> dict[str, Schedule]:
     """Split a plan into a schedule for each car."""
     rows = dict(zip(plan.car_ids, plan.power_kw, strict=True))
-    return {
-        car.id: schedule_from_power(plan.edges_s, rows[car.id], car.departure_s) for car in cars
-    }
+    totals_kwh = dict(zip(plan.car_ids, plan.energy_kwh.sum(axis=1).tolist(), strict=True))
+    schedules = {}
+    for car in cars:
+        end_s = int(plan.edges_s[-1]) if car.extra_kwh else car.departure_s
+        schedule = schedule_from_power(plan.edges_s, rows[car.id], end_s)
+        if car.extra_kwh:
+            max_kwh = min(totals_kwh[car.id], car.energy_kwh + car.extra_kwh)
+            schedule = cut_when_served(schedule, max_kwh)
+        schedules[car.id] = schedule
+    return schedules
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,18 +58,26 @@ class Dispatch:
 
 
 def dispatch(
-    situation: Situation, proposed: Mapping[str, Schedule], latest_s: Mapping[str, int]
+    situation: Situation,
+    proposed: Mapping[str, Schedule],
+    latest_s: Mapping[str, int],
+    *,
+    with_extra: bool = False,
 ) -> Dispatch:
     """Keep what is proposed where it can be commanded, and make up the rest as early as possible.
 
     With no proposal this is least-slack-first charging. `latest_s` says until when a car may be
-    served after its `departure_s`, if need be.
+    served after its `departure_s`, if need be. Energy that a car is not owed is kept only
+    `with_extra`.
     """
     now_s = situation.now_s
-    cars = sorted((car for car in situation.cars if car.energy_kwh), key=_turn)
+    max_kwh = {c.id: c.energy_kwh + (c.extra_kwh if with_extra else 0.0) for c in situation.cars}
+    cars = sorted((car for car in situation.cars if max_kwh[car.id]), key=_turn)
     ends_s = {car.id: max(latest_s.get(car.id, 0), car.departure_s) for car in cars}
-    headroom = _place_proposals(situation, cars, proposed, ends_s)
-    headroom.schedules |= {car.id: [(now_s, 0.0)] for car in situation.cars if not car.energy_kwh}
+    paused = [(now_s, 0.0)]
+    wanted = {c.id: cut_when_served(proposed.get(c.id) or paused, max_kwh[c.id]) for c in cars}
+    headroom = _place_proposals(situation, cars, wanted, ends_s)
+    headroom.schedules |= {key: [(now_s, 0.0)] for key, kwh in max_kwh.items() if not kwh}
     short_kwh = {}
     for car in cars:
         given_kwh = allowed_wh(headroom.schedules[car.id], now_s, ends_s[car.id]) / 1000
@@ -84,16 +100,14 @@ def _turn(car: Car) -> tuple[int, int, float, str]:
 def _place_proposals(
     situation: Situation,
     cars: Sequence[Car],
-    proposed: Mapping[str, Schedule],
+    wanted: Mapping[str, Schedule],
     ends_s: Mapping[str, int],
 ) -> Headroom:
     """Give the cars, in their order, as much of their proposed schedules as the limits allow."""
     paused = [(situation.now_s, 0.0)]
-    end_s = max([situation.now_s, *ends_s.values()]) + HOUR_S
+    extra_ends_s = (wanted[car.id][-1][0] for car in cars if car.extra_kwh)
+    end_s = max([situation.now_s, *ends_s.values(), *extra_ends_s]) + HOUR_S
     min_kw = {car.id: situation.min_kw(car) for car in cars}
-    wanted = {
-        car.id: cut_when_served(proposed.get(car.id) or paused, car.energy_kwh) for car in cars
-    }
     usable = [(c, [(s, kw * (kw >= min_kw[c.id])) for s, kw in wanted[c.id]]) for c in cars]
     headroom = Headroom(situation, end_s, usable)
     if headroom.is_overdrawn():
@@ -102,7 +116,8 @@ def _place_proposals(
             for (start_s, limit_kw), (until_s, _) in pairwise(schedule):
                 headroom.give(car, math.inf, start_s, until_s, limit_kw)
     for car in cars:
-        _raise_to_min_current(headroom, car, wanted[car.id], min_kw[car.id], ends_s[car.id])
+        until_s = end_s if car.extra_kwh and not car.energy_kwh else ends_s[car.id]
+        _raise_to_min_current(headroom, car, wanted[car.id], min_kw[car.id], until_s)
     return headroom
 
 
@@ -132,11 +147,19 @@ def dispatch_keeping_promises(
     Every promise was made together with schedules that keep it. So while cars draw what they are
     allowed, no controller, rounding or failed solve can break one.
     """
-    tried = dispatch(situation, proposed, latest_s)
-    if not tried.broken_kwh:
-        return tried
-    kept = dispatch(situation, current, latest_s)
-    return kept if kept.broken_kwh < tried.broken_kwh else tried
+    wanting = sorted((car for car in situation.cars if car.extra_kwh), key=_turn)
+    best = dispatch(situation, proposed, latest_s, with_extra=True)
+    if wanting and proposed and not best.broken_kwh:
+        return best
+    if wanting:
+        best = dispatch(situation, proposed, latest_s)
+    if best.broken_kwh:
+        best = min(best, dispatch(situation, current, latest_s), key=attrgetter("broken_kwh"))
+    # What was proposed for these is lost, so they have the next hour's room, as far as it goes.
+    for car in wanting:
+        now_s = situation.now_s
+        best.headroom.give(car, car.extra_kwh, now_s, now_s + HOUR_S, car.power_kw)
+    return best
 
 
 def is_full_power(schedule: Schedule, power_kw: float) -> bool:

@@ -77,7 +77,6 @@ class Headroom:
         start_s: int,
         end_s: int,
         max_kw: float,
-        max_rise_kw: float = math.inf,
     ) -> float:
         """Raise a car's limit toward `max_kw`, earliest first, until that adds the energy.
 
@@ -96,7 +95,7 @@ class Headroom:
         own_kw = power_at(schedule, self._edges_s[first:last])
         on = weights[:-1].nonzero()[0]
         spare = self._wiring.limits[on, None] - self._used[on, first:last]
-        room_kw = (spare / weights[on, None]).min(0, initial=max_rise_kw)
+        room_kw = (spare / weights[on, None]).min(0, initial=math.inf)
         more_kw = np.minimum(room_kw, max_kw - own_kw)
         min_kw = self._wiring.min_power_kw(car.charger_id, car.min_kw)
         more_kw *= (more_kw > 1e-4) & (own_kw + more_kw >= min_kw - 1e-7)

@@ -9,7 +9,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from wattfare.clock import STEP_H, STEP_S, floor_step
+from wattfare.clock import HOUR_S, STEP_H, STEP_S, floor_step
+from wattfare.control.expected import margin_factor
 from wattfare.fields import Floats
 from wattfare.optimization.problem import PeakTerm, Problem
 from wattfare.optimization.situation import QUANTILE_LEVELS, PeakOutlook, Situation
@@ -17,14 +18,20 @@ from wattfare.optimization.situation import QUANTILE_LEVELS, PeakOutlook, Situat
 # A plan that cannot see ahead ends about this far above the least that a day needs.
 _ABOVE_NEED = 1.4
 _CROWD_WEIGHT = 1.5
-# The lowest chance that is assumed of today setting the cycle's peak. For a price it is about one
-# workday in twenty. For a plan it is lower, since moving energy out of the way has a real cost.
+# The lowest chance that a price assumes of today setting the cycle's peak: one workday in twenty.
 _PRICE_RISK = 0.05
-_PLAN_RISK = 0.03
+# In a plan, the later cars raise no price by more than this share of the dearest one. That puts the
+# cars in the right order, and drives none into the dear hours.
+_MAX_CROWD_SHARE = 0.5
+# With no forecast, more cars than this are taken as a crowd that will grow by that share.
+_CROWD_CARS = 8
+_CROWD_GROWTH = 0.3
 # Flexibility also serves the cars after the next, so it counts several times. But where drivers
 # leave over a price, a discount brings more load as well, and it soon counts for nothing.
 _FLEXIBILITY_WEIGHT = 3.0
 _STAY_EXPONENT = 4
+# Today's need is itself only expected, so a day is quiet only if it is this many margins lower.
+_QUIET_MARGINS = 3
 # The chance of staying under a level that lies between two quantiles, and above the last.
 _CHANCES = (*((low + high) / 2 for low, high in pairwise(QUANTILE_LEVELS[1:])), 1.0)
 
@@ -49,6 +56,11 @@ def _expected_need_kw(problem: Problem, situation: Situation) -> float:
     steps = len(problem.other_kwh)
     later_kwh = problem.room_kwh.sum(axis=1, keepdims=True) - problem.room_kwh.cumsum(axis=1)
     due_kwh = problem.scheduled @ np.maximum(problem.need_kwh[:, None] - later_kwh, 0.0)
+    for car in situation.cars:
+        if car.extra_kwh and car.expectation is not None:
+            mean_kwh = min(car.expectation.mean_kwh(situation.now_s, car.power_kw), car.extra_kwh)
+            left_h = (car.expectation.departure_by_s(0.5) - problem.edges_s[1:]).clip(0) / HOUR_S
+            due_kwh += np.maximum(mean_kwh - car.power_kw * left_h, 0.0)
     fixed_kwh = ~problem.scheduled @ problem.at_once_kwh + problem.other_kwh
     due_kwh += (fixed_kwh + _arriving_kw(problem, situation)[:steps] * STEP_H).cumsum()
     return float((due_kwh / (STEP_H * np.arange(1, steps + 1))).max(initial=0.0))
@@ -59,16 +71,29 @@ def price_coming_peak(problem: Problem, situation: Situation, *, is_for_price: b
 
     Power that the cycle will very likely reach is free. A plan takes that only as far as today has
     a use for it, since a peak that is raised on a quiet day buys nothing and cannot be taken back.
+    A plan adds the forecast's margin to each level, as it does not know who will leave first.
+    On a site's first day there is no forecast, and a crowd of cars is expected to grow.
     """
     peaks = []
     useful_kw = math.inf
+    crowd_kw = 0.0
     if situation.outlook is not None and not is_for_price:
         useful_kw = _expected_need_kw(problem, situation)
+        is_whole = situation.standing is None
+        if not situation.outlook.peaks and is_whole and len(situation.cars) > _CROWD_CARS:
+            crowd_kw = _expected_need_kw(
+                problem._replace(other_kwh=0 * problem.other_kwh), situation
+            )
     for term in problem.peaks:
         if (outlook := _outlook_for(term, situation)) is not None:
-            free_kw = max(term.free_kw, min(outlook.free_kw, useful_kw))
-            edges_kw = [free_kw, *(max(level_kw, free_kw) for level_kw in outlook.cycle_kw[2:])]
+            margin_kw = 0.0 if is_for_price else outlook.margin_kw * margin_factor(situation)
+            free_kw = min(outlook.free_kw + margin_kw, useful_kw + _QUIET_MARGINS * margin_kw)
+            free_kw = max(term.free_kw, free_kw)
+            levels_kw = (max(level_kw + margin_kw, free_kw) for level_kw in outlook.cycle_kw[2:])
+            edges_kw = [free_kw, *levels_kw]
             term = _times_chances(term, edges_kw)
+        elif crowd_kw and term.cycle_start_s <= situation.now_s:
+            term = term._replace(free_kw=max(term.free_kw, useful_kw + _CROWD_GROWTH * crowd_kw))
         peaks.append(term)
     return problem._replace(peaks=tuple(peaks))
 
@@ -97,24 +122,28 @@ def price_expected_arrivals(
 
     The demand rate, times the chance that today passes the peak that is paid for, is spread over
     the steps in proportion to those cars' load. A quote counts less of it where drivers leave over
-    prices, since fewer of those cars will then stay.
+    prices, since fewer of those cars will then stay. A plan counts none of it on a day whose cars,
+    present and expected, cannot reach that peak.
     """
-    price_per_kwh = problem.price_per_kwh
-    staying = situation.outlook.stay_share if situation.outlook and is_for_price else 1.0
+    if situation.outlook is None or not situation.outlook.peaks:
+        return problem
+    arriving_kw = _arriving_kw(problem, situation)
+    reach_kw = math.inf if is_for_price else _ABOVE_NEED * _expected_need_kw(problem, situation)
+    added_per_kwh = np.zeros(len(problem.price_per_kwh))
     for term in problem.peaks:
-        if (outlook := _outlook_for(term, situation)) is not None:
-            arriving_kw = _arriving_kw(problem, situation)
+        if (outlook := _outlook_for(term, situation)) is not None and reach_kw >= term.free_kw:
             paid_need_kw = term.free_kw / _ABOVE_NEED
             under = np.interp(paid_need_kw, outlook.day_kw, QUANTILE_LEVELS, right=1.0)
-            car_kw = float(problem.rating_kw.max(initial=1e-3))
-            car_share = car_kw / max(term.free_kw, car_kw)
-            min_risk = _PRICE_RISK if is_for_price else _PLAN_RISK * car_share
-            cost = _CROWD_WEIGHT * term.price_per_kw * max(1 - float(under), min_risk)
+            chance = max(1 - float(under), _PRICE_RISK if is_for_price else 0.0)
             # Late in the day the last few cars do not carry the whole risk.
             day_kwh = max(float(arriving_kw.sum()) * STEP_H, 4 * outlook.day_kw[3], 1e-6)
             shares_per_kwh = arriving_kw[: len(term.covers)] * term.covers / day_kwh
-            price_per_kwh = price_per_kwh + staying * cost * shares_per_kwh
-    return problem._replace(price_per_kwh=price_per_kwh)
+            added_per_kwh += _CROWD_WEIGHT * term.price_per_kw * chance * shares_per_kwh
+    if is_for_price:
+        added_per_kwh *= situation.outlook.stay_share
+    elif added_per_kwh.max() > (max_per_kwh := _MAX_CROWD_SHARE * problem.price_per_kwh.max()) > 0:
+        added_per_kwh *= max_per_kwh / added_per_kwh.max()
+    return problem._replace(price_per_kwh=problem.price_per_kwh + added_per_kwh)
 
 
 def flexibility_value(problem: Problem, situation: Situation, newcomer_id: str) -> float:

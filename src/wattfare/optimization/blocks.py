@@ -12,7 +12,7 @@ import numpy as np
 
 from wattfare.clock import STEP_H
 from wattfare.fields import Floats, Ints
-from wattfare.optimization.problem import PeakTerm, SolarSurplus
+from wattfare.optimization.problem import PeakTerm, SolarSurplus, WantedEnergy
 
 NO_ROW = -1
 
@@ -50,6 +50,7 @@ class RightHandSide(NamedTuple):
         spare: By site limit and step, what the columns may take.
         regular_kwh: The part of `fixed_kwh` that REGULAR cars take.
         allows_shortfall: Whether a car may get less than its need.
+        wanted: How far the needs are only expected.
     """
 
     need_kwh: Floats
@@ -59,6 +60,7 @@ class RightHandSide(NamedTuple):
     surplus: SolarSurplus | None = None
     regular_kwh: Floats | None = None
     allows_shortfall: bool = False
+    wanted: WantedEnergy | None = None
 
 
 class Variables(NamedTuple):
@@ -96,16 +98,32 @@ def energy_cost(columns: EnergyColumns, price_per_kwh: Floats) -> Floats:
     return price_per_kwh[columns.first_steps][columns.intervals]
 
 
-def early_departures(columns: EnergyColumns, risk_per_kwh: Floats) -> Floats:
-    """The cost of a kWh in each column that its car may not stay for, given by car and step."""
-    return risk_per_kwh[columns.cars, columns.first_steps[columns.intervals]]
+def by_column(columns: EnergyColumns, by_car_and_step: Floats) -> Floats:
+    """Give each column its entry of a table, such as the risk that a kWh comes too late."""
+    return by_car_and_step[columns.cars, columns.first_steps[columns.intervals]]
 
 
 def car_needs(columns: EnergyColumns, rhs: RightHandSide) -> Block:
-    """Each car's columns add up to its need (equations 8 and 9)."""
+    """Each car's columns add up to its need (equations 8 and 9), less any that is left out."""
+    left_out = None
+    if (wanted := rhs.wanted) is not None:
+        optional_kwh = rhs.need_kwh - wanted.promised_kwh
+        rows = optional_kwh.nonzero()[0]
+        matrix = np.ones_like(rows), rows, np.ones(len(rows))
+        left_out = Variables(wanted.cost_per_kwh[rows], lambda _rhs: optional_kwh[rows], *matrix)
     is_exact = not rhs.allows_shortfall
     entries = [(columns.cars, 1.0)]
-    return Block(len(rhs.need_kwh), entries, lambda rhs: rhs.need_kwh, is_equality=is_exact)
+    return Block(len(rhs.need_kwh), entries, lambda rhs: rhs.need_kwh, left_out, is_exact)
+
+
+def promises_in_time(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
+    """A car that may charge past its promised time has its promise by then."""
+    if (wanted := rhs.wanted) is None or not (has_row := wanted.has_deadline).any():
+        return None
+    share = by_column(columns, wanted.due_share)
+    row_of = np.where(has_row, has_row.cumsum() - 1, NO_ROW)
+    entry = np.where(share > 0, row_of[columns.cars], NO_ROW), -share
+    return Block(int(has_row.sum()), [entry], lambda _rhs: -wanted.promised_kwh[has_row])
 
 
 def demand_charges(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
@@ -243,4 +261,11 @@ def solar_surplus(columns: EnergyColumns, rhs: RightHandSide) -> Block | None:
 
 
 # A function returns None if the problem has nothing for its block.
-CONSTRAINT_BLOCKS = (car_needs, demand_charges, mean_of_days, site_limits, solar_surplus)
+CONSTRAINT_BLOCKS = (
+    car_needs,
+    demand_charges,
+    mean_of_days,
+    site_limits,
+    solar_surplus,
+    promises_in_time,
+)

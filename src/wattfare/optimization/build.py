@@ -1,6 +1,6 @@
 """Builds a charging problem from a situation and the site's tariff."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from wattfare.clock import HOUR_S, STEP_S, ceil_step, floor_step
 from wattfare.fields import Floats, Ints
 from wattfare.optimization.problem import Limits, Problem, SolarSurplus, fill_in_order
-from wattfare.optimization.situation import Car, Situation
+from wattfare.optimization.situation import Car, Reservation, Situation
 from wattfare.optimization.tariff_terms import TariffTerms, lay_out_tariff
 from wattfare.schedule import max_power_kw
+from wattfare.site.wiring import Wiring
 
 
 def build_problem(situation: Situation, until_s: int = 0) -> Problem:
@@ -66,16 +67,21 @@ def find_solar_surplus(terms: TariffTerms, other_kwh: Floats) -> SolarSurplus | 
     return SolarSurplus(np.maximum(-other_kwh, 0.0), saving_per_kwh)
 
 
+def find_spare(wiring: Wiring, reserved: Iterable[Reservation], edges_s: Ints) -> Floats:
+    """What is left of each limit at every instant of each step, beside some reservations."""
+    spare = np.repeat(wiring.limits[:, None], len(edges_s) - 1, axis=1)
+    for charger_id, schedule in reserved:
+        spare -= np.outer(wiring.weights_of(charger_id), max_power_kw(schedule, edges_s))
+    return np.maximum(spare, 0.0)
+
+
 def _limits(situation: Situation, cars: Sequence[Car], edges_s: Ints) -> Limits | None:
     """The site's limits that these cars can reach, less the power that is reserved."""
     wiring = situation.site.wiring
-    spare = np.repeat(wiring.limits[:, None], len(edges_s) - 1, axis=1)
-    for charger_id, schedule in situation.reserved:
-        spare -= np.outer(wiring.weights_of(charger_id), max_power_kw(schedule, edges_s))
-    spare = np.maximum(spare, 0.0)
+    spare = find_spare(wiring, situation.reserved, edges_s)
     weights = np.array([wiring.weights_of(car.charger_id) for car in cars])
     weights = weights.reshape(len(cars), len(spare)).T
-    max_kw = [car.power_kw * (car.energy_kwh > 0) for car in cars]
+    max_kw = [car.power_kw * (car.energy_kwh + car.extra_kwh > 0) for car in cars]
     binds = weights @ np.array(max_kw) > spare.min(axis=1) + 1e-9
     if not binds.any():
         return None

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from wattfare.fields import Flags, Floats, Ints
-from wattfare.optimization.blocks import EnergyColumns, RightHandSide, early_departures, energy_cost
-from wattfare.optimization.problem import Problem, fill_in_order
+from wattfare.optimization.blocks import EnergyColumns, RightHandSide, by_column, energy_cost
+from wattfare.optimization.problem import Problem, WantedEnergy, fill_in_order
 from wattfare.optimization.program import ProgramBuilder
 from wattfare.optimization.situation import PROMISED, UNPROMISED
 from wattfare.optimization.solver import Program, Solver
@@ -135,19 +135,27 @@ def plan_cheapest(problem: Problem) -> Floats:
     if not np.count_nonzero(movable := problem.movable):
         return problem.at_once_kwh
     energy_kwh = np.where(movable[:, None], _in_cheapest_steps(problem), problem.at_once_kwh)
-    if _is_free(problem, energy_kwh.sum(axis=0)) and problem.allows(energy_kwh):
+    is_on_time = problem.wanted is None or problem.wanted.is_on_time(energy_kwh)
+    if is_on_time and _is_free(problem, energy_kwh.sum(axis=0)) and problem.allows(energy_kwh):
         return energy_kwh
 
+    rebate_per_kwh = _rebate_per_kwh(problem)
     columns = _energy_columns(problem, movable)
     scale = _DEAREST_COST / (float(np.abs(problem.price_per_kwh).max()) or 1.0)
-    cost_per_kwh = energy_cost(columns, problem.price_per_kwh - _rebate_per_kwh(problem)) * scale
+    cost_per_kwh = energy_cost(columns, problem.price_per_kwh - rebate_per_kwh) * scale
     if problem.risk_per_kwh is not None:
-        cost_per_kwh += early_departures(columns, problem.risk_per_kwh[movable]) * scale
+        cost_per_kwh += by_column(columns, problem.risk_per_kwh[movable]) * scale
     # Among cars, early power goes to those that leave first, which leaves most room to move.
     urgency = 1 + 1 / (1 + problem.hours[movable].sum(axis=1) / _USUAL_REST_H)
     step_delay = _DEAREST_COST * _DELAY_SHARE / (2 * len(problem.price_per_kwh))
     cost_per_kwh += step_delay * columns.intervals * urgency[columns.cars]
-    program = ProgramBuilder(columns, _right_hand_side(problem, movable)).build(cost_per_kwh, scale)
+    rhs = _right_hand_side(problem, movable)
+    if problem.wanted is not None:
+        wanted = WantedEnergy._make(each[movable] for each in problem.wanted)
+        rhs = rhs._replace(
+            wanted=wanted._replace(cost_per_kwh=wanted.cost_per_kwh - rebate_per_kwh)
+        )
+    program = ProgramBuilder(columns, rhs).build(cost_per_kwh, scale)
     return _solve_energy(problem, movable, columns, program)
 
 

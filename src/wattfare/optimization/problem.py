@@ -78,6 +78,26 @@ class SolarSurplus(NamedTuple):
     saving_per_kwh: Floats
 
 
+class WantedEnergy(NamedTuple):
+    """How far the cars' needs are only expected, so that a plan may leave some out at a cost.
+
+    Attributes:
+        promised_kwh: By car, the part of its need that it must get.
+        has_deadline: By car, whether it has a promise, and may charge past the time of that.
+        due_share: By car and step, the share of its time there that counts toward that promise.
+        cost_per_kwh: By car, what it costs to leave a kWh out.
+    """
+
+    promised_kwh: Floats
+    has_deadline: Flags
+    due_share: Floats
+    cost_per_kwh: Floats
+
+    def is_on_time(self, energy_kwh: Floats) -> bool:
+        """Whether every car has its promise in time, given the energy by car and step."""
+        return bool(((energy_kwh * self.due_share).sum(axis=1) > self.promised_kwh - 1e-9).all())
+
+
 class Problem(NamedTuple):
     """A charging problem. Its arrays run over the cars, sorted by id, and over the steps.
 
@@ -90,7 +110,7 @@ class Problem(NamedTuple):
         need_kwh: What each car must get in all.
         other_kwh: What counts toward the peak in each step besides the cars: energy already used in
             the open demand window, the building, and any load that a controller expects.
-        risk_per_kwh: What a kWh of each car costs in each step, since the car may have left.
+        risk_per_kwh: What a kWh of each car costs in each step, since it may come too late.
     """
 
     car_ids: tuple[str, ...]
@@ -107,6 +127,7 @@ class Problem(NamedTuple):
     limits: Limits | None = None
     surplus: SolarSurplus | None = None
     risk_per_kwh: Floats | None = None
+    wanted: WantedEnergy | None = None
 
     @property
     def movable(self) -> Flags:

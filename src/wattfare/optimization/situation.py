@@ -8,6 +8,7 @@ from typing import NamedTuple
 from wattfare.clock import HOUR_S
 from wattfare.errors import InputError
 from wattfare.fields import Floats, Ints
+from wattfare.optimization.expectation import Expectation
 from wattfare.pricing.choice import LogitChoice
 from wattfare.schedule import Schedule
 from wattfare.site.settings import Site
@@ -34,6 +35,9 @@ class Car:
             car that has fallen behind, and 2 for energy that is not promised.
         priority: That of its driver's group. Among cars of one rank, the higher is served first.
         min_kw: The least power that it charges with, if that is not its charger's minimum.
+        extra_kwh: What it may take beyond the energy that it is owed. It is infinite if its driver
+            named no energy, and zero for a controller that does not weigh expectations.
+        expectation: When it is likely to leave, and what it takes until then.
     """
 
     id: str
@@ -45,6 +49,8 @@ class Car:
     rank: int = PROMISED
     priority: int = 0
     min_kw: float | None = None
+    extra_kwh: float = 0.0
+    expectation: Expectation | None = None
 
 
 class Reservation(NamedTuple):
@@ -70,11 +76,13 @@ class PeakOutlook(NamedTuple):
 
     `cycle_kw` has a quantile for each of `QUANTILE_LEVELS` for the cycle's later days, and `day_kw`
     the same for today. Power up to `free_kw` is so likely to be needed that it counts as paid for.
+    A plan that cannot know the cars' departures needs `margin_kw` more than any of these.
     """
 
     free_kw: float
     cycle_kw: tuple[float, ...]
     day_kw: tuple[float, ...]
+    margin_kw: float = 0.0
 
 
 class Outlook(NamedTuple):
@@ -107,23 +115,6 @@ class Usage(NamedTuple):
     expected_kwh: float = 0.0
 
 
-class ExpectedStay(NamedTuple):
-    """How long a car is likely to stay, given the departure that is planned for.
-
-    Attributes:
-        staying: The share of like drivers who are still there, at even steps from the arrival to
-            that departure.
-        hazard: How many times the usual rate this driver leaves early at.
-        promised_kwh: All that the car was promised.
-    """
-
-    arrival_s: int
-    departure_s: int
-    staying: Floats
-    hazard: float
-    promised_kwh: float
-
-
 @dataclass(frozen=True, slots=True)
 class Situation:
     """A site at one moment: all that a controller is told.
@@ -140,7 +131,6 @@ class Situation:
         reserved: Power that the limits must leave free.
         outlook: The newest peak forecast, for a controller whose forecaster is 'peak'.
         learnt_choice: For a quote at a site that learns, a model of the newcomer's answer.
-        stays: By car, how long it is likely to stay, where drivers are known to leave early.
         standing: For a partial plan, what these cars were to draw together by their old schedules.
         usage: The market prices, and what else the tariff's marginal rates depend on.
     """
@@ -156,7 +146,6 @@ class Situation:
     reserved: tuple[Reservation, ...] = ()
     outlook: Outlook | None = None
     learnt_choice: LogitChoice | None = None
-    stays: Mapping[str, ExpectedStay] = field(default_factory=dict)
     standing: Schedule | None = None
     usage: Usage = field(default_factory=Usage)
 

@@ -72,6 +72,21 @@ class Discounts(NamedTuple):
                 yield Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
 
 
+class Premiums(NamedTuple):
+    """One SCHEDULED price, with each premium that a grid's step and highest price allow."""
+
+    scheduled_per_kwh: Decimal
+    grid: PriceGrid
+
+    def menus(self) -> Iterator[Menu]:
+        """The menus, from a premium of one step, which is always on offer, to the largest."""
+        scheduled = self.scheduled_per_kwh
+        for steps in range(1, _MAX_PRICES + 1):
+            regular = scheduled + steps * self.grid.step_per_kwh
+            if steps == 1 or regular <= self.grid.max_per_kwh:
+                yield Menu(scheduled_per_kwh=scheduled, regular_per_kwh=regular)
+
+
 class Candidates(NamedTuple):
     """Menus to choose among, with their prices as arrays."""
 
@@ -80,9 +95,10 @@ class Candidates(NamedTuple):
     regular_per_kwh: Floats
 
 
-@lru_cache(maxsize=256)
-def candidates(source: PriceGrid | Discounts | Menu) -> Candidates:
-    """List the menus of a grid or of some discounts, or the one fixed menu."""
+# Typed, since discounts and premiums from one price are equal as tuples.
+@lru_cache(maxsize=256, typed=True)
+def candidates(source: PriceGrid | Discounts | Premiums | Menu) -> Candidates:
+    """List the menus of a grid, of some discounts or premiums, or the one fixed menu."""
     menus = (source,) if isinstance(source, Menu) else tuple(source.menus())
     return Candidates(
         menus,

@@ -10,8 +10,9 @@ from wattfare.pricing.menu import Menu, PriceGrid
 
 MAX_GROUPS = 100
 _OWN_KEYS = ("id", "code", "priority", "free_kwh_per_month")
-# Each of these says how a menu is found, so a group that sets one takes none from the site.
-_MENU_KEYS = ("grid", "fixed_menu", "regular_per_kwh")
+# Each of these says how a menu is found, so only one may be given. A group that sets one, or a
+# grid, takes none from the site.
+PRICE_KEYS = ("fixed_menu", "scheduled_per_kwh", "regular_per_kwh")
 
 
 def plain_code(code: str) -> str:
@@ -36,6 +37,7 @@ class Group(FrozenModel):
     free_kwh_per_month: float = Field(0, ge=0, le=1e6, description="For each driver.")
     grid: PriceGrid | None = None
     fixed_menu: Menu | None = None
+    scheduled_per_kwh: Price | None = None
     regular_per_kwh: Price | None = None
     default_per_kwh: Price | None = None
     default_choice: Service | None = None
@@ -48,6 +50,6 @@ class Group(FrozenModel):
     def overrides(self) -> dict[str, Any]:
         """The keys of `[pricing]` that are different for this group."""
         own = {key: value for key, value in self if value is not None and key not in _OWN_KEYS}
-        if own.keys().isdisjoint(_MENU_KEYS):
+        if own.keys().isdisjoint(("grid", *PRICE_KEYS)):
             return own
-        return dict.fromkeys(("fixed_menu", "regular_per_kwh", "default_per_kwh")) | own
+        return dict.fromkeys((*PRICE_KEYS, "default_per_kwh")) | own

@@ -10,8 +10,8 @@ from wattfare.clock import DAY_S, HOUR_S
 from wattfare.fields import MAX_ENERGY_WH, MAX_STAY_S, Price, Service
 from wattfare.pricing.choice import LogitChoice
 from wattfare.pricing.fees import FeeSettings
-from wattfare.pricing.menu import Candidates, Discounts, Menu, PriceGrid, candidates
-from wattfare.site.groups import MAX_GROUPS, Group, plain_code
+from wattfare.pricing.menu import Candidates, Discounts, Menu, Premiums, PriceGrid, candidates
+from wattfare.site.groups import MAX_GROUPS, PRICE_KEYS, Group, plain_code
 
 _DEFAULT_KEYS = {"energy": "default_energy_wh", "stay": "default_stay_s"}
 
@@ -21,6 +21,9 @@ class PricingSettings(FeeSettings):
 
     grid: PriceGrid = PriceGrid()
     fixed_menu: Menu | None = Field(None, description="Offered to everyone, in place of the grid.")
+    scheduled_per_kwh: Price | None = Field(
+        None, description="Everyone pays this and is planned. Only REGULAR's premium is optimised."
+    )
     regular_per_kwh: Price | None = Field(
         None, description="REGULAR stays at this price, and only the discount is optimised."
     )
@@ -39,7 +42,7 @@ class PricingSettings(FeeSettings):
     default_stay_s: int = Field(4 * HOUR_S, ge=60, le=MAX_STAY_S)
     learn_defaults: tuple[Literal["energy", "stay"], ...] = Field(
         ("energy", "stay"),
-        description="Which of those two are learnt. Left out, those that are not set.",
+        description="Which of those two are learnt, and not promised. Left out, those not set.",
     )
     default_per_kwh: Price | None = Field(
         None, description="The price of a session that was over before its offer was made."
@@ -55,11 +58,11 @@ class PricingSettings(FeeSettings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.fixed_menu is not None and self.regular_per_kwh is not None:
-            raise ValueError("give either fixed_menu or regular_per_kwh, and not both")
-        for group in self.groups:
-            if group.fixed_menu is not None and group.regular_per_kwh is not None:
-                raise ValueError(f"give {group.id!r} either fixed_menu or regular_per_kwh")
+        for owner in (self, *self.groups):
+            given = [key for key in PRICE_KEYS if getattr(owner, key) is not None]
+            if len(given) > 1:
+                whom = f" {owner.id!r}" if isinstance(owner, Group) else ""
+                raise ValueError(f"give{whom} either {given[0]} or {given[1]}, and not both")
         codes = [plain_code(group.code) for group in self.groups if group.code]
         for key, values in (("id", [group.id for group in self.groups]), ("code", codes)):
             if len(set(values)) < len(values):
@@ -70,6 +73,15 @@ class PricingSettings(FeeSettings):
         """These settings with some keys changed. A default that is given is no longer learnt."""
         learnt = tuple(name for name in self.learn_defaults if _DEFAULT_KEYS[name] not in changes)
         return dict(self) | {"learn_defaults": learnt} | changes
+
+    @property
+    def set_energy_wh(self) -> int | None:
+        """The energy that is asked for on a silent driver's behalf, unless that is learnt."""
+        return None if "energy" in self.learn_defaults else self.default_energy_wh
+
+    def set_departure_s(self, now_s: int) -> int | None:
+        """The departure that is given on a silent driver's behalf, unless that is learnt."""
+        return None if "stay" in self.learn_defaults else now_s + self.default_stay_s
 
     def group(self, group_id: str | None) -> Group | None:
         """Look a group up by its id."""
@@ -86,19 +98,26 @@ class PricingSettings(FeeSettings):
         """The menus that may be offered."""
         if self.regular_per_kwh is not None:
             return candidates(Discounts(self.regular_per_kwh, self.grid))
+        if self.scheduled_per_kwh is not None:
+            return candidates(Premiums(self.scheduled_per_kwh, self.grid))
         return candidates(self.fixed_menu or self.grid)
 
     @property
     def usual_per_kwh(self) -> Decimal | None:
-        """The price that drivers are used to and that none exceeds, if the site has one."""
+        """The price that drivers are used to, and that a silent one pays, if the site has one."""
         if self.is_flat and self.fixed_menu is not None:
             return self.fixed_menu.regular_per_kwh
-        return self.regular_per_kwh
+        return self.regular_per_kwh if self.scheduled_per_kwh is None else self.scheduled_per_kwh
+
+    @property
+    def has_one_set_price(self) -> bool:
+        """Whether one price is today's, and only a discount or a premium on it is optimised."""
+        return self.regular_per_kwh is not None or self.scheduled_per_kwh is not None
 
     @property
     def is_optimised(self) -> bool:
         """Whether both prices are chosen for profit, so that drivers may pay more than today."""
-        return self.fixed_menu is None and self.regular_per_kwh is None
+        return self.fixed_menu is None and not self.has_one_set_price
 
     @property
     def is_flat(self) -> bool:
@@ -109,17 +128,24 @@ class PricingSettings(FeeSettings):
     @property
     def usual_choice(self) -> Service:
         """The choice that holds for a driver who makes none."""
-        return self.default_choice or ("scheduled" if self.is_flat else "regular")
+        plans_all = self.is_flat or self.scheduled_per_kwh is not None
+        return self.default_choice or ("scheduled" if plans_all else "regular")
+
+    @property
+    def leave_price(self) -> Service:
+        """The service whose price a driver pays who declines the offer. It has no premium."""
+        return "regular" if self.scheduled_per_kwh is None else "scheduled"
 
     @property
     def default_menu(self) -> Menu:
         """The prices of a session whose offer nobody saw.
 
-        Unless one is set, they are the fixed menu's, or else the middle REGULAR price on offer.
+        Unless one is set, they are the fixed menu's, or today's SCHEDULED price, or else the middle
+        REGULAR price on offer.
         """
         if self.default_per_kwh is None and self.fixed_menu is not None:
             return self.fixed_menu
-        price = self.default_per_kwh
+        price = self.scheduled_per_kwh if self.default_per_kwh is None else self.default_per_kwh
         if price is None:
             price = median_low({menu.regular_per_kwh for menu in self.candidates.menus})
         return Menu(scheduled_per_kwh=price, regular_per_kwh=price)

@@ -58,7 +58,7 @@ class ControlSettings(FrozenModel):
         False, description="A car that is owed energy always gets its minimum current."
     )
     worth_per_kwh: Price | None = Field(
-        None, description="What it costs the site if a driver who leaves early lacks a kWh."
+        None, description="What it costs the site if a driver leaves without a wanted kWh."
     )
 
 

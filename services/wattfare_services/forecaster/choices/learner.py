@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattfare.clock import DAY_S
+from wattfare.forecasting.drivers import remember_driver
 from wattfare.pricing.choice import LogitChoice, logistic
 from wattfare.pricing.estimate import FEATURES, GAP, Estimate, Occasion, without_negative_slope
 from wattfare_schemas.forecasts import ChoiceFit, DiscountEffect
@@ -18,7 +19,6 @@ from wattfare_services.forecaster.choices.answer import Answer
 from wattfare_services.forecaster.choices.regression import BayesianLogisticRegression
 from wattfare_services.forecaster.choices.scores import ChoiceScores
 from wattfare_services.forecaster.choices.weights import AnswerWeights
-from wattfare_services.state.drivers import remember_driver
 
 # Five US cents a kWh, in the choice model's unit.
 _USUAL_GAP = 33

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from wattfare.clock import DAY_S, floor_step, to_datetime, to_seconds
-from wattfare.fields import MAX_STAY_S
+from wattfare.fields import MAX_ENERGY_WH, MAX_STAY_S
 from wattfare.site.settings import Site
 from wattfare_schemas.inbound import MAX_HISTORY_SESSIONS, PastSession
 from wattfare_services.io.sessions.recording import RecordedSession, Recording
@@ -60,7 +60,8 @@ def _past(site: Site, session: RecordedSession) -> PastSession:
         power_kw=max(min(session.car_kw or rating_kw, rating_kw), 0.1),
         choice=session.choice if prices else None,
         discount_per_kwh=prices[1] - prices[0] if prices else None,
-        driver_id=session.driver_id if prices or stated_s else None,
-        charger_id=session.charger_id if prices else None,
+        driver_id=session.driver_id,
+        charger_id=session.charger_id,
         stated_departure_at=to_datetime(stated_s) if stated_s else None,
+        stated_energy_wh=min(session.requested_wh, MAX_ENERGY_WH) if session.requested_wh else None,
     )

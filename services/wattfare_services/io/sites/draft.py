@@ -20,7 +20,7 @@ from wattfare_services.io.sessions.recording import RecordedSession, Recording
 _AMERICAN_KW = (6.6, 7.7, 9.6, 11.5, 19.2, 50, 100, 150, 350)
 _OTHER_KW = (7.4, 11, 22, 50, 100, 150, 350)
 _MIN_DC_KW = 50
-_USUAL_PER_KWH = Decimal("0.35")
+USUAL_PER_KWH = Decimal("0.35")
 _RECENT_SESSIONS = 100
 # A charger gets the lowest usual rating that its sessions' mean power passes by no more than this.
 _ROUND_DOWN_WITHIN = 1.07
@@ -91,7 +91,7 @@ def draft_site(recording: Recording, given: Mapping[str, Any]) -> Site:
     scale = _currency_scale(site)
     pricing = _in_currency(site, scale)
     if "pricing" not in given:
-        pricing["regular_per_kwh"] = _recent_price(recording) or _USUAL_PER_KWH * scale
+        pricing["scheduled_per_kwh"] = _recent_price(recording) or USUAL_PER_KWH * scale
     return site.changed(pricing=pricing)
 
 

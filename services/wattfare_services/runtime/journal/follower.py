@@ -8,9 +8,8 @@ from wattfare_schemas.inbound import SiteConfigured
 from wattfare_schemas.journal import Claim, Decision, Received, Record
 from wattfare_schemas.outbound import Outbound, Progress
 from wattfare_services.runtime.journal import snapshot
+from wattfare_services.runtime.journal.site_states import OwnSiteStates
 from wattfare_services.runtime.journal.snapshot import Fence, PartitionState, TrackedSite
-from wattfare_services.state.admission import admit
-from wattfare_services.state.configuration import open_site
 from wattfare_services.state.dead_letters import build_dead_letter
 from wattfare_services.state.facts import Closed, Fact, Ticked
 from wattfare_services.state.handler import Handler, State
@@ -51,8 +50,10 @@ class Follower(Generic[State]):
         stored: bytes | None,
         *,
         reports_progress: bool = True,
+        site_states: OwnSiteStates | None = None,
     ) -> None:
         self._reports_progress = reports_progress
+        self._site_states = site_states or OwnSiteStates()
         self.handler = handler
         self.claim = claim
         self._state = PartitionState[State]() if stored is None else snapshot.load(stored, handler)
@@ -160,7 +161,7 @@ class Follower(Generic[State]):
             if not isinstance(event, SiteConfigured):
                 self._refuse(offset, record, "unknown-site", "the site is closed")
                 return
-            site_state = open_site(event, record.received_at)
+            site_state = self._site_states.open(offset, event, record)
             site = TrackedSite(offset, site_state, self.handler.state_type())
             self.sites[event.site_id] = site
         step = None if site.site_state.is_live else event.step
@@ -179,9 +180,7 @@ class Follower(Generic[State]):
     def _take(
         self, offset: int, site: TrackedSite[State], records: list[Received], step: int | None
     ) -> None:
-        new_facts: list[Fact] = []
-        for record in records:
-            new_facts += admit(site.site_state, record.event, record.received_at)
+        new_facts = self._site_states.admit(offset, site.site_state, records)
         self.handler.observe(site.service_state, site.site_state, new_facts)
         self._decide(offset, site, new_facts, step)
 

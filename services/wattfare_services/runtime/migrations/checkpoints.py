@@ -8,6 +8,7 @@ import base64
 import zlib
 from collections.abc import Callable
 from datetime import datetime
+from statistics import median_low
 from typing import Any
 
 Document = dict[str, Any]
@@ -302,6 +303,85 @@ def _to_version_10(checkpoint: Document, service: str) -> None:
             session["next_count"] = None
 
 
+def _to_version_11(checkpoint: Document, service: str) -> None:
+    """Give pricing and the forecaster the site's past stays, from which they expect each car."""
+    for site in _sites(checkpoint):
+        state = site["site_state"]
+        own = site["service_state"]
+        rating_kw = median_low(charger["rating_kw"] for charger in state["chargers"].values())
+        # Version 10 kept neither the driver, the day nor the charger of a stay.
+        stays = [
+            [None, round(minute / 60, 2), True, rating_kw, stay_s, energy_wh, None, None, None]
+            for minute, stay_s, energy_wh in state.pop("recent_stays")["stays"]
+            if stay_s > 0
+        ]
+        for session in _sessions(site, service):
+            _session_to_11(session)
+        lift = {
+            "pricing": _pricing_to_11,
+            "forecaster": _forecaster_to_11,
+            "billing": _billing_to_11,
+        }
+        lift[service](own, state, {"site": stays, "drivers": {}})
+
+
+def _requests(session: Document) -> list[Document]:
+    """All the requests of a session, from version 5 on."""
+    return [session["request"], *session["past_requests"], *filter(None, [session["change"]])]
+
+
+def _session_to_11(session: Document) -> None:
+    session["highest_kw"] = 0.0
+    for request in _requests(session):
+        request["leave_price"] = "regular"
+    for agreement in session["agreements"]:
+        agreement["declines_rest"] = agreement["stops_at_energy"] and not agreement["is_default"]
+
+
+def _add_departures(offers: Document, session: Document | None) -> None:
+    """Give each offer the departure of its request, which up to version 10 always had one."""
+    by_revision = (
+        {str(r["revision"]): r["departure_s"] for r in _requests(session)} if session else {}
+    )
+    for revision, offer in offers.items():
+        offer["departure_s"] = by_revision.get(revision, 0)
+
+
+def _pricing_to_11(state: Document, site_state: Document, memory: Document) -> None:
+    del state["stay_forecast"], state["hazards"]
+    state["stays"] = memory
+    for key, control in state["sessions"].items():
+        del control["unused_wh"]
+        control["prospect"] = None
+        control["draw"] |= {"highest_kw": 0.0, "drops": 0, "has_dropped": False}
+        _add_departures(control["offers"], site_state["open_sessions"].get(key))
+
+
+def _forecaster_to_11(state: Document, site_state: Document, memory: Document) -> None:
+    # The limits of the open sessions were not kept, so each counts as having wanted more.
+    sums = dict.fromkeys(("allowed_wh", "drawn_wh", "allowed_s", "last_allowed_kw", "tried_kw"), 0)
+    appetite = {"limits": [], "has_stopped": False, "was_held_back": False, **sums}
+    state["stay_model"] = {
+        "memory": memory,
+        "sessions": len(memory["site"]),
+        "unpublished": [],
+        "has_news": False,
+        "open_sessions": dict.fromkeys(site_state["open_sessions"], appetite),
+        "cut_short": [],
+        "is_reported": False,
+        "history_s": state["stay_model"]["history_s"],
+    }
+    if model := state["peak_model"]:
+        model["demand"]["doubt"] = 0.0
+
+
+def _billing_to_11(state: Document, site_state: Document, _memory: Document) -> None:
+    sessions = site_state["open_sessions"] | site_state["ended_sessions"] | state["unbilled"]
+    for key, account in state["sessions"].items():
+        _add_departures(account["offers"], sessions.get(key))
+    state["alerts"]["promised_by_s"] = {}
+
+
 # The first one lifts version 1. Each is given the checkpoint, and the name of its service.
 MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (
     _to_version_2,
@@ -313,4 +393,5 @@ MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (
     _to_version_8,
     _to_version_9,
     _to_version_10,
+    _to_version_11,
 )

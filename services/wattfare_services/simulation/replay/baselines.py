@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from wattfare.clock import HOUR_S, STEP_H, STEP_S, to_seconds
+from wattfare.clock import HOUR_S, STEP_H, STEP_S
 from wattfare.fields import Floats
 from wattfare.metering.load import MWH_PER_KWH, EnergySpan, Load
 from wattfare.metering.stay import Stay, unmanaged_spans
@@ -16,7 +16,8 @@ from wattfare_services.simulation.replay.script import PlayedSession
 from wattfare_services.simulation.report.results import LimitResult
 
 
-def _on_top(scenario: Scenario, energy_mwh: Iterable[tuple[int, int]]) -> Load:
+def on_top_of_building(scenario: Scenario, energy_mwh: Iterable[tuple[int, int]]) -> Load:
+    """The building's load, with energy added in each quarter hour, which is given by its start."""
     load = Load() if scenario.building_loads is None else scenario.building_loads.net()
     for step_s, step_mwh in energy_mwh:
         load.add(EnergySpan(step_s, step_s + STEP_S, step_mwh))
@@ -25,7 +26,9 @@ def _on_top(scenario: Scenario, energy_mwh: Iterable[tuple[int, int]]) -> Load:
 
 def metered_load(scenario: Scenario, played: Iterable[PlayedSession]) -> Load:
     """The load of some played sessions, on top of the building's."""
-    return _on_top(scenario, (step for each in played for step in each.drawn_mwh.items()))
+    return on_top_of_building(
+        scenario, (step for each in played for step in each.drawn_mwh.items())
+    )
 
 
 def _stay(site: Site, played: PlayedSession) -> Stay:
@@ -39,21 +42,23 @@ def unmanaged_load(scenario: Scenario, played: Iterable[PlayedSession]) -> Load:
     """The chargers' metered load, or else that of the delivered energy at full power."""
     if scenario.baseline is None:
         return full_power_load(scenario, (_stay(scenario.site, each) for each in played))
-    load = _on_top(scenario, ())
+    load = on_top_of_building(scenario, ())
     load.merge(scenario.baseline)
     return load
 
 
-def withheld_kwh(site: Site, played: PlayedSession, delivered_kwh: float) -> float:
-    """The energy that full power would have put into a car, and the plan did not.
-
-    That counts up to the stated or the true departure, whichever is earlier.
-    """
+def wanted_stay(site: Site, played: PlayedSession) -> Stay:
+    """A visit with the energy that unmanaged charging would have put into its car."""
     visit = played.visit
-    until_s = min(played.departure_s, to_seconds(played.offer.departure_at))
-    stay_h = (until_s - visit.arrival_s) / HOUR_S
-    possible_kwh = car_power_kw(site.replay.cars, visit.power_kw) * stay_h
-    short_kwh = min(played.need_wh / 1000 / site.control.efficiency, possible_kwh) - delivered_kwh
+    power_kw = car_power_kw(site.replay.cars, visit.power_kw)
+    possible_kwh = power_kw * (played.departure_s - visit.arrival_s) / HOUR_S
+    energy_kwh = min(played.need_wh / 1000 / site.control.efficiency, possible_kwh)
+    return Stay(visit.arrival_s, played.departure_s, energy_kwh, power_kw, visit.charger_id)
+
+
+def withheld_kwh(site: Site, played: PlayedSession, delivered_kwh: float) -> float:
+    """What unmanaged charging would have delivered and the plan did not, whatever was promised."""
+    short_kwh = wanted_stay(site, played).energy_kwh - delivered_kwh
     # Promises and receipts are in whole Wh.
     return round(short_kwh, 3) if short_kwh > 0.0015 else 0.0
 
@@ -61,7 +66,7 @@ def withheld_kwh(site: Site, played: PlayedSession, delivered_kwh: float) -> flo
 def full_power_load(scenario: Scenario, stays: Iterable[Stay]) -> Load:
     """The load if every car has full power from its arrival, whatever the limits."""
     spans = (span for stay in stays for span in unmanaged_spans(stay))
-    return _on_top(scenario, ((span.start_s, span.energy_mwh) for span in spans))
+    return on_top_of_building(scenario, ((span.start_s, span.energy_mwh) for span in spans))
 
 
 def best_possible_load(scenario: Scenario, played: Sequence[PlayedSession]) -> Load:

@@ -19,6 +19,13 @@ def draw_uniforms(seed: int, session_id: str) -> tuple[float, float]:
     return int.from_bytes(digest[:6]) / 2**48, int.from_bytes(digest[6:12]) / 2**48
 
 
+def opens_page(behaviour: DriverBehaviour, visit: Visit) -> bool:
+    """Decide whether a simulated driver says anything."""
+    if behaviour.answer_share in (0, 1):
+        return bool(behaviour.answer_share)
+    return draw_uniforms(behaviour.seed, f"page/{visit.id}")[0] < behaviour.answer_share
+
+
 def answer(site: Site, behaviour: DriverBehaviour, visit: Visit, offer: PriceOffer) -> Option:
     """Decide whether a simulated driver takes SCHEDULED or REGULAR, or leaves."""
     pricing = site.pricing.for_group(visit.group)

@@ -24,7 +24,7 @@ from wattfare_services.io.options import (
 )
 from wattfare_services.io.prices.reader import check_covered, read_prices
 from wattfare_services.io.sessions.recording import Recording
-from wattfare_services.io.sites.draft import guess_chargers, implied_chargers
+from wattfare_services.io.sites.draft import USUAL_PER_KWH, guess_chargers, implied_chargers
 from wattfare_services.simulation.replay.building import read_building_loads, read_played_load
 from wattfare_services.simulation.replay.description import describe_scenario
 from wattfare_services.simulation.replay.fitting import fit_choices
@@ -37,6 +37,7 @@ from wattfare_services.simulation.replay.scenario import (
 )
 from wattfare_services.simulation.report.results import Provenance
 
+_WHAT_DRIVERS_SAY = ("stated_departures", "stated_energy", "choices", "drivers")
 _SAMPLE_MONTH = date(2023, 9, 1), date(2023, 9, 30)
 
 
@@ -57,6 +58,29 @@ def _behaviour(options: GivenOptions) -> DriverBehaviour:
     if isinstance(drivers := options.get("drivers"), str) and drivers != "fitted":
         raise InputError("--drivers must be fitted; for other drivers, set [replay.drivers]")
     return DriverBehaviour(seed, choices, may_leave, None if isinstance(drivers, str) else drivers)
+
+
+def _answer_share(options: GivenOptions, recording: Recording) -> float:
+    """The share of drivers who open the page.
+
+    At a user's own site nobody does, unless an option says what they answer there.
+    """
+    if (share := options.get("answer_share")) is None:
+        return float(recording.is_slrpev or any(options.get(name) for name in _WHAT_DRIVERS_SAY))
+    if not 0 <= share <= 1:
+        raise InputError("--answer-share must be between 0 and 1, as in 0.2")
+    return float(share)
+
+
+def _with_silent_drivers(site: Site, stated: set[str], share: float, notes: list[str]) -> Site:
+    """Unless prices were given, set those under which a driver who says nothing is planned."""
+    if share == 1:
+        return site
+    notes.append(f"{1 - share:.0%} of the drivers only show their cards; see --answer-share.")
+    if stated & {"version", "pricing"}:
+        return site
+    notes.append(f"With no --menu, everyone pays {USUAL_PER_KWH} a kWh, and REGULAR has a premium.")
+    return change_site(site, pricing={"scheduled_per_kwh": USUAL_PER_KWH})
 
 
 def _with_fitted_drivers(
@@ -216,6 +240,8 @@ def prepare(
         first_day, last_day = _SAMPLE_MONTH
         notes.append("The sample covers 2022 and 2023. With no --from or --to, one month is used.")
     site = _completed(site, stated, recording, notes)
+    behaviour = replace(behaviour, answer_share=_answer_share(options, recording))
+    site = _with_silent_drivers(site, stated, behaviour.answer_share, notes)
     if options.get("drivers") == "fitted":
         site = _with_fitted_drivers(site, recording, last_day, notes)
     if options.get("stated_energy", False):
@@ -247,5 +273,6 @@ def prepare(
         as_stated,
         behaviour.may_leave,
         scenario.baseline is not None,
+        behaviour.answer_share,
     )
     return PreparedScenario(scenario, provenance)

@@ -1,5 +1,6 @@
 """Turns what happened in a replay into its results."""
 
+import math
 from collections import Counter
 from datetime import timedelta
 
@@ -63,16 +64,19 @@ def build_outcome(scenario: Scenario, transcript: Transcript) -> ReplayOutcome:
         check_figures(cycles, sessions, scenario.bills(load), (unmanaged, building)),
         tuple(transcript.limit_reports.values()),
         scenario.prices,
+        tuple(baselines.wanted_stay(site, each) for each in played),
     )
 
 
 def _session(site: Site, transcript: Transcript, played: PlayedSession) -> SessionResult:
     visit = played.visit
-    offer = played.offer
     zone = site.zone
     if (receipt := transcript.receipts.get(visit.id)) is None:
         raise ReplayFailed(f"billing gave no receipt for session {visit.id}")
-    was_full = played.said_wh is not None and receipt.energy_wh >= played.need_wh
+    if (offer := played.offer) is None:
+        raise ReplayFailed(f"pricing made no offer for session {visit.id}")
+    is_misstated = played.is_silent or played.said_wh is not None
+    was_full = is_misstated and receipt.energy_wh >= min(played.need_wh, played.said_wh or math.inf)
     return SessionResult(
         session_id=visit.id,
         charger_id=visit.charger_id,
@@ -100,4 +104,5 @@ def _session(site: Site, transcript: Transcript, played: PlayedSession) -> Sessi
         fees=sum_charges(receipt.charges, "session-fee", "idle-fee"),
         tax=sum_charges(receipt.charges, "tax"),
         discount=site.tariff.round_money(receipt.saving / (1 + offer.tax_share)),
+        answered=not played.is_silent,
     )

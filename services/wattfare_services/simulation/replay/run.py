@@ -48,6 +48,7 @@ _SESSION_COLUMNS = (
     "group",
     "fees",
     "tax",
+    "answered",
 )
 
 
@@ -112,12 +113,14 @@ class ReplayResult:
             "version": 1,
             "controller": provenance.site.control.controller,
             "seed": self._seed,
+            "answer_share": provenance.answer_share,
             "currency": provenance.site.tariff.currency,
             "sessions": len(self.sessions),
             "shortfall_kwh": round(sum((s.shortfall_kwh for s in self.sessions), 0.0), 3),
             "cycles": [asdict(cycle) | {"start": cycle.start.isoformat()} for cycle in self.cycles],
             "withheld_kwh": savings.withheld_kwh,
             "savings": asdict(savings),
+            "fixed_limit": asdict(self._variants.fixed_limit),
             "per_year": None if yearly is None else asdict(yearly),
             "runs": [asdict(run) for run in self._variants.runs],
             "worths": [asdict(trial) for trial in self._variants.worths],

@@ -52,12 +52,16 @@ class Visit:
 
 @dataclass(frozen=True, slots=True)
 class DriverBehaviour:
-    """How the simulated drivers answer. Without `model`, they follow the site's own."""
+    """How the simulated drivers answer. Without `model`, they follow the site's own.
+
+    `answer_share` is the share of them who open the page. The rest only show their cards.
+    """
 
     seed: int = 0
     choices: Choices | None = None
     may_leave: bool = False
     model: ChoiceModel | None = None
+    answer_share: float = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,10 +102,6 @@ class Scenario:
     def said_wh(self, visit: Visit) -> int | None:
         """The energy that a driver asks for on arrival, if that is not simply their need."""
         return visit.stated_wh if self.stated_energy else None
-
-    def driver_id(self, visit: Visit) -> str | None:
-        """Who a driver is, where that counts: for a group's allowance, or for stated departures."""
-        return visit.driver_id if visit.group or self.stated_departures else None
 
 
 def need_rule(site: Site, recording: Recording) -> str:

@@ -29,15 +29,18 @@ from wattfare_schemas.outbound import (
     Setpoint,
     Statement,
 )
+from wattfare_schemas.plans import PlanChange, PowerPlan
 from wattfare_schemas.signals import LimitReport
 from wattfare_services.io.sessions.history import history_parts
 from wattfare_services.simulation.replay.charger import SimulatedCharger
-from wattfare_services.simulation.replay.drivers import answer
+from wattfare_services.simulation.replay.drivers import answer, opens_page
 from wattfare_services.simulation.replay.scenario import Scenario, Visit, to_stay
 from wattfare_services.simulation.replay.signals import Signals
 from wattfare_services.state.site import LOAD_RETENTION_S, NEVER_S
 
 HISTORY_S = 84 * DAY_S
+# With drivers' ids and what they stated, more would not fit one record.
+_MAX_SESSIONS_IN_PART = 2_000
 
 
 class ReplayFailed(RuntimeError):
@@ -60,22 +63,29 @@ class ReplayStep:
 
 @dataclass(slots=True)
 class PlayedSession:
-    """One visit as it was played: its offer and choice, and the car's energy and limits."""
+    """One visit as it was played: its offer and choice, and the car's energy and limits.
+
+    Attributes:
+        is_silent: Whether its driver says nothing. The offer then comes later, and the choice is
+            the site's default.
+        is_seen_full: Whether a plan has shown that the car takes no more.
+    """
 
     visit: Visit
-    offer: PriceOffer
+    offer: PriceOffer | None
     choice: Option
     departure_s: int
     drawn_mwh: dict[int, int]
     said_wh: int | None = None
+    is_silent: bool = False
+    is_seen_full: bool = False
     limits: Schedule = field(default_factory=list)
 
     @property
     def need_wh(self) -> int:
-        """The energy that the car takes if it may. A driver who asked for less gets no more."""
-        visit = self.visit
-        need_wh = visit.scheduled_wh if self.choice == "scheduled" else visit.regular_wh
-        return min(need_wh, self.said_wh or need_wh)
+        """The energy that the car would take if nothing held it back."""
+        is_less = self.choice == "scheduled" and not self.is_silent
+        return self.visit.scheduled_wh if is_less else self.visit.regular_wh
 
 
 @dataclass(slots=True)
@@ -120,7 +130,7 @@ class Replay:
         """`forecaster` is that of the site's controller, which decides what it must be sent."""
         self.scenario = scenario
         self.transcript = Transcript()
-        self._with_history = forecaster in ("online", "peak")
+        self._with_history = forecaster in ("online", "peak") or scenario.behaviour.answer_share < 1
         pricing = scenario.site.pricing
         groups = (None, *(group.id for group in pricing.groups))
         has_idle_fee = any(pricing.for_group(key).fees.idle_fee_per_hour for key in groups)
@@ -131,6 +141,7 @@ class Replay:
         self._coming = deque(scenario.visits)
         self._present: list[PlayedSession] = []
         self._offer: PriceOffer | None = None
+        self._silent: dict[str, PlayedSession] = {}
         self._now_s = floor_step(scenario.visits[0].arrival_s)
         self._until_s = self._now_s
         self._registers_mwh = Counter[str]()
@@ -169,20 +180,28 @@ class Replay:
         return inbound.SiteClosed(id="abandoned", site_id=self.scenario.site.id, timestamp=at)
 
     def _history(self) -> list[_Draft]:
-        as_stated = self.scenario.stated_departures
+        visits = self.scenario.history
         past = [
-            inbound.PastSession(
-                arrival_at=to_datetime(visit.arrival_s),
-                departure_at=to_datetime(visit.departure_s),
-                energy_wh=self.scenario.said_wh(visit) or to_stay(visit).energy_kwh * 1000,
-                power_kw=visit.power_kw,
-                driver_id=self.scenario.driver_id(visit),
-                stated_departure_at=to_datetime(visit.stated_departure_s) if as_stated else None,
-            )
-            for visit in self.scenario.history
-            if self._now_s - HISTORY_S <= visit.arrival_s < self._now_s
+            self._past(v) for v in visits if self._now_s - HISTORY_S <= v.arrival_s < self._now_s
         ]
-        return [partial(inbound.History, **part) for part in history_parts(past, self._now_s)]
+        parts = history_parts(past, self._now_s, _MAX_SESSIONS_IN_PART)
+        return [partial(inbound.History, **part) for part in parts]
+
+    def _past(self, visit: Visit) -> inbound.PastSession:
+        scenario = self.scenario
+        has_spoken = opens_page(scenario.behaviour, visit)
+        return inbound.PastSession(
+            arrival_at=to_datetime(visit.arrival_s),
+            departure_at=to_datetime(visit.departure_s),
+            energy_wh=to_stay(visit).energy_kwh * 1000,
+            power_kw=visit.power_kw,
+            driver_id=visit.driver_id,
+            charger_id=visit.charger_id,
+            stated_departure_at=to_datetime(scenario.said_departure_s(visit))
+            if has_spoken
+            else None,
+            stated_energy_wh=(scenario.said_wh(visit) or visit.regular_wh) if has_spoken else None,
+        )
 
     def _building_history(self) -> Iterator[_Draft]:
         if (building_loads := self.scenario.building_loads) is None:
@@ -245,6 +264,8 @@ class Replay:
 
     def _has_news(self, played: PlayedSession) -> bool:
         """Whether a reading can tell anything: more energy, or that the car wants no more."""
+        if played.is_silent:
+            return not played.is_seen_full
         return played.said_wh is not None or not self._chargers[played.visit.charger_id].is_done
 
     def _tick(self, step_s: int, drafts: list[_Draft]) -> Script:
@@ -274,6 +295,20 @@ class Replay:
         charger = self._chargers[visit.charger_id]
         charger.rating_kw = visit.power_kw
         charger.plug_in(self._now_s)
+        if opens_page(self.scenario.behaviour, visit):
+            yield from self._arrive_and_answer(visit, charger)
+            return
+        charger.want(round(visit.regular_wh / self.scenario.site.control.efficiency))
+        choice = self.scenario.site.pricing.for_group(visit.group).usual_choice
+        played = PlayedSession(visit, None, choice, visit.departure_s, charger.drawn_mwh)
+        played.is_silent = True
+        self._silent[visit.id] = played
+        self._present.append(played)
+        self.transcript.played.append(played)
+        card = {"group": visit.group, "driver_id": visit.driver_id}
+        yield from self._send([self._metered(inbound.Arrival, visit, **card)])
+
+    def _arrive_and_answer(self, visit: Visit, charger: SimulatedCharger) -> Script:
         departure_at = to_datetime(self.scenario.said_departure_s(visit))
         said_wh = self.scenario.said_wh(visit)
         request = {
@@ -281,7 +316,7 @@ class Replay:
             "departure_at": departure_at,
             "max_kw": visit.power_kw,
             "group": visit.group,
-            "driver_id": self.scenario.driver_id(visit),
+            "driver_id": visit.driver_id,
         }
         yield from self._send([self._metered(inbound.Arrival, visit, **request)])
         offer = self._offer
@@ -292,7 +327,7 @@ class Replay:
         if choice == "scheduled" and visit.scheduled_wh < min(visit.regular_wh, offer.energy_wh):
             less_wh = visit.scheduled_wh
         if said_wh is None:
-            charger.want(less_wh or offer.energy_wh)
+            charger.want(less_wh or offer.energy_wh + offer.top_up_wh)
         else:
             charger.want(min(visit.regular_wh, said_wh))
         chosen = partial(inbound.Choice, session_id=visit.id, choice=choice, energy_wh=less_wh)
@@ -322,7 +357,13 @@ class Replay:
         match output:
             case Setpoint():
                 self._chargers[output.charger_id].follow(output, self._now_s)
+            case PriceOffer() if output.session_id in self._silent:
+                self._silent[output.session_id].offer = output
             case PriceOffer():
                 self._offer = output
+            case PowerPlan() | PlanChange():
+                for promise in output.promises if self._silent else ():
+                    if promise.is_full and promise.session_id in self._silent:
+                        self._silent[promise.session_id].is_seen_full = True
             case DeadLetter():
                 raise ReplayFailed(f"an event on {output.topic} was refused: {output.reason}")

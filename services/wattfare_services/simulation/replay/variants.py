@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
-from wattfare.control.controllers import Controller, LookaheadController
-from wattfare.control.stays import worth_per_kwh
+from wattfare.control.controllers import Controller
+from wattfare.control.expected import worth_per_kwh
+from wattfare_services.simulation.replay.fixed_limit import find_fixed_limit
 from wattfare_services.simulation.replay.run import run_scenario
 from wattfare_services.simulation.replay.scenario import Scenario
 from wattfare_services.simulation.report.results import (
@@ -39,8 +40,10 @@ def _variants(scenario: Scenario, runs: int) -> list[Scenario]:
     # Prices that were raised for profit must count the drivers whom they turn away.
     may_leave = behaviour.may_leave or pricing.is_optimised
     is_random = not pricing.is_flat and (may_leave or behaviour.choices is None)
+    is_random = behaviour.answer_share > 0 and (is_random or behaviour.answer_share < 1)
     has_stated = any(each.stated_departure_s != each.departure_s for each in scenario.visits)
-    departures = (False, True) if has_stated else (scenario.stated_departures,)
+    is_heard = has_stated and behaviour.answer_share > 0
+    departures = (False, True) if is_heard else (scenario.stated_departures,)
     return [
         replace(
             scenario,
@@ -85,7 +88,8 @@ def play_variants(
     variants = _variants(scenario, runs) if runs > 1 else [scenario] * is_fair
     worths = []
     controller = controllers[scenario.site.control.controller]
-    if scenario.stated_departures and isinstance(controller, LookaheadController):
+    is_uncertain = scenario.stated_departures or scenario.behaviour.answer_share < 1
+    if is_uncertain and controller.weighs_expectations:
         worths = _at_other_worths(scenario) if runs > 1 else [scenario]
     played: Iterator[tuple[RunSaving, WorthTrial]] = iter(())
     if others := [each for each in (*variants, *worths) if each != scenario]:
@@ -103,4 +107,5 @@ def play_variants(
         tuple((own if each == scenario else next(played))[0] for each in variants),
         tuple((own if each == scenario else next(played))[1] for each in worths),
         programme,
+        find_fixed_limit(scenario, outcome),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wattfare.clock import DAY_S, STEP_S, to_datetime, to_seconds
-from wattfare.control.stays import worth_per_kwh
+from wattfare.control.expected import worth_per_kwh
 from wattfare.optimization.situation import QUANTILE_LEVELS
 from wattfare.site.settings import Site
 from wattfare.tariffs.tariff import PAPER_TARIFF

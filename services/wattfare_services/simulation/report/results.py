@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from wattfare.fields import Floats, Option
 from wattfare.metering.load import Load
+from wattfare.metering.stay import Stay
 from wattfare.site.settings import Site
 from wattfare.tariffs.prices import PriceSeries
 from wattfare_schemas.forecasts import Calibration, ChoiceFit, ForecastScore
@@ -61,7 +62,8 @@ class SessionResult:
         withheld_kwh: What unmanaged charging would have delivered, and the plan did not.
         paid: The whole sum, with the `fees` and the `tax`.
         discount: What the energy would have earned more as REGULAR, without tax.
-        was_full: Whether its driver stated an energy, and the car took all that it needed of that.
+        was_full: Whether the car took all that it needed, which its driver did not name exactly.
+        answered: Whether its driver opened the page.
     """
 
     session_id: str
@@ -87,6 +89,7 @@ class SessionResult:
     tax: Decimal = Decimal(0)
     discount: Decimal = Decimal(0)
     was_full: bool = False
+    answered: bool = True
 
 
 class LimitResult(NamedTuple):
@@ -107,7 +110,7 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class ReplayOutcome:
-    """All the results of one replay."""
+    """All the results of one replay. `wanted` has the stays with what each car would have taken."""
 
     cycles: tuple[CycleResult, ...]
     sessions: tuple[SessionResult, ...]
@@ -122,6 +125,7 @@ class ReplayOutcome:
     checks: tuple[Check, ...]
     caps: tuple[LimitReport, ...]
     prices: PriceSeries
+    wanted: tuple[Stay, ...]
 
     @property
     def asked_cycles(self) -> list[CycleResult]:
@@ -161,7 +165,7 @@ class RunSaving:
 
 @dataclass(frozen=True, slots=True)
 class WorthTrial:
-    """One replay with stated departures, at one worth of a withheld kWh."""
+    """One replay at one worth of a withheld kWh."""
 
     worth_per_kwh: float
     withheld_share: float
@@ -180,12 +184,28 @@ class ProgrammeCost:
     promises_broken: int
 
 
+@dataclass(frozen=True, slots=True)
+class FixedLimit:
+    """Equal shares under the lowest limit on the chargers that withholds no more than the plan.
+
+    Attributes:
+        planning_saves: This bill, less the plan's.
+    """
+
+    limit_kw: float
+    bill: Decimal
+    withheld_kwh: float
+    lost_over_quarter: int
+    planning_saves: Decimal
+
+
 class Variants(NamedTuple):
-    """What a replay gave with other draws and departures, at other worths, and with no caps."""
+    """What a replay gave with other draws, departures and worths, with no caps, or no plan."""
 
     runs: tuple[RunSaving, ...]
     worths: tuple[WorthTrial, ...]
     programme: ProgrammeCost | None
+    fixed_limit: FixedLimit
 
 
 @dataclass(frozen=True, slots=True)
@@ -247,6 +267,7 @@ class Provenance:
     stated_departures: bool = False
     drivers_leave: bool = False
     has_baseline: bool = False
+    answer_share: float = 1.0
 
     def data(self) -> dict[str, object]:
         """Describe the file of sessions, for a summary."""

@@ -111,8 +111,9 @@ def sum_savings(outcome: ReplayOutcome, site: Site) -> Savings:
 
 
 def _discounts(sessions: Iterable[SessionResult], site: Site) -> Decimal:
-    """Where both prices are set for profit, there is no steady price to count a discount from."""
-    steady = (each for each in sessions if not site.pricing.for_group(each.group).is_optimised)
+    """A discount counts only from a steady REGULAR price, and not from a premium or a quote."""
+    pricings = ((each, site.pricing.for_group(each.group)) for each in sessions)
+    steady = (each for each, own in pricings if own.fixed_menu or own.regular_per_kwh is not None)
     return sum((each.discount for each in steady), Decimal(0))
 
 
@@ -139,8 +140,13 @@ def _moved_beyond(outcome: ReplayOutcome) -> Decimal:
     return _total(beyond, "energy_cost") - _total(beyond, "unmanaged_energy_cost")
 
 
+def loses_over_quarter(withheld_kwh: float, delivered_kwh: float) -> bool:
+    """Whether a driver goes without over a quarter of what the car would have taken."""
+    return 4 * withheld_kwh > withheld_kwh + delivered_kwh
+
+
 def _count_lost_over_quarter(outcome: ReplayOutcome) -> int:
-    return sum(4 * s.withheld_kwh > s.withheld_kwh + s.delivered_kwh for s in outcome.sessions)
+    return sum(loses_over_quarter(s.withheld_kwh, s.delivered_kwh) for s in outcome.sessions)
 
 
 def served_share(outcome: ReplayOutcome) -> float:
@@ -196,8 +202,8 @@ def sum_programme(capped: ReplayOutcome, free: ReplayOutcome, site: Site) -> Pro
 
 
 def count_promises(outcome: ReplayOutcome) -> PromiseCounts:
-    """Count the promises to the drivers who stayed."""
-    stayed = [session for session in outcome.sessions if session.choice != "leave"]
+    """Count the promises to the drivers who stayed, and for whom any energy was asked."""
+    stayed = [each for each in outcome.sessions if each.choice != "leave" and each.asked_kwh]
     short = [s for s in stayed if s.delivered_kwh < s.requested_kwh and not s.was_full]
     early = sum(session.left_early for session in stayed)
     broken = sum(not session.left_early for session in short)

@@ -1,0 +1,73 @@
+"""What a car may take beyond its promise, and whether it is expected to."""
+
+import math
+
+from wattfare.forecasting.stays import Prospect
+from wattfare.metering.load import MWH_PER_WH
+from wattfare_services.pricing.state import PricingState, SessionControl
+from wattfare_services.state.session import Session
+from wattfare_services.state.site import SiteState
+from wattfare_services.state.terms import SessionRequest
+
+# A car that is this far past its promise has shown that it takes more.
+_PAST_PROMISE_WH = 50
+
+
+def charged_as(session: Session) -> str:
+    """The driver's choice, or until there is one, the site's default."""
+    return session.current_choice or session.request.default_choice
+
+
+def _asked_wh(session: Session, control: SessionControl) -> float:
+    """The most that was asked for, at the meter. With no energy from the driver, there is none."""
+    offer = control.standing_offer(session)
+    promised_wh = control.promised_wh(session)
+    if session.agreements:
+        last = session.agreements[-1]
+        if last.choice == "leave" or (promised_wh and (last.chosen_wh or last.declines_rest)):
+            return promised_wh
+        if last.chosen_wh:
+            return last.chosen_wh
+    if session.energy_wh is None:
+        return math.inf
+    if not (session.request.has_stated_energy or session.stops_at_energy):
+        return math.inf
+    return session.energy_wh if offer is None else offer.energy_wh + offer.top_up_wh
+
+
+def ceiling_wh(session: Session, control: SessionControl) -> float:
+    """The energy at which a car is stopped. A REGULAR one has none, unless its driver says."""
+    if charged_as(session) == "regular" and not session.stops_at_energy:
+        return math.inf
+    return _asked_wh(session, control)
+
+
+def is_owed(session: Session, control: SessionControl) -> bool:
+    """Whether a car has had less than its promise."""
+    return control.promised_wh(session) - session.register.total_mwh / MWH_PER_WH > 1
+
+
+def wants_more(session: Session, control: SessionControl) -> bool:
+    """Whether a car is expected to take energy beyond its promise.
+
+    One that has been full is not. One that may pass the energy which its driver named must first
+    show that it does.
+    """
+    if control.is_released or control.draw.is_asleep:
+        return False
+    metered_wh = session.register.total_mwh / MWH_PER_WH
+    asked_wh = _asked_wh(session, control)
+    if metered_wh > asked_wh + _PAST_PROMISE_WH:
+        return ceiling_wh(session, control) == math.inf
+    return asked_wh > max(control.promised_wh(session), metered_wh) + 1
+
+
+def find_prospect(
+    state: PricingState, site_state: SiteState, session: Session, request: SessionRequest
+) -> Prospect:
+    """What is expected of a session's car under a request: as it is stored, or worked out anew."""
+    newcomer = session.newcomer_with(request)
+    control = state.sessions.get(session.id)
+    if control and control.prospect and control.prospect.newcomer == newcomer:
+        return control.prospect
+    return state.stays.expect(site_state.site, newcomer)
