@@ -55,7 +55,7 @@ bench: $(TESTS) ## Run every benchmark, which takes three hours
 	$(BIN)/python -m benchmarks.departures
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.choices
-	$(BIN)/python -m benchmarks.defaults
+	$(BIN)/python -m benchmarks.silent
 	$(BIN)/python -m benchmarks.savings
 	$(BIN)/python -m benchmarks.serve
 	$(BIN)/python -m benchmarks.sites

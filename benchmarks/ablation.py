@@ -26,7 +26,7 @@ CASES: dict[str, dict[str, Any]] = {
     "halved": SLRPEV | {"menu": "0.40"},
     "doubled": SLRPEV | {"menu": "0.40/0.45"},
     "new": SLRPEV | {"menu": "0.40/0.45"},
-    "JPL": {"menu": "0.40", "first_day": "2019-06-01"},
+    "JPL": {"menu": "0.40", "answer_share": 1, "first_day": "2019-06-01"},
     "prices": SLRPEV,
     "leave": SLRPEV | {"drivers_leave": True},
 }
@@ -38,9 +38,9 @@ DEMAND = "wattfare_services.forecaster.demand"
 CONSTANTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     f"{COSTS}._ABOVE_NEED": (1.0, ("fixed", "JPL", "prices")),
     f"{COSTS}._CROWD_WEIGHT": (1.0, ("fixed", "JPL", *PRICES)),
-    f"{COSTS}._PLAN_RISK": (0.0, PLANS),
+    f"{COSTS}._MAX_CROWD_SHARE": (1e9, PLANS),
+    f"{COSTS}._CROWD_GROWTH": (0.0, ("new",)),
     f"{COSTS}._STAY_EXPONENT": (1, ("leave",)),
-    f"{DEMAND}._FIRST_KW_SAVING": (1.0, PLANS),
     f"{COSTS}._PRICE_RISK": (0.0, PRICES),
     f"{COSTS}._FLEXIBILITY_WEIGHT": (1.0, PRICES),
     f"{DEMAND}._PRIOR_ABSENT": (0, PLANS),

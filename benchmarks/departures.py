@@ -1,18 +1,15 @@
-"""Drivers as they are: early departures, large requests, and the peak forecast's coverage."""
+"""What each worth withholds and costs, large requests, and the peak forecast's coverage."""
 
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-from joblib import Parallel, delayed
 
 import wattfare_schemas as events
 from benchmarks.lookahead import joined_jpl
 from benchmarks.measure import machine
 from benchmarks.own_site import JPL
-from tests.support import DATA
-from wattfare import CONTROLLERS, Site
+from benchmarks.silent import JPL as JPL_DRIVERS
+from wattfare import Site
 from wattfare.clock import to_datetime
 from wattfare.site.replay_settings import ExportFormat
 from wattfare_services import api
@@ -21,12 +18,11 @@ from wattfare_services.io.sessions.reader import read_sessions
 from wattfare_services.runtime.embedded import Embedded
 
 OCTOBER: dict[str, Any] = {"first_day": "2019-10-01", "last_day": "2019-10-31", "menu": "free"}
-CALTECH = DATA / "acn" / "caltech_2021-07.json"
 NEW_YEAR_S = 1_577_865_600
 
 
 def show_worths(title: str, sessions: Path, **options: Any) -> None:
-    summary = api.replay(sessions, stated_departures=True, runs=2, **options).summary()
+    summary = api.replay(sessions, runs=2, **options).summary()
     print(f"{title}; stayed under each quantile: {summary['calibration']}")
     for trial in summary["worths"]:
         print(
@@ -36,14 +32,11 @@ def show_worths(title: str, sessions: Path, **options: Any) -> None:
         )
 
 
-def large_requests(tops_up: bool) -> str:
-    controller = replace(CONTROLLERS["lookahead"], tops_up=tops_up)
+def show_large_requests() -> None:
     week: dict[str, Any] = OCTOBER | {"last_day": "2019-10-11"}
-    summary = api.replay(
-        JPL, controller=controller, stated_energy=True, limit_kw=120, **week
-    ).summary()
-    return (
-        f"JPL under 120 kW, stated energy, top-ups {tops_up}: {summary['sessions']} sessions, "
+    summary = api.replay(JPL, stated_energy=True, limit_kw=120, **week).summary()
+    print(
+        f"JPL under 120 kW, stated energy: {summary['sessions']} sessions, "
         f"{summary['withheld_kwh']:.0f} kWh withheld, {summary['promises']}"
     )
 
@@ -64,10 +57,8 @@ def show_coverage(sessions: Path) -> None:
 def main(folder: Path) -> None:
     print(machine())
     show_coverage(joined_jpl(folder))
-    show_worths("JPL's October", JPL, **OCTOBER)
-    show_worths("Caltech's July", CALTECH, menu="free")
-    for line in Parallel(-1)(delayed(large_requests)(tops_up) for tops_up in (False, True)):
-        print(line)
+    show_worths("JPL's October, silent", JPL_DRIVERS, **OCTOBER)
+    show_large_requests()
 
 
 if __name__ == "__main__":

@@ -85,6 +85,7 @@ def replay(market: Market, folder: Path, **options: Any) -> list[dict[str, Any]]
         f"{market.tariff}\nfactor = {market.factor}"
     )
     given: dict[str, Any] = {"tariff": folder / "tariff.toml", "timezone": market.timezone}
+    given["answer_share"] = 1
     result = api.replay(DATA / "exports" / market.sessions, menu="free", **given, **options)
     result.write(folder)
     summary = result.summary()

@@ -16,7 +16,8 @@ SESSIONS = 200_000
 
 
 def replay(folder: Path, title: str, *options: object) -> None:
-    usage = measured("replay", JPL, "--controller", "benchmark", "--out", folder, *options)
+    usual = "--controller", "benchmark", "--answer-share", 1
+    usage = measured("replay", JPL, *usual, "--out", folder, *options)
     summary = json.loads((folder / "summary.json").read_text())
     print(f"{title}: {usage.wall_s:.1f} s, {usage.memory_mb:.0f} MB", flush=True)
     print(f"  {summary['limits']} {summary['promises']}", flush=True)

@@ -6,6 +6,8 @@ from typing import Any
 
 from benchmarks.measure import machine
 from benchmarks.own_site import JPL
+from benchmarks.silent import DRIVERS
+from benchmarks.silent import JPL as JPL_DRIVERS
 from tests.support import DATA
 from wattfare_services import api
 
@@ -18,19 +20,20 @@ def withheld(saved: dict[str, float]) -> float:
 
 def bills() -> None:
     cases = {
-        "JPL, October 2019": (JPL, OCTOBER),
+        "JPL, October 2019": (JPL_DRIVERS, OCTOBER),
         "Caltech, July 2021": (DATA / "acn/caltech_2021-07.json", {"first_day": "2021-07-01"}),
     }
     for title, (sessions, own) in cases.items():
         options = {"menu": "free", "tariff": DATA / "tariffs/sce_tou8_d.json", **own}
-        for is_stated in (False, True):
-            saved = api.replay(sessions, stated_departures=is_stated, **options).summary()[
-                "savings"
-            ]
+        for drivers in ("silent", "stated", "true, lookahead"):
+            summary = api.replay(sessions, **options, **DRIVERS[drivers]).summary()
+            saved = summary["savings"]
+            fixed = summary["fixed_limit"]
             share = saved["planning_saves"] / saved["unmanaged_bill"]
             print(
-                f"{title}, {'stated' if is_stated else 'true'} departures: {saved['bill']} against "
-                f"{saved['unmanaged_bill']}, {share:.1%} less; {withheld(saved):.1%} withheld",
+                f"{title}, {drivers}: {saved['bill']} against "
+                f"{saved['unmanaged_bill']}, {share:.1%} less; {withheld(saved):.1%} withheld; "
+                f"{fixed['bill']} under a fixed {fixed['limit_kw']} kW",
                 flush=True,
             )
 
@@ -38,12 +41,14 @@ def bills() -> None:
 def sizing() -> None:
     """In processor time on one core, so that playing two replays at once does not flatter it."""
     began_s = time.process_time()
-    (size,) = api.size(JPL, jobs=1, **OCTOBER).sizes
+    (size,) = api.size(JPL, jobs=1, answer_share=1, **OCTOBER).sizes
     sized_s = time.process_time()
     assert size.limit_kw is not None
-    less = api.replay(JPL, limit_kw=0.9 * size.limit_kw, **OCTOBER).summary()["savings"]
+    less = api.replay(JPL, limit_kw=0.9 * size.limit_kw, answer_share=1, **OCTOBER).summary()[
+        "savings"
+    ]
     limited_s = time.process_time()
-    api.replay(JPL, **OCTOBER)
+    api.replay(JPL, answer_share=1, **OCTOBER)
     took_s = sized_s - began_s
     ratios = took_s / (limited_s - sized_s), took_s / (time.process_time() - limited_s)
     print(

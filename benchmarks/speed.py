@@ -1,4 +1,4 @@
-"""Today's speed beside that of release 583d39b. Name some cases to run only those."""
+"""Today's speed beside that of release fd014fb. Name some cases to run only those."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from benchmarks.measure import machine, rawdata
 from benchmarks.own_site import JPL
 from tests.support import ROOT
 
-RELEASE = "583d39b"
+RELEASE = "fd014fb"
 OCTOBER = {"first_day": "2019-10-01", "last_day": "2019-10-31", "menu": "free"}
 YEAR = {"first_day": "2023-01-01", "last_day": "2023-12-31", "choices": "scheduled"}
 CASES = {
@@ -20,6 +20,9 @@ CASES = {
     "fill-100": ("fill", "100"),
     "arrival-500": ("arrival", "500"),
     "jpl": ("replay", str(JPL), json.dumps(OCTOBER | {"stated_departures": True})),
+    "jpl-true": ("replay", str(JPL), json.dumps(OCTOBER | {"choices": "scheduled"})),
+    # The release plays true departures here, as it has no silent drivers.
+    "jpl-silent": ("replay", str(JPL), json.dumps(OCTOBER)),
     "slrpev": ("replay", str(rawdata()), json.dumps(YEAR)),
 }
 

@@ -125,7 +125,9 @@ def allowed_s(schedule: Schedule, start_s: int, end_s: int) -> int:
 
 
 def cut_when_served(schedule: Schedule, energy_kwh: float) -> Schedule:
-    """End a schedule at the first whole second by which it has allowed that energy."""
+    """End a schedule at the first whole second by which it has allowed that energy, if any."""
+    if energy_kwh == math.inf:
+        return schedule
     rest_kws = energy_kwh * HOUR_S
     for at, (start_s, limit_kw) in enumerate(schedule):
         if rest_kws < 1e-3:

@@ -50,7 +50,7 @@ def test_energy_and_departure_may_follow_the_arrival():
 
 
 def test_a_driver_who_says_nothing_gets_the_site_s_defaults():
-    site = Live(pricing={"default_choice": "scheduled"})
+    site = Live(pricing={"default_choice": "scheduled", "learn_defaults": ()})
     site.arrive("09:01", kwh=None, until=None)
     site.tick("09:30")
     offer = site.last(events.PriceOffer)

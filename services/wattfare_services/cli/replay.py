@@ -87,6 +87,12 @@ def _print_totals(summary: dict[str, Any]) -> None:
         "The plan withholds {withheld_kwh:,.1f} kWh that unmanaged charging would deliver, and "
         "{lost_over_quarter} drivers lose over a quarter of theirs.".format(**saved)
     )
+    fixed = summary["fixed_limit"]
+    print(
+        f"Equal shares would need a fixed limit of {fixed['limit_kw']:g} kW to withhold no more, "
+        f"and would cost {abs(fixed['planning_saves']):,} {currency} "
+        f"{'less' if fixed['planning_saves'] < 0 else 'more'}."
+    )
     if year := summary["per_year"]:
         gains = dict.fromkeys(f"{year[end]:,.0f}" for end in ("low", "high"))
         runs = f"{year['runs']} runs" if year["runs"] > 1 else "one run"
@@ -95,7 +101,8 @@ def _print_totals(summary: dict[str, Any]) -> None:
         "Promises: {kept} kept, {broken} broken ({short:.3f} kWh short), {left_early} drivers left "
         "early. Counter-offers: {counter_offers}, for {not_promised_kwh:,.1f} kWh less."
     )
-    print(promises.format(**summary["promises"], short=summary["shortfall_kwh"]))
+    if summary["promises"]["made"]:
+        print(promises.format(**summary["promises"], short=summary["shortfall_kwh"]))
     for limit in summary["limits"]:
         print(printable("Limit {name}: at most {highest:g} of {limit:g} {unit}.".format(**limit)))
     if programme := summary["programme"]:

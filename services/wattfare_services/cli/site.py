@@ -47,7 +47,7 @@ def init(
     site = draft_site(recording, changes)
 
     write_text(out, site_text(site, recording.name, warnings))
-    note(*recording.notes, "Ratings, volts and any regular_per_kwh are guesses; check them.")
+    note(*recording.notes, "Ratings, volts and any scheduled_per_kwh are guesses; check them.")
     _explain(out, read_site(out), warnings)
 
 

@@ -103,6 +103,14 @@ class SessionView:
         return promise is not None and promise.choice is not None and not promise.by_default
 
     @property
+    def is_unasked(self) -> bool:
+        """Whether nobody has asked for any energy, so that it is planned on what is expected."""
+        promise = self.promise
+        offer = self.standing_offer
+        is_expected = promise is not None and promise.expected_wh is not None
+        return is_expected and not (offer and offer.requested_wh)
+
+    @property
     def group(self) -> str | None:
         """The group whose prices it has."""
         known = self.standing_offer or self.arrival

@@ -75,6 +75,7 @@ class SiteView(Waiting):
         self._whole_plan: plans.PowerPlan | None = None
         self.peak: outbound.Peak | None = None
         self.choice_forecast: forecasts.ChoiceForecast | None = None
+        self.stay_forecast: forecasts.StayForecast | None = None
 
     @property
     def site(self) -> Site:
@@ -186,8 +187,8 @@ class SiteView(Waiting):
                 self._apply_plan(event)
             case outbound.Peak() if _replaces_peak(event, self.peak):
                 self.peak = event
-            case forecasts.ChoiceForecast():
-                self.choice_forecast = event
+            case forecasts.ChoiceForecast() | forecasts.StayForecast():
+                self._apply_forecast(event)
             case outbound.Alert():
                 return _remember(self.alerts, event.id, event)
             case outbound.DeadLetter():
@@ -225,6 +226,12 @@ class SiteView(Waiting):
             for change in changes:
                 self.plan = change.applied_to(self.plan)
             self.promises = {each.session_id: each for each in self.plan.promises}
+
+    def _apply_forecast(self, event: forecasts.ChoiceForecast | forecasts.StayForecast) -> None:
+        if isinstance(event, forecasts.ChoiceForecast):
+            self.choice_forecast = event
+        else:
+            self.stay_forecast = event
 
     def _apply_setpoint(self, setpoint: outbound.Setpoint) -> bool:
         charger = self.chargers.setdefault(setpoint.charger_id, ChargerView())

@@ -46,7 +46,7 @@ _PEAK_EXPONENT = 0.5
 _CAUTION_EXPONENT = 0.5
 _STAY_EXPONENT = 4
 # If nothing is known of any departure, the cars need this share more power than with hindsight.
-_MARGIN_SHARE = 0.35
+_MARGIN_SHARE = 0.5
 
 
 @lru_cache(maxsize=4_096)
@@ -145,11 +145,10 @@ class DemandModel:
     def learn_doubt(self, stay: PastStay, earlier_stays: int) -> None:
         """Count how little was known of a stay, given how many of its driver's came before.
 
-        A stated departure that held leaves no doubt. Otherwise it falls as the driver gets known,
-        but slowly, since even a known driver leaves early now and then.
+        A stated departure that held leaves no doubt. Otherwise it falls as a standard error does.
         """
         has_held = stay.stated_stay_s is not None and stay.stay_s >= stay.stated_stay_s
-        doubt = 0.0 if has_held else 1 / math.cbrt(1 + earlier_stays)
+        doubt = 0.0 if has_held else 1 / math.sqrt(1 + earlier_stays)
         self.doubt += (1 - _ANSWER_FADING) * (doubt - self.doubt)
 
     def learn_answer(self, answer: Option) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from wattfare.clock import to_seconds
+from wattfare.clock import DAY_S, to_seconds
 from wattfare.forecasting.stays import Newcomer, PastStay, StayMemory
 from wattfare.metering.load import to_whole_wh
 from wattfare.metering.tolerance import KEPT_WITHIN_WH
@@ -68,6 +68,9 @@ class StayModel:
             return self._learn_session(site_state.site, fact.session, appetite)
         elif isinstance(fact, facts.HistoryReceived) and isinstance(fact.history, History):
             return self._learn_history(site_state, fact.history)
+        elif isinstance(fact, facts.Ticked) and site_state.is_live:
+            # A client that starts reads only the last day's forecasts.
+            self.has_news |= bool(self.cut_short) and site_state.tick_s % DAY_S == 0
         elif isinstance(fact, facts.ClockCorrected):
             self.open_sessions = {key: Appetite() for key in self.open_sessions}
         return []

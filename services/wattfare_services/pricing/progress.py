@@ -80,8 +80,6 @@ class SessionProgress(NamedTuple):
 
     def cut_at_ceiling(self, schedule: Schedule) -> Schedule:
         """End a schedule once it has allowed all that the car may have."""
-        if self.extra_wh == math.inf:
-            return schedule
         extra_kwh = self.extra_wh / 1000 / self.control.draw.share
         return cut_when_served(schedule, self.car.energy_kwh + extra_kwh)
 

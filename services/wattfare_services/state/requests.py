@@ -81,7 +81,7 @@ def _take_late_arrival(site_state: SiteState, session: Session, event: Arrival) 
 def take_request(site_state: SiteState, session: Session, event: Request) -> list[Fact]:
     """Take a `request` event, which gets a new offer."""
     stamp_s = event.timestamp.timestamp()
-    if any(each.stamp_s == stamp_s and not _ignored(event, each) for each in session.requests):
+    if any(each.stamp_s == stamp_s and _says(event, each) for each in session.requests):
         return []
     if session.is_over:
         return [Refused(event, "session-over", "the session is over, and cannot be changed")]
@@ -97,6 +97,11 @@ def take_request(site_state: SiteState, session: Session, event: Request) -> lis
     session.request.stamp_s = stamp_s
     found += _state(site_state, session, session.request, event, after_s=site_state.now_s)
     return found + choices.settle_request(site_state, session)
+
+
+def _says(event: Request, request: SessionRequest) -> bool:
+    """Whether all that an event gives is in a request."""
+    return _ignored(event, request) is None
 
 
 def _ignored(event: Arrival | Request, request: SessionRequest) -> str | None:

@@ -38,7 +38,7 @@ class ChargerSummary(BaseModel):
     closed_session_id: str | None = Field(description="Ended by the operator, with the car there.")
     driver_id: str | None
     group: str | None
-    promise: Promise | None = Field(description="Null until the session has its offer.")
+    promise: Promise | None = Field(description="Null while an offer for it is still to come.")
     delivered_wh: int | None = Field(description="As metered. Null until there is a reading.")
     power_kw: float | None = Field(description="Null if a car is there, and its draw is not known.")
     limit_kw: float | None
@@ -87,7 +87,7 @@ def summarize_charger(view: SiteView, charger_id: str) -> ChargerSummary:
         closed_session_id=None if seen.session_id else seen.occupant_id,
         driver_id=None if arrival is None else arrival.driver_id,
         group=None if session is None else session.group,
-        promise=session.promise if session and session.offers else None,
+        promise=session.promise if session and (session.offers or session.is_unasked) else None,
         delivered_wh=None if metered_wh is None else round(metered_wh),
         power_kw=view.power_kw(charger_id),
         limit_kw=seen.limit_kw(),

@@ -23,6 +23,8 @@ _WORTH_IN_PRICES = 20
 _WORTH_IN_KW = 1 / 3
 # Energy that is not promised is planned until its car has left with this chance.
 _LATE_CHANCE = 0.8
+# A need under this is a small one.
+_USUAL_KWH = 12.0
 # Under limits, a kWh is worth this share of what it is to a group of the next higher priority.
 _LOWER_PRIORITY_SHARE = 0.1
 # Even at no worth, a car is to have the energy that costs nothing more.
@@ -155,6 +157,7 @@ def weigh_expectations(problem: Problem, situation: Situation) -> Problem:
     hours = problem.hours.copy()
     need_kwh = problem.need_kwh.copy()
     late = np.zeros(hours.shape)
+    worths = _worths_per_kwh(problem, situation)
     for row, key in enumerate(problem.car_ids):
         if (car := by_id.get(key)) is not None and (expected := car.expectation) is not None:
             energy_kwh = car.energy_kwh
@@ -170,7 +173,7 @@ def weigh_expectations(problem: Problem, situation: Situation) -> Problem:
                 need_kwh[row] = min(max(energy_kwh, at_least_kwh), hours[row].sum() * car.power_kw)
             middles_s = edges_s[:-1] + hours[row] * (HOUR_S / 2)
             late[row] = chance_too_late(expected, energy_kwh, car, now_s, middles_s)
-    worths = _worths_per_kwh(problem, situation)
+            worths[row] *= _small_need_factor(expected.drawn_kwh + energy_kwh)
     risk_per_kwh = late * worths[:, None]
     if not any(car.extra_kwh for car in by_id.values()):
         return problem._replace(risk_per_kwh=risk_per_kwh) if risk_per_kwh.any() else problem
@@ -188,6 +191,11 @@ def weigh_expectations(problem: Problem, situation: Situation) -> Problem:
         risk_per_kwh=risk_per_kwh,
         wanted=wanted,
     )
+
+
+def _small_need_factor(need_kwh: float) -> float:
+    """How much more a kWh counts as part of a small need, so that nobody is left with nothing."""
+    return math.sqrt(_USUAL_KWH / min(max(need_kwh, 1.0), _USUAL_KWH))
 
 
 def _worths_per_kwh(problem: Problem, situation: Situation) -> Floats:

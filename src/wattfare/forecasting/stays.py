@@ -109,7 +109,8 @@ class Prospect:
         if self.newcomer.stated_wh is not None:
             need_kwh[-1] = max(need_kwh[-1], self.newcomer.stated_wh / 1000 - drawn_kwh)
         departure_s = now_s + stay_h[order] * HOUR_S
-        return Expectation(departure_s, need_kwh[order], chance / chance.sum(), outcomes.is_learnt)
+        chance /= chance.sum()
+        return Expectation(departure_s, need_kwh[order], chance, outcomes.is_learnt, drawn_kwh)
 
     def is_sure_until(self, time_s: int, power_kw: float) -> bool:
         """Whether the car stays until a time in every outcome, and is slow in none."""
@@ -142,8 +143,8 @@ class StayMemory:
     def expect(self, site: Site, newcomer: Newcomer) -> Prospect:
         """Make an outcome of each stay that is like a newcomer's: the site's, and the driver's.
 
-        If the driver has stated a departure or an energy, only the stays for which one was stated
-        count. A site that lacks like stays fills their places with its starting values.
+        If the driver has stated a departure, only the stays for which one was stated count.
+        A site that lacks like stays fills their places with its starting values.
         """
         hour = site.hour_at(newcomer.arrival_s)
         is_workday = site.is_workday(newcomer.arrival_s)
@@ -166,7 +167,7 @@ class StayMemory:
 
 
 class _Table(NamedTuple):
-    """Some past stays, newest first, with an array for each of their numbers."""
+    """Some past stays, newest first, with an array for each of their numbers. Zero is unstated."""
 
     hour: Floats
     is_workday: Floats
@@ -178,15 +179,13 @@ class _Table(NamedTuple):
 
     @classmethod
     def of(cls, stays: list[PastStay], newcomer: Newcomer) -> "_Table":
-        """Take the stays at chargers like a newcomer's, for which as much was stated."""
+        """Take the stays at like chargers, with a stated departure if the newcomer has one."""
         low_kw = newcomer.rating_kw / _LIKE_RATING
         high_kw = newcomer.rating_kw * _LIKE_RATING
         rows = [
-            (hour, workday, stay_s, need_wh, power_kw or math.inf, stated_s or 1, stated_wh or 1)
+            (hour, workday, stay_s, need_wh, power_kw or math.inf, stated_s or 0, stated_wh or 0)
             for _, hour, workday, rating_kw, stay_s, need_wh, power_kw, stated_s, stated_wh in stays
-            if low_kw < rating_kw < high_kw
-            and (stated_s or newcomer.stated_departure_s is None)
-            and (stated_wh or newcomer.stated_wh is None)
+            if low_kw < rating_kw < high_kw and (stated_s or newcomer.stated_departure_s is None)
         ]
         return cls(*np.array(rows[::-1], np.float64).reshape(-1, len(cls._fields)).T)
 
@@ -220,8 +219,9 @@ def _move_to_newcomer(
         stay_s = like.stay_s * times ** _truth(everyone.stay_s, everyone.stated_stay_s)
     if newcomer.stated_wh is None:
         return stay_s, like.need_wh
-    times = newcomer.stated_wh / like.stated_wh
-    return stay_s, like.need_wh * times ** _truth(everyone.need_wh, everyone.stated_wh)
+    times = newcomer.stated_wh / np.maximum(like.stated_wh, 1)
+    moved_wh = like.need_wh * times ** _truth(everyone.need_wh, everyone.stated_wh)
+    return stay_s, np.where(like.stated_wh > 0, moved_wh, newcomer.stated_wh)
 
 
 def _truth(real: Floats, stated: Floats) -> float:
@@ -229,6 +229,8 @@ def _truth(real: Floats, stated: Floats) -> float:
 
     It is the slope between their logarithms, and starts at 1.
     """
+    real = real[stated > 0]
+    stated = stated[stated > 0]
     if not len(real):
         return 1.0
     log_stated = np.log(stated) - np.log(stated).mean()

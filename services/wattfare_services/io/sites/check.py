@@ -38,6 +38,9 @@ def _describe_prices(site: Site) -> Iterator[str]:
     if (regular_per_kwh := pricing.regular_per_kwh) is not None:
         lowest = pricing.candidates.menus[-1].scheduled_per_kwh
         yield f"REGULAR costs {regular_per_kwh} a kWh, and SCHEDULED from {lowest} up to that."
+    elif (scheduled_per_kwh := pricing.scheduled_per_kwh) is not None:
+        lowest, highest = (pricing.candidates.menus[at].regular_per_kwh for at in (0, -1))
+        yield f"Everyone pays {scheduled_per_kwh} a kWh, or {lowest} to {highest} for REGULAR."
     elif (menu := pricing.fixed_menu) is None:
         yield f"Drivers are quoted two prices, under {site.control.controller}."
     elif pricing.is_flat:
@@ -73,8 +76,8 @@ def _price_warnings(site: Site) -> Iterator[str]:
     if max(rate.price_per_kwh for rate in tariff.energy) > 5 and tariff.currency in ("USD", "EUR"):
         yield f"Energy prices are in {tariff.currency} a kWh, and these look like cents."
     yield from find_low_prices(site)
-    if (regular_per_kwh := site.pricing.regular_per_kwh) is not None:
-        yield from _usual_price_warnings(site, regular_per_kwh)
+    if site.pricing.has_one_set_price and (usual_per_kwh := site.pricing.usual_per_kwh) is not None:
+        yield from _usual_price_warnings(site, usual_per_kwh)
     for charge in tariff.demand:
         if (plan := charge.subscription) and charge.subscribed_kw != plan.power_kw:
             yield f"{charge.name} is subscribed in whole blocks, so for {charge.subscribed_kw} kW."
@@ -95,11 +98,12 @@ def find_low_prices(site: Site) -> Iterator[str]:
 
 def _usual_price_warnings(site: Site, price: Decimal) -> Iterator[str]:
     pricing = site.pricing
+    key = "scheduled_per_kwh" if pricing.regular_per_kwh is None else "regular_per_kwh"
     if pricing.choice.is_out_of_range(float(price)):
-        yield f"regular_per_kwh, {price}, looks like cents. If it is not, change price_factor."
+        yield f"{key}, {price}, looks like cents. If it is not, change price_factor."
     if pricing.default_menu.regular_per_kwh > price:
-        yield "default_per_kwh is above regular_per_kwh, so some drivers will pay more than that."
-    if len(pricing.candidates.menus) == 1:
+        yield f"default_per_kwh is above {key}, so some drivers will pay more than that."
+    if len(pricing.candidates.menus) == 1 and pricing.regular_per_kwh is not None:
         yield "No discount fits. Lower scheduled_min_per_kwh or step_per_kwh in pricing.grid."
 
 

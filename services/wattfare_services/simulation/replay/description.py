@@ -13,14 +13,19 @@ _NEEDS = {
 def describe_scenario(scenario: Scenario, need_rule: str) -> dict[str, str]:
     """What was played, by topic."""
     site = scenario.site
-    is_stated = scenario.stated_departures
+    is_heard = scenario.behaviour.answer_share > 0
+    departures = (
+        "as drivers stated them" if scenario.stated_departures else "known exactly on arrival"
+    )
+    asked = "what they really asked for" if scenario.stated_energy else "their need"
     return {
         "Arrivals": "{} to {}".format(*scenario.days),
         "Chargers": f"{len(site.chargers)}, of {site.capacity_kw:g} kW in all",
         **_describe_drivers(site, scenario.behaviour),
-        "Departures": "as drivers stated them" if is_stated else "known exactly on arrival",
+        "Drivers who open the page": f"{scenario.behaviour.answer_share:.0%}",
+        "Departures": departures if is_heard else "learnt from each card's past",
         "Energy need": _NEEDS[need_rule].format(site.replay.need_share),
-        "Drivers ask for": "what they really asked for" if scenario.stated_energy else "their need",
+        "Drivers ask for": asked if is_heard else "nothing",
         "Cars draw": _describe_cars(site),
     }
 
@@ -31,6 +36,8 @@ def _describe_drivers(site: Site, behaviour: DriverBehaviour) -> dict[str, str]:
     prices = f"{menu.scheduled_per_kwh}/{menu.regular_per_kwh}" if menu else "optimised"
     if (regular_per_kwh := site.pricing.regular_per_kwh) is not None:
         prices = f"{regular_per_kwh} for REGULAR, with an optimised discount for SCHEDULED"
+    if (scheduled_per_kwh := site.pricing.scheduled_per_kwh) is not None:
+        prices = f"{scheduled_per_kwh} for everyone, with an optimised premium for REGULAR"
     choices = (
         "by the model that this replay was given"
         if has_own_model

@@ -108,7 +108,13 @@ def find_cautions(outcome: ReplayOutcome, site: Site) -> Iterator[str]:
         share = _leaving_share(outcome, site, site.replay.drivers or site.pricing.choice)
         yield (
             f"Both prices are set for profit, and by the model of the drivers, {share:.0%} of them "
-            "would leave over those. --menu auto/PRICE keeps today's price."
+            "would leave over those. --menu PRICE/auto keeps today's price."
+        )
+    silent = [each for each in outcome.sessions if not each.answered]
+    if any(each.choice == "regular" for each in silent):
+        yield (
+            "Drivers who say nothing are REGULAR at these prices, so their cars save nothing. "
+            "--menu PRICE/auto plans them at today's price."
         )
     if partial := [
         f"{cycle.start:%F}" for cycle in outcome.cycles if cycle.partial and cycle.asked

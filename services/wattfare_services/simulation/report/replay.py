@@ -50,6 +50,8 @@ def replay_report(outcome: ReplayOutcome, provenance: Provenance, variants: Vari
         worths=variants.worths,
         own_worth=worth_per_kwh(site, to_seconds(outcome.sessions[0].arrival), outcome.prices),
         programme=variants.programme,
+        fixed_limit=variants.fixed_limit,
+        silent=sum(not session.answered for session in outcome.sessions),
         yearly=yearly_saving(outcome, site, variants.runs),
         cautions=list(find_cautions(outcome, site)),
         tariff_words=list(describe_tariff(site.tariff)),

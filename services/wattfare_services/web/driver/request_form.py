@@ -68,16 +68,17 @@ def _suggested(
     now = session.now
     site = session.site
     offer = session.open_offer or session.standing_offer
-    if is_change and offer is not None:
+    if is_change and offer is not None and offer.requested_wh:
         is_ahead = offer.departure_at > now
         return offer.requested_wh, offer.departure_at if is_ahead else now + timedelta(hours=1)
-    if last := last_answers(request):
+    if not is_change and (last := last_answers(request)):
         return last.energy_wh, next_at(last.departure, now, site.zone)
     energy_wh = site.pricing.default_energy_wh
     departure_at = now + timedelta(seconds=site.pricing.default_stay_s)
-    # Until the driver speaks, the promise has the site's defaults, which may be learnt ones.
-    if (promise := session.promise) and promise.energy_wh and promise.departure_at > now:
-        energy_wh, departure_at = round(promise.energy_wh, -3) or 1000, promise.departure_at
+    # Until the driver speaks, the plan has the site file's defaults, or else what is expected.
+    if promise := session.promise:
+        energy_wh = round(promise.energy_wh or promise.expected_wh or energy_wh, -3) or 1000
+        departure_at = max(promise.departure_at, now + timedelta(minutes=30))
     return energy_wh, departure_at + timedelta(minutes=-departure_at.minute % 15)
 
 

@@ -199,12 +199,24 @@ async def choose(
     return response
 
 
+def _stops_at_energy(session: SessionView, choice: Option, go_on: bool) -> bool | None:
+    """Whether a choice stops the car at its promise. None leaves it at what was asked for."""
+    if (offer := session.open_offer) is not None and offer.top_up_wh:
+        return None if go_on or choice == "leave" else True
+    standing = session.standing_offer
+    is_switch = offer is None and session.promise is not None and session.promise.choice != choice
+    if choice != "regular" or (
+        is_switch and standing and (standing.top_up_wh or not standing.requested_wh)
+    ):
+        return None
+    return not go_on
+
+
 async def _take_choice(
     web: WebContext, session: SessionView, choice: Option, revision: int | None, go_on: bool
 ) -> bool:
     """Send a choice, and return False if it came too late, so that a new offer is needed."""
-    may_top_up = choice == "scheduled" and session.open_offer and session.open_offer.top_up_wh
-    stops = not go_on if choice == "regular" or may_top_up else None
+    stops = _stops_at_energy(session, choice, go_on)
     with contextlib.suppress(RefusedByServices):
         await _choose(web, session.id, choice=choice, revision=revision, stop_at_energy=stops)
         return True

@@ -18,6 +18,8 @@ from wattfare_services.web.driver.request_form import form_page
 
 # A shorter pause is not worth a line on the page.
 _SHORT_PAUSE_S = 300
+# A car that has had what was expected, and still draws, wants at least about this much more.
+_SOME_MORE_WH = 1_000
 
 
 def _is_sooner(end_at: datetime | None, departure_at: datetime) -> bool:
@@ -51,13 +53,15 @@ def _offer(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
     rating_kw = session.site.ratings_kw.get(offer.charger_id, 0)
     is_slowed = session.has_limits and offer.regular_power_kw < rating_kw
     promise = session.promise
-    is_served = offer.requested_wh <= offer.delivered_wh
+    is_unasked = session.is_unasked and not offer.requested_wh
+    is_served = offer.requested_wh <= offer.delivered_wh and not is_unasked
     has_no_room = offer.regular_power_kw == 0 and offer.energy_wh < offer.requested_wh
     return {
         "offer": offer,
         "is_change": promise is not None and promise.choice is not None,
         "has_no_room": has_no_room,
         "is_served": is_served,
+        "is_unasked": is_unasked,
         "is_sooner": is_sooner,
         "shows_regular": not is_served and (is_sooner or not is_slowed),
         "starts_now": offer.regular_start_at is None or offer.regular_start_at <= session.now,
@@ -70,7 +74,15 @@ def _progress(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
     promise = session.promise
     choice = (promise and promise.choice) or offer.default_choice
     promised_wh = offer.energy_wh if promise is None else promise.energy_wh
-    owed_wh = promised_wh - session.delivered_wh
+    is_full = promise is not None and promise.is_full
+    goes_on = promise is not None and not promise.stop_at_energy
+    # After a counter-offer, the car goes on toward what was asked for.
+    goal_wh = promised_wh + offer.top_up_wh if goes_on or not promised_wh else promised_wh
+    if session.is_unasked and promise is not None and not is_full:
+        goal_wh = max(promise.expected_wh or 0, round(session.delivered_wh) + _SOME_MORE_WH)
+    goal_wh = 0 if choice == "leave" else goal_wh
+    owed_wh = goal_wh - session.delivered_wh
+    limit_kw = session.charger.limit_kw() if session.setpoint else None
     # Under limits only pricing knows what REGULAR would get, so the driver asks for an offer.
     full_at = None
     if not session.has_limits and offer.regular_power_kw:
@@ -81,15 +93,18 @@ def _progress(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
         "promise": promise,
         "choice": choice,
         "promised_wh": promised_wh,
+        "goal_wh": goal_wh,
         "is_served": owed_wh <= 1,
+        "is_waiting": limit_kw == 0 and owed_wh > 1 and session.delivered_wh >= promised_wh,
         "is_default": promise is None or promise.choice is None or promise.by_default,
         "has_lapsed": newest is not None and newest.revision > offer.revision,
         "cost": session.cost(),
-        "limit_kw": session.charger.limit_kw() if session.setpoint else None,
+        "limit_kw": limit_kw,
         "capped": _capped_time(session, offer),
         "times": _charging_times(session),
         "full_at": full_at,
-        "could_be_sooner": owed_wh > 1 and (not full_at or _is_sooner(full_at, offer.departure_at)),
+        "could_be_sooner": owed_wh > 1
+        and (session.is_unasked or not full_at or _is_sooner(full_at, offer.departure_at)),
     }
 
 

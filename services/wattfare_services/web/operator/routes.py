@@ -93,6 +93,7 @@ async def home(request: Request, web: OperatorWeb, notice: str = "") -> Response
         letters=history.dead_letters(None, 5).items,
         disputed=history.disputed(),
         choice_fit=_choice_fit(view),
+        stays=view.stay_forecast,
         trouble=web.service.health_problem(),
         is_demo=web.demo is not None,
     )
