@@ -101,7 +101,8 @@ def test_a_car_that_was_kept_from_charging_pays_none(status):
 def test_a_car_that_the_limits_cut_short_pays_none():
     site = Garage(pricing=IDLE, limit_kw=3)
     assert site.come("1", 10, "09:00").energy_wh == 3000
-    site.run("12:00")
+    site.wanted_wh["1"] = 10_000
+    site.run("11:15")
     assert idle_fee(site) is None
 
 
@@ -135,6 +136,7 @@ def test_no_last_move_undoes_the_idle_fee(last_move):
 def test_a_stop_starts_the_idle_fee_only_from_then_on():
     site = Garage(pricing=IDLE, limit_kw=3)
     site.come("1", 10, "09:00")
+    site.wanted_wh["1"] = 10_000
     site.run("11:00")
     site.choose("11:00", "leave", "1")
     site.run("11:40")
@@ -143,7 +145,9 @@ def test_a_stop_starts_the_idle_fee_only_from_then_on():
 
 def test_a_car_that_is_short_by_its_losses_or_whose_driver_said_nothing_pays_none():
     site = Garage(pricing=IDLE, control={"efficiency": 0.8})
-    assert site.come("1", 12, "10:00").energy_wh == 13_200
+    site.plug_in("1", 12, "10:00")
+    site.send(events.Choice, session_id="1", choice="scheduled", stop_at_energy=True)
+    assert site.last(events.PriceOffer).energy_wh == 13_200
     site.plug_in("2")
     site.wanted_wh["2"] = 3000
     site.run("15:00")

@@ -111,9 +111,9 @@ def test_a_replay_with_a_discount_on_today_s_price_and_a_fit_to_its_file(rawdata
 @pytest.mark.slow
 def test_a_drafted_site_keeps_the_export_s_usual_price(tmp_path):
     (tmp_path / "a.csv").write_text(HEADER + ROWS.replace("0.35", "0.42"))
-    assert "REGULAR costs 0.42 a kWh" in wattfare("site", "init", "a.csv", cwd=tmp_path).stdout
+    assert "Everyone pays 0.42 a kWh" in wattfare("site", "init", "a.csv", cwd=tmp_path).stdout
     assert tomllib.loads((tmp_path / "site.toml").read_text())["pricing"] == {
-        "regular_per_kwh": 0.42
+        "scheduled_per_kwh": 0.42
     }
 
 

@@ -111,7 +111,8 @@ def test_a_driver_who_is_cut_short_every_day_is_not_expected_to_need_less():
         start = at("2023-09-04 08:00") + timedelta(day)
         site.arrive(start, f"s{day}", None, None, wh=4000 * day)
         site.depart(start + timedelta(hours=2), 4000 * day + 500, f"s{day}")
-    assert site.last(events.AlertState, kind="cars-cut-short").state == "resolved"
+    states = [each.state for each in site.all(events.AlertState) if each.kind == "cars-cut-short"]
+    assert states[-1] == "resolved"
 
 
 def test_history_is_learnt_once():

@@ -158,7 +158,9 @@ def test_every_real_file_is_read_whole_and_replays(data, name, rows, kwh):
     assert (found["rows"], found["sessions"]) == (rows, rows)
     assert found["energy_kwh"] == pytest.approx(kwh, abs=0.005)
     day = found["first_arrival"][:10]
-    summary = api.replay(data / name, last_day=day, controller="benchmark").summary()
+    summary = api.replay(
+        data / name, last_day=day, controller="benchmark", answer_share=1
+    ).summary()
     assert summary["promises"]["kept"] == summary["sessions"] > 0
 
 

@@ -56,7 +56,7 @@ def test_a_card_s_own_past_puts_its_car_first():
     site = Garage("08:00", "lookahead", pricing=FREE, limit_kw=6.6)
     sessions = [
         {"arrival_at": start, "departure_at": start + timedelta(hours=hours), "driver_id": driver}
-        | {"energy_wh": 12_000, "power_kw": 6.6}
+        | {"energy_wh": 12_000 + 10 * start.day, "power_kw": 6.6}
         for start in (at("08:00") - timedelta(day) for day in range(30, 0, -1))
         for driver, hours in (("ada", 2), ("bob", 8))
     ]

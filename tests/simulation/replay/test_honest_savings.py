@@ -21,7 +21,9 @@ JUNE = "2024-06-03 08:00,6,6.6\n2024-06-28 08:00,6,6.6\n"
 
 def play(tmp_path, text, **options):
     (tmp_path / "e.csv").write_text(text)
-    return api.replay(tmp_path / "e.csv", **{"site": SITE, "menu": "free"} | options)
+    return api.replay(
+        tmp_path / "e.csv", **{"site": SITE, "menu": "free", "answer_share": 1} | options
+    )
 
 
 def test_energy_that_an_early_leaver_never_got_is_withheld(tmp_path):
@@ -188,7 +190,9 @@ def test_the_first_screen_has_the_assumed_rate_beside_the_saving(tmp_path, page)
     # From 09:00 to 14:00 the example's energy has one price, so only the peak saves: 5.28 kW.
     rows = HEADER + "2024-06-03 09:00,5,6.6\n2024-06-28 09:00,5,6.6\n"
     (tmp_path / "e.csv").write_text(rows)
-    api.replay(tmp_path / "e.csv", controller="benchmark", menu="free").write(tmp_path)
+    api.replay(tmp_path / "e.csv", controller="benchmark", menu="free", answer_share=1).write(
+        tmp_path
+    )
     page.goto((tmp_path / "report.html").as_uri())
     first = page.inner_text("main").partition("Bill and peak by cycle")[0]
     for part in ("1,267 USD", "1.91 USD a kW", "about 121 a year", "0.399 USD from 16:00 to 21:00"):

@@ -80,7 +80,9 @@ def test_overlapping_circuits_and_minimum_currents_hold_at_every_instant(
         ],
         control={"never_pause": seed == 3},
     )
-    result = api.replay(export(tmp_path / "e.csv", seed), site=site, controller=controller)
+    result = api.replay(
+        export(tmp_path / "e.csv", seed), site=site, controller=controller, answer_share=1
+    )
     result.write(tmp_path)
     for limits_kw in instants(tmp_path):
         amps = {key: float(kw) / 0.23 / len(phases[key]) for key, kw in limits_kw.items()}
@@ -102,7 +104,8 @@ def test_slow_and_tapering_cars_are_served_by_planning_again(tmp_path):
     site = Site().changed(
         control={"margin_s": 1800}, replay={"cars": {"draw_share": 0.7, "taper_share": 0.1}}
     )
-    sessions = api.replay(path, site=site, menu="free", controller="benchmark").sessions
+    options = {"menu": "free", "controller": "benchmark", "answer_share": 1}
+    sessions = api.replay(path, site=site, **options).sessions
     assert [(s.choice, s.delivered_kwh, s.paid) for s in sessions] == [
         ("scheduled", 15, 0),
         ("scheduled", 10, 0),
@@ -120,7 +123,12 @@ def test_the_building_and_its_solar_count_in_all_three_bills(tmp_path):
     )
     files = {"building": tmp_path / "b.csv", "solar": tmp_path / "s.csv"}
     result = api.replay(
-        tmp_path / "e.csv", **files, menu="0.30", limit_kw=54, controller="benchmark"
+        tmp_path / "e.csv",
+        **files,
+        menu="0.30",
+        limit_kw=54,
+        controller="benchmark",
+        answer_share=1,
     )
     result.write(tmp_path)
     summary = result.summary()

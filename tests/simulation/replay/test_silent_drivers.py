@@ -133,12 +133,13 @@ def test_a_new_site_with_a_fast_charger_withholds_little(data, drivers):
 
 def test_a_replay_shows_what_each_worth_withholds_and_costs(tmp_path):
     # Each driver says 16:00, and goes at 10:00.
-    days = [f"2024-06-{day:02}" for day in range(1, 31)]
+    days = [f"2024-{month:02}-{day:02}" for month in (5, 6) for day in range(1, 31)]
     rows = "".join(f"{day} 08:00,{day} 10:00,{day} 16:00,8\n" for day in days)
     (tmp_path / "e.csv").write_text("Start,End,Estimated departure,kWh\n" + rows)
     tariff = {"energy": [{"price_per_kwh": "0.1"}], "demand": [{"price_per_kw": 1}]}
     site = Site().changed(tariff=tariff)
-    result = api.replay(tmp_path / "e.csv", site=site, menu="free", stated_departures=True, runs=2)
+    options = {"menu": "free", "stated_departures": True, "runs": 2, "first_day": "2024-06-01"}
+    result = api.replay(tmp_path / "e.csv", site=site, **options)
     none, *_, high = worths = result.summary()["worths"]
     assert [each["worth_per_kwh"] for each in worths] == [0, 0.5, 2, 8]
     assert none["withheld_share"] > 0.6 > 0.1 > high["withheld_share"]

@@ -21,7 +21,7 @@ from wattfare_services.simulation.sizing.search import find_smallest
 H = 3600
 # Four cars that take 10 kWh each in the same five hours need 8 kW together.
 CARS = "Start,Hours,kWh\n" + "".join(f"2024-06-0{day} 08:00,5,10\n" * 4 for day in (3, 4))
-QUICK = {"menu": "free", "controller": "benchmark"}
+QUICK = {"menu": "free", "controller": "benchmark", "answer_share": 1}
 
 
 def test_the_bound_is_the_tightest_span_s_energy_over_its_hours():
@@ -62,6 +62,7 @@ def test_growth_adds_drivers_from_like_days_and_keeps_those_of_less_growth():
 def test_the_command_sizes_each_growth_and_finds_the_growth_that_fits(tmp_path):
     (tmp_path / "e.csv").write_text(CARS)
     options = "--menu", "free", "--controller", "benchmark", "--growth", "1,2", "--limit-kw", "25"
+    options += "--answer-share", "1"
     done = wattfare(
         "size", "e.csv", *options, "--json", "--out", "out", "--jobs", "1", cwd=tmp_path
     )
