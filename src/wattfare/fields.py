@@ -14,6 +14,8 @@ from wattfare.clock import DAY_S
 
 MAX_ID_LENGTH = 128
 MAX_STAY_S = 31 * DAY_S
+# A longer stay gets its energy within this time, which bounds the size of a program.
+HORIZON_S = 2 * DAY_S
 MAX_ENERGY_WH = 5_000_000
 
 Floats = NDArray[np.float64]

@@ -30,7 +30,8 @@ def test_a_site_with_a_past_starts_with_its_defaults_forecasts_and_choices(tmp_p
                 if line.startswith(f"wattfare_site_{name}")
             ]
 
-        until(lambda: metric("default_stay_seconds") == [6 * 3600], "the default stay", 20)
+        # Whoever comes hours later than they did is taken to stay three quarters of an hour less.
+        until(lambda: metric("default_stay_seconds") == [5.25 * 3600], "the default stay", 20)
         assert metric("default_energy_joules") == [12 * 3.6e6]
         until(lambda: metric("coming_peak_watts"), "a forecast", 20)
         until(lambda: "90 answers" in server.operator().get("/").text, "the choice model", 20)

@@ -98,9 +98,9 @@ def test_open_sessions_a_dispute_and_held_events_of_fd014fb_go_on_to_right_recei
     with Server(tmp_path, "--data", tmp_path, *files, env=clock.env) as server:
         promises = [server.session(key, "promise") for key in ("silent", "stated", "cut")]
         assert [each["energy_wh"] for each in promises] == [12_000, 6500, 1051]
-        # What the site had learnt of its drivers is still there.
-        metrics = server.api.get(f"{server.url}/metrics").text
-        assert 'wattfare_site_default_stay_seconds{site="fixture"} 21600' in metrics
+        # What the site had learnt is still there: six hours, less 45 minutes for coming later.
+        learnt = 'wattfare_site_default_stay_seconds{site="fixture"} 18900'
+        until(lambda: learnt in server.api.get(f"{server.url}/metrics").text, "the stay", 20)
         assert server.session("disputed", "receipt")["disputed_wh"] == 700
         server.post("/corrections", session_id="disputed")
         with Station201(server, "box") as station:

@@ -52,6 +52,15 @@ def test_a_site_with_no_history_charges_at_once(controller):
     assert site.meters_wh["1"] == pytest.approx(2 * 6600, rel=0.02)
 
 
+def test_a_guessed_departure_cuts_nothing_off_an_energy_that_was_asked_for():
+    site = Garage("08:00", "lookahead", pricing=FREE)
+    site.plug_in("1")
+    site.send(events.Request, session_id="1", energy_wh=19_800)
+    offer = site.last(events.PriceOffer)
+    assert offer.energy_wh == 19_800
+    assert at("11:00") <= offer.departure_at < at("11:01")
+
+
 def test_a_card_s_own_past_puts_its_car_first():
     site = Garage("08:00", "lookahead", pricing=FREE, limit_kw=6.6)
     sessions = [
@@ -148,7 +157,7 @@ def test_a_car_that_had_no_room_charges_at_its_price_once_another_leaves(control
         site.choose(site.now, choice, "2")
     site.run("10:02")
     site.leave("1")
-    assert site.limit_kw("2") > 0
+    assert site.limit_kw("2") == 6.6
     site.run("14:00")
     receipt = site.leave("2")
     assert receipt.energy_wh == pytest.approx(10_000, abs=5)

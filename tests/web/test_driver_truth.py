@@ -5,13 +5,13 @@ import re
 from datetime import datetime, timedelta
 
 import pytest
-from axe_playwright_python.sync_playwright import Axe
 
 from tests.support import until
 from tests.support.live import ZONE
 from tests.support.server import Server, ago
 from tests.support.serving import MENU, site_file
 from tests.web.catalogues import CATALOGUES, page_texts, read_catalogue
+from tests.web.phones import ask, in_hours, new_phone, tap, text
 
 FEES = """tax_share = 0.2
 session_fee = 0.5
@@ -35,37 +35,9 @@ def server(tmp_path_factory):
         yield running
 
 
-def new_phone(page, locale="en-GB"):
-    size = {"width": 360, "height": 720}
-    return page.context.browser.new_context(locale=locale, viewport=size).new_page()
-
-
 @pytest.fixture
 def phone(page):
     return new_phone(page)
-
-
-def in_hours(hours):
-    return f"{datetime.now(ZONE) + timedelta(hours=hours):%H:%M}"
-
-
-def ask(phone, energy, hours):
-    phone.fill("#energy", energy)
-    phone.fill("#departure", in_hours(hours))
-    phone.locator("form button").last.click()
-    phone.wait_for_selector("main[data-state^=offer]")
-
-
-def tap(phone, name, then):
-    phone.get_by_role("button", name=name).or_(phone.get_by_role("link", name=name)).first.click()
-    phone.get_by_role("heading", name=then).wait_for()
-
-
-def text(phone):
-    """The page's text, once it has passed the checks that every page must."""
-    assert [each["id"] for each in Axe().run(phone).response["violations"]] == []
-    assert phone.evaluate("document.documentElement.scrollWidth") <= 360
-    return " ".join(phone.inner_text("main").split())
 
 
 def test_a_driver_sees_every_cost_changes_her_mind_stops_and_keeps_her_receipts(

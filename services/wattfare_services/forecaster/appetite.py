@@ -55,7 +55,9 @@ class Appetite:
         if self.allowed_wh < _JUDGED_WH:
             return
         hours = self.allowed_s / HOUR_S
-        could_wh = min(self.allowed_wh, (session.highest_kw or session.power_kw) * hours * 1000)
+        # One reading cannot show that a car is slow, and some chargers send only the last.
+        shown_kw = session.highest_kw if self.last_allowed_kw else 0.0
+        could_wh = min(self.allowed_wh, (shown_kw or session.power_kw) * hours * 1000)
         self.has_stopped = self.drawn_wh < _KEEPS_UP_SHARE * could_wh
         if self.drawn_wh:
             self.tried_kw = max(self.tried_kw, self.last_allowed_kw)

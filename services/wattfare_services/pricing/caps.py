@@ -1,9 +1,9 @@
 """What caps leave to the plans, and to the fallbacks."""
 
+from wattfare.fields import HORIZON_S
 from wattfare.optimization.situation import Reservation
 from wattfare.schedule import Schedule, envelope
 from wattfare.site.wiring import CapScope, cap_key
-from wattfare_services.pricing.progress import HORIZON_S
 from wattfare_services.state.site import NEVER_S, Cap, SiteState
 
 

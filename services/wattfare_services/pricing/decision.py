@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import cached_property
 
 from wattfare.control.controllers import CONTROLLERS, Controller
+from wattfare.fields import HORIZON_S
 from wattfare.optimization.expectation import Expectation
 from wattfare.optimization.situation import Car, Reservation, Situation
 from wattfare.schedule import Schedule, schedule_from, total
 from wattfare_schemas.outbound import Outbound
 from wattfare_services.pricing import caps, partial
 from wattfare_services.pricing.progress import (
-    HORIZON_S,
     SessionProgress,
     expected_load,
     measure_progress,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from wattfare.clock import HOUR_S, STEP_S
-from wattfare.fields import MAX_STAY_S
+from wattfare.fields import HORIZON_S, MAX_STAY_S
 from wattfare.metering.load import MWH_PER_WH
 from wattfare.optimization.situation import BEHIND, PROMISED, UNPROMISED, Car
 from wattfare.schedule import Schedule, allowed_wh, cut_when_served, schedule_from, total
@@ -16,8 +16,6 @@ from wattfare_services.pricing.wants import ceiling_wh, charged_as, wants_more
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
 
-# A longer stay gets its energy within this time, which bounds the size of a program.
-HORIZON_S = 48 * HOUR_S
 # A REGULAR car may go on for this long past what is planned, to show that it takes more.
 GO_ON_S = 2 * STEP_S
 # Less than this is rounding, not energy owed.
@@ -202,7 +200,10 @@ def _unowed_car(
 ) -> Car:
     """The car of a session that has no promise, or has had it."""
     draw = control.draw
-    scheduled = charged_as(session) == "scheduled" and not draw.is_trickling
+    offer = control.standing_offer(session)
+    # A later promise may take any room that has come free, so what was cut off does not wait.
+    was_cut = offer is not None and offer.top_up_wh > 0 and site_state.now_s < offer.departure_s
+    scheduled = charged_as(session) == "scheduled" and not (draw.is_trickling or was_cut)
     power_kw = draw.max_kw(session.power_kw)
     if draw.has_dropped and scheduled and extra_wh:
         # It is more likely full than slow, and the least power will tell which.

@@ -1,9 +1,11 @@
 """Makes a session's offer: the energy that can be promised, the two prices and the fees."""
 
+import math
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from wattfare.clock import HOUR_S, STEP_S, to_datetime
+from wattfare.fields import MAX_STAY_S
 from wattfare.optimization.expectation import EARLY_CHANCE
 from wattfare.tariffs.tariff import price_energy
 from wattfare_schemas.outbound import PriceOffer
@@ -28,15 +30,30 @@ def _complete(
     now_s = decision.now_s
     expected = decision.expect(progress, request)
     departure_s = request.departure_s or progress.departure_s
-    if request.departure_s is None and departure_s <= now_s:
-        departure_s = max(expected.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
+    power_kw = progress.session.power_kw
+    if request.departure_s is None:
+        if departure_s <= now_s:
+            departure_s = max(expected.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
+        departure_s = max(departure_s, _time_for_energy_s(decision, progress, request))
     if request.energy_wh is not None:
         return Asked(request, request.energy_wh, departure_s)
-    power_kw = progress.session.power_kw
     possible_kwh = power_kw * max(departure_s - now_s, 0) / HOUR_S
     return Asked(
         request, 0, departure_s, min(expected.mean_kwh(now_s, power_kw), possible_kwh) * 1000
     )
+
+
+def _time_for_energy_s(
+    decision: PricingDecision, progress: SessionProgress, request: SessionRequest
+) -> int:
+    """When full power serves a request, so that a guessed departure cuts nothing off it."""
+    rest_wh = (request.energy_wh or 0) / decision.site.control.efficiency - progress.delivered_wh
+    if rest_wh <= 0:
+        return 0
+    # A change may be accepted at the last moment.
+    from_s = request.deadline_s if request is progress.session.change else decision.now_s
+    needed_s = math.ceil((rest_wh + 1) / 1000 / progress.session.power_kw * HOUR_S)
+    return from_s + min(needed_s, MAX_STAY_S)
 
 
 def make_offer(decision: PricingDecision, session: Session) -> None:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 from wattfare.clock import HOUR_S
 from wattfare.control.dispatch import dispatch, is_full_power, make_room
 from wattfare.errors import SolverError
+from wattfare.fields import HORIZON_S
 from wattfare.optimization.situation import UNPROMISED, Car, Situation
 from wattfare.schedule import Schedule, allowed_wh, cut_when_served, schedule_from, splice
 from wattfare_services.pricing.decision import PricingDecision
-from wattfare_services.pricing.progress import HORIZON_S, SessionProgress, build_car
+from wattfare_services.pricing.progress import SessionProgress, build_car
 from wattfare_services.state.terms import SessionRequest
 
 

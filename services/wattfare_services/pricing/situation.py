@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wattfare.clock import STEP_S, floor_step, to_seconds
+from wattfare.fields import HORIZON_S
 from wattfare.metering.load import MWH_PER_KWH
 from wattfare.optimization.situation import (
     QUANTILE_LEVELS,
@@ -21,7 +22,7 @@ from wattfare.tariffs.cycles import Cycle
 from wattfare_schemas import forecasts
 from wattfare_services.pricing.building import AHEAD_STEPS, expect_building, used_at_grid_kwh
 from wattfare_services.pricing.caps import reserve_for_caps
-from wattfare_services.pricing.progress import HORIZON_S, SessionProgress
+from wattfare_services.pricing.progress import SessionProgress
 from wattfare_services.pricing.state import PricingState
 from wattfare_services.state.site import SiteState
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattfare.clock import HOUR_S
-from wattfare.fields import Floats, StoredFloats
+from wattfare.fields import HORIZON_S, MAX_ENERGY_WH, MAX_STAY_S, Floats, StoredFloats
 from wattfare.forecasting.drivers import remember_driver
 from wattfare.optimization.expectation import Expectation
 from wattfare.site.settings import Site
@@ -97,10 +97,10 @@ class Prospect:
         outcomes = self.outcomes
         fits = (outcomes.departure_s > now_s) & (outcomes.need_kwh > drawn_kwh)
         power_kw = self.power_kw[fits].clip(shown_kw, max_kw)
-        stay_h = (outcomes.departure_s[fits] - now_s) / HOUR_S
+        stay_h = np.minimum(outcomes.departure_s[fits] - now_s, HORIZON_S) / HOUR_S
         need_kwh = np.minimum(outcomes.need_kwh[fits] - drawn_kwh, power_kw * stay_h)
         stay_h -= need_kwh * (1 / power_kw - 1 / max_kw)
-        stated_h = ((self.newcomer.stated_departure_s or 0) - now_s) / HOUR_S
+        stated_h = min((self.newcomer.stated_departure_s or 0) - now_s, HORIZON_S) / HOUR_S
         unlike_h = stated_h if stated_h > 0 else 1.0
         stay_h = np.append(stay_h, unlike_h)
         order = stay_h.argsort(kind="stable")
@@ -160,7 +160,7 @@ class StayMemory:
             rows = np.hstack([rows, _starting_outcomes(site, newcomer, lacking_share)])
         stay_s, need_wh, power_kw, weight = rows[:, rows[0].argsort(kind="stable")]
         chance = weight / weight.sum()
-        departure_s = newcomer.arrival_s + stay_s.round()
+        departure_s = newcomer.arrival_s + stay_s.round().clip(max=MAX_STAY_S)
         outcomes = Expectation(departure_s, need_wh / 1000, chance, lacking_share < 0.5)
         likely = outcomes.departure_by_s(0.5), round(float(need_wh @ chance))
         return Prospect(newcomer, outcomes, power_kw, *likely)
@@ -221,7 +221,9 @@ def _move_to_newcomer(
         return stay_s, like.need_wh
     times = newcomer.stated_wh / np.maximum(like.stated_wh, 1)
     moved_wh = like.need_wh * times ** _truth(everyone.need_wh, everyone.stated_wh)
-    return stay_s, np.where(like.stated_wh > 0, moved_wh, newcomer.stated_wh)
+    return stay_s, np.where(like.stated_wh > 0, moved_wh, newcomer.stated_wh).clip(
+        max=MAX_ENERGY_WH
+    )
 
 
 def _truth(real: Floats, stated: Floats) -> float:

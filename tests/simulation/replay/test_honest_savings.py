@@ -45,10 +45,9 @@ def test_energy_that_an_early_leaver_never_got_is_withheld(tmp_path):
 @pytest.mark.slow
 def test_jpl_s_withheld_energy_is_what_the_unmanaged_controller_delivers_more(data, tmp_path):
     path = data / "acn/jpl_2019-09-01_2019-12-31.csv.gz"
-    day = {"first_day": "2019-09-04", "last_day": "2019-09-04", "stated_departures": True}
-    planned, at_once = (
-        api.replay(path, menu="free", controller=name, **day) for name in ("benchmark", "unmanaged")
-    )
+    day = {"first_day": "2019-09-04", "last_day": "2019-09-04", "menu": "free"}
+    planned = api.replay(path, controller="benchmark", stated_departures=True, **day)
+    at_once = api.replay(path, controller="unmanaged", answer_share=1, **day)
     planned.write(tmp_path)
     kwh = [sum(each.delivered_kwh for each in run.sessions) for run in (planned, at_once)]
     # Even that controller spreads a car's last energy over the rest of its quarter hour.
@@ -162,7 +161,7 @@ def test_the_french_export_s_unmanaged_peak_follows_from_its_idle_times(data):
                     float(row["Consommation totale (Wh)"]) / charging_s / 250
                 )
     day = {"first_day": "2019-10-15", "last_day": "2019-10-15"}
-    result = api.replay(path, menu="free", controller="benchmark", **day)
+    result = api.replay(path, menu="free", controller="benchmark", answer_share=1, **day)
     assert result.cycles[0].unmanaged_peak_kw == pytest.approx(max(load_kw.values()), rel=0.02)
     assert result.summary()["promises"]["broken"] == 0
 

@@ -31,7 +31,9 @@ def test_a_replay_sees_tomorrow_s_prices_only_from_one_o_clock(tmp_path, arrival
     )
     (tmp_path / "t.toml").write_text("version = 1\n[tariff]\nenergy = [{ price_per_kwh = 0 }]")
     files = {"tariff": tmp_path / "t.toml", "prices": tmp_path / "p.csv"}
-    api.replay(tmp_path / "s.csv", timezone="UTC", menu="free", **files).write(tmp_path)
+    api.replay(tmp_path / "s.csv", timezone="UTC", menu="free", answer_share=1, **files).write(
+        tmp_path
+    )
     assert audit.table(tmp_path, "load.csv")[0]["start"][11:16] == first_hour
 
 

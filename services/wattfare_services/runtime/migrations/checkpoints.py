@@ -377,7 +377,7 @@ def _forecaster_to_11(state: Document, site_state: Document, memory: Document) -
         for key, session in site_state["open_sessions"].items():
             if session["phase"] == "awaiting-request":
                 now_s = site_state["now_s"]
-                model["today"]["stays"][key] = [now_s, now_s, 0.0, session["rating_kw"]]
+                model["today"]["stays"][key] = [now_s, now_s, 0.0, session["rating_kw"], ""]
 
 
 def _billing_to_11(state: Document, site_state: Document, _memory: Document) -> None:
