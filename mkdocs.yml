@@ -74,6 +74,7 @@ nav:
       - explanation/method.md
       - explanation/optimization.md
       - The lookahead controller: explanation/lookahead.md
+      - explanation/expectations.md
       - explanation/choices.md
       - explanation/planning.md
       - explanation/changes.md

@@ -27,7 +27,7 @@ from wattfare_services.io.connectors_file import read_connectors
 from wattfare_services.runtime.monitoring.site_metrics import SITE_METRICS
 from wattfare_services.runtime.settings import WorkerSettings
 
-GUIDES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
+GUIDES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
 
 
 def page(name):
