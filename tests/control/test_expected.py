@@ -22,11 +22,13 @@ QUIET = Outlook(NINE_S, np.zeros(64), {"demand": PeakOutlook(0, (0,) * 7, (0,) *
 def expect(*outcomes):
     """Each outcome is the hours from 09:00 to the departure, the need and the chance."""
     hours, need_kwh, chance = np.array(outcomes, float).T
-    return Expectation(NINE_S + 3600 * hours, need_kwh, chance, drawn_kwh=12)
+    return Expectation(NINE_S + 3600 * hours, need_kwh, chance)
 
 
 def silent(name, *outcomes, power_kw=6):
-    return Car(name, 0, NINE_S, power_kw, extra_kwh=math.inf, expectation=expect(*outcomes))
+    return Car(
+        name, 0, NINE_S, power_kw, extra_kwh=math.inf, expectation=expect(*outcomes), drawn_kwh=12
+    )
 
 
 def plan(*cars, worth=8, paid_kw=0, outlook=QUIET, energy=RATES[1:], per_kw=20, **settings):
@@ -49,7 +51,7 @@ def test_a_kwh_is_too_late_once_the_rest_of_a_larger_need_no_longer_fits():
 )
 def test_a_promised_kwh_costs_its_worth_times_the_chance_that_the_car_has_gone(worth, expected_kwh):
     outcomes = (0.25, 6, 1 / 8), (0.5, 6, 1 / 8), (0.75, 6, 1 / 8), (1, 6, 5 / 8)
-    car = Car("a", 6, NINE_S + 3600, 12, expectation=expect(*outcomes))
+    car = Car("a", 6, NINE_S + 3600, 12, expectation=expect(*outcomes), drawn_kwh=12)
     found = plan(car, worth=worth, paid_kw=12, energy=RATES)
     assert found.energy_kwh[0] == pytest.approx(expected_kwh)
 
@@ -70,7 +72,7 @@ def test_the_car_that_is_likelier_to_leave_goes_first():
 
 def test_a_small_need_goes_before_an_equally_risky_large_one():
     large = silent("a", (1, 3, 0.1), (4, 3, 0.9))
-    small = replace(large, id="b", expectation=replace(large.expectation, drawn_kwh=0))
+    small = replace(large, id="b", drawn_kwh=0)
     assert plan(large, small, paid_kw=3).energy_kwh[:, :4].sum(axis=1) == pytest.approx([0, 3])
 
 

@@ -52,6 +52,65 @@ def test_a_site_with_no_history_charges_at_once(controller):
     assert site.meters_wh["1"] == pytest.approx(2 * 6600, rel=0.02)
 
 
+@BOTH
+@pytest.mark.parametrize("until", [None, "18:00"])
+def test_stating_only_a_departure_gets_a_car_no_less(controller, until):
+    site = Garage("08:00", controller, pricing=FREE)
+    site.plug_in("1", None, until)
+    site.wanted_wh["1"] = 40_000
+    site.run("18:00", 15)
+    assert site.meters_wh["1"] == 40_000
+
+
+def test_a_card_s_past_need_counts_when_its_driver_states_only_a_departure():
+    site = Garage("08:00", "lookahead", pricing=FREE)
+    teach(site, 10, 40, "ada")
+    site.plug_in("1", None, "18:00", driver_id="ada")
+    assert site.promise("1").expected_wh == 40_000
+
+
+@BOTH
+@pytest.mark.parametrize("pricing", [{}, FREE], ids=["regular", "scheduled"])
+@pytest.mark.parametrize("every_min", [5, 1440], ids=["readings", "no readings"])
+def test_silent_cars_take_turns_under_a_limit(controller, pricing, every_min):
+    site = Garage("08:00", controller, pricing=pricing, limit_kw=6.6)
+    for car, wanted_wh, until in (("1", 60_000, "09:00"), ("2", 10_000, "13:00")):
+        site.plug_in(car)
+        site.wanted_wh[car] = wanted_wh
+        site.run(until, every_min)
+    assert site.meters_wh["2"] == 10_000
+    assert site.meters_wh["1"] > 5 * 6600 / 2
+
+
+@pytest.mark.parametrize("settings", [{"pricing": FREE}, {"limit_kw": 20}], ids=str)
+def test_a_car_that_pauses_after_a_little_goes_on_though_that_raises_the_peak(settings):
+    site = Garage("2023-09-30 18:00", "lookahead", **settings)
+    site.plug_in("1")
+    site.wanted_wh["1"] = 1500
+    site.run("2023-10-01 00:30")
+    site.wanted_wh["1"] = 30_000
+    site.run("2023-10-01 07:00")
+    assert site.meters_wh["1"] == 30_000
+
+
+def test_a_silent_driver_pays_no_more_for_regular_if_the_limits_leave_it_no_better():
+    site = Garage("09:00", "lookahead", limit_kw=8.6)
+    site.come("1", 33, "14:00", "regular")
+    site.plug_in("2")
+    site.run("10:00")
+    assert site.last(events.PriceOffer).regular_power_kw == pytest.approx(2, abs=0.01)
+    assert [line.price_per_kwh for line in site.leave("2").lines] == [Decimal("0.40")]
+
+
+def test_an_energy_with_no_departure_is_promised_for_when_the_limits_have_room():
+    site = Garage("08:00", "lookahead", pricing=FREE, limit_kw=6.6)
+    site.come("1", 13.2, "10:00")
+    site.plug_in("2")
+    offer = site.ask("2", kwh=6.6)
+    assert offer.energy_wh == 6600
+    assert at("11:00") <= offer.departure_at < at("11:01")
+
+
 def test_a_guessed_departure_cuts_nothing_off_an_energy_that_was_asked_for():
     site = Garage("08:00", "lookahead", pricing=FREE)
     site.plug_in("1")
@@ -172,6 +231,7 @@ def test_a_car_that_had_no_room_charges_at_its_price_once_another_leaves(control
 )
 def test_a_car_that_was_full_may_warm_its_cabin_and_raises_no_peak(controller, settings):
     site = Garage("08:00", controller, **settings)
+    teach(site, 0.75, 4.9)
     site.plug_in("1")
     site.wanted_wh["1"] = 5000
     site.run("11:00")
@@ -186,6 +246,7 @@ def test_a_car_that_was_full_may_warm_its_cabin_and_raises_no_peak(controller, s
 
 def test_a_full_car_gets_no_power_that_another_car_needs_under_the_paid_peak():
     site = Garage("08:00", "lookahead", pricing=FREE)
+    teach(site, 0.75, 4.9)
     site.plug_in("1")
     site.wanted_wh["1"] = 5000
     site.run("11:00")
@@ -216,3 +277,24 @@ def test_a_slow_van_keeps_its_power_and_is_reported_in_five_minutes(controller, 
     assert min(limits["1"] for limits in site.allowed) >= 11
     assert site.meters_wh["2"] > 0
     assert site.highest_kw() <= 22 + 1e-6
+
+
+@BOTH
+@pytest.mark.parametrize("every_min", [1, 5])
+def test_so_does_a_scheduled_van_at_a_site_with_no_history(controller, every_min):
+    site = Garage(
+        "09:00",
+        controller,
+        chargers=[{"id": key, "power_kw": 22} for key in "12"],
+        limit_kw=22,
+        pricing=FREE | {"groups": [{"id": "fleet", "priority": 10}]},
+        control={"margin_s": 900},
+    )
+    site.plug_in("1", 40, "11:40", group="fleet")
+    site.draws["1"] = lambda limit_kw: min(limit_kw, 11)
+    site.run("09:05", every_min)
+    site.plug_in("2")
+    site.run("09:10", every_min)
+    assert site.alerts() == ["promise-at-risk"]
+    site.run("11:40", every_min)
+    assert min(limits["1"] for limits in site.allowed) >= 11

@@ -209,7 +209,8 @@ class PricingDecision:
             and prospect.is_sure_until(car.departure_s, known_kw)
         ):
             return car
-        return replace(car, expectation=self.expect(progress, progress.session.request))
+        expected = self.expect(progress, progress.session.request)
+        return replace(car, expectation=expected, drawn_kwh=progress.delivered_wh / 1000)
 
     def expect(self, progress: SessionProgress, request: SessionRequest) -> Expectation:
         """What a car is expected to need from now on under a request, in energy to be allowed."""

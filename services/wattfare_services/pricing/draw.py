@@ -20,9 +20,9 @@ _TRICKLE_KW = 1.4
 # that much of what it left unused counts in its favour.
 _EXCESS_WH = 500
 _CREDIT_WH = 1_000
-# A car that has never drawn this share of its limit is judged this soon, since a promise may have
-# no time to spare for a whole window.
-_CLEARLY_SLOW = 0.7
+# A car that has never drawn this share of what was expected is judged this soon, since a promise
+# may have no time to spare for a whole window.
+_CLEARLY_SLOW = 0.8
 _CLEAR_AFTER_S = 210
 
 
@@ -112,7 +112,7 @@ class DrawEstimate:
         if self.allowed_s < _CLEAR_AFTER_S or self.is_still or self.drawn_wh < _WINDOW_WH:
             return False
         allowed_kw = self.allowed_wh / 1000 * HOUR_S / self.allowed_s
-        return self.share == 1 and highest_kw < _CLEARLY_SLOW * allowed_kw
+        return highest_kw < _CLEARLY_SLOW * self.share * allowed_kw
 
     def update(self, now_s: int, rating_kw: float, min_kw: float, *, is_clear: bool) -> bool:
         """Update the estimate if enough has been read, and return whether the plan must change."""

@@ -6,7 +6,7 @@ from wattfare.site.equipment import Building
 from wattfare_services.pricing import building
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.state import PricingState, SessionControl
-from wattfare_services.pricing.wants import ceiling_wh, is_owed, wants_more
+from wattfare_services.pricing.wants import ceiling_wh, is_owed, may_be_pausing, wants_more
 from wattfare_services.state.facts import CarLimitsChanged, Metered, RatingExceeded
 from wattfare_services.state.site import SiteState
 
@@ -54,7 +54,8 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
             is_clear = site_state.is_live and draw.is_clearly_slow(session.highest_kw)
             powers_kw = session.power_kw, min_kw
             control.needs_plan |= draw.update(site_state.now_s, *powers_kw, is_clear=is_clear)
-            control.is_released |= control.is_full(session)
+            if control.is_full(session) and not may_be_pausing(session, control):
+                control.is_released = True
         if not draw.is_asleep:
             close_alert(control, "no-draw")
     if len(control.schedule) > 1 and control.schedule[1][0] <= end_s:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from wattfare.clock import HOUR_S, to_datetime, to_seconds
+from wattfare.metering.load import to_whole_wh
 from wattfare.schedule import Schedule
 from wattfare_schemas.plans import PlanChange, PlanStep, PowerPlan, Promise
 from wattfare_services.pricing import building
@@ -100,7 +101,7 @@ def _promise(decision: PricingDecision, progress: SessionProgress, at_risk: bool
         prospect = find_prospect(decision.state, decision.site_state, session, session.request)
         departure_s = departure_s or prospect.likely_departure_s
         if not session.request.has_stated_energy:
-            expected_wh = max(prospect.likely_wh, round(progress.delivered_wh))
+            expected_wh = max(prospect.likely_wh, to_whole_wh(session.register.total_mwh))
     return Promise(
         session_id=session.id,
         charger_id=session.charger_id,

@@ -1,11 +1,9 @@
 """Makes a session's offer: the energy that can be promised, the two prices and the fees."""
 
-import math
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from wattfare.clock import HOUR_S, STEP_S, to_datetime
-from wattfare.fields import MAX_STAY_S
 from wattfare.optimization.expectation import EARLY_CHANCE
 from wattfare.tariffs.tariff import price_energy
 from wattfare_schemas.outbound import PriceOffer
@@ -14,7 +12,7 @@ from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.drivers import chance_scheduled
 from wattfare_services.pricing.menus import find_menu
 from wattfare_services.pricing.progress import SessionProgress
-from wattfare_services.pricing.room import Asked, find_room
+from wattfare_services.pricing.room import Asked, find_room, find_served_s
 from wattfare_services.pricing.state import OfferTerms, SessionControl
 from wattfare_services.state.allowance import free_wh
 from wattfare_services.state.session import Session
@@ -30,30 +28,19 @@ def _complete(
     now_s = decision.now_s
     expected = decision.expect(progress, request)
     departure_s = request.departure_s or progress.departure_s
-    power_kw = progress.session.power_kw
-    if request.departure_s is None:
-        if departure_s <= now_s:
-            departure_s = max(expected.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
-        departure_s = max(departure_s, _time_for_energy_s(decision, progress, request))
+    if request.departure_s is None and departure_s <= now_s:
+        departure_s = max(expected.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
     if request.energy_wh is not None:
-        return Asked(request, request.energy_wh, departure_s)
+        asked = Asked(request, request.energy_wh, departure_s)
+        if not request.has_stated_energy:
+            return asked
+        # A departure that is only a guess must cut nothing off what the driver asked for.
+        served_s = find_served_s(decision, progress, asked)
+        return asked._replace(departure_s=max(departure_s, served_s))
+    power_kw = progress.session.power_kw
     possible_kwh = power_kw * max(departure_s - now_s, 0) / HOUR_S
-    return Asked(
-        request, 0, departure_s, min(expected.mean_kwh(now_s, power_kw), possible_kwh) * 1000
-    )
-
-
-def _time_for_energy_s(
-    decision: PricingDecision, progress: SessionProgress, request: SessionRequest
-) -> int:
-    """When full power serves a request, so that a guessed departure cuts nothing off it."""
-    rest_wh = (request.energy_wh or 0) / decision.site.control.efficiency - progress.delivered_wh
-    if rest_wh <= 0:
-        return 0
-    # A change may be accepted at the last moment.
-    from_s = request.deadline_s if request is progress.session.change else decision.now_s
-    needed_s = math.ceil((rest_wh + 1) / 1000 / progress.session.power_kw * HOUR_S)
-    return from_s + min(needed_s, MAX_STAY_S)
+    expected_kwh = min(expected.mean_kwh(now_s, power_kw), possible_kwh)
+    return Asked(request, 0, departure_s, expected_kwh * 1000)
 
 
 def make_offer(decision: PricingDecision, session: Session) -> None:

@@ -54,6 +54,11 @@ class Room(NamedTuple):
 
 def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked) -> Room:
     """Find how much of a request can be promised without breaking any other promise."""
+    if asked.expected_wh and decision.site_state.is_live and decision.site.wiring.has_limits:
+        # Nothing is promised, but the price of REGULAR depends on what the limits leave it.
+        guess_wh = round(progress.delivered_wh + asked.expected_wh)
+        trial = _try_room(decision, progress, Asked(asked.request, guess_wh, asked.departure_s))
+        return Room(0, trial.regular, trial.regular_kw, [])
     session = progress.session
     now_s = decision.now_s
     request = asked.request
@@ -92,6 +97,22 @@ def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked
     # Until its offer expires, a change has the old schedule, which says nothing of the limits.
     regular_kw = _mean_kw(schedule_from(regular, request.deadline_s if is_change else now_s), car)
     return Room(energy_wh, regular, regular_kw, reserved, cut_wh, room_s)
+
+
+def _try_room(decision: PricingDecision, progress: SessionProgress, asked: Asked) -> Room:
+    """Find the room for a request, and reserve nothing."""
+    safe = decision.safe_schedules
+    room = find_room(decision, progress, asked)
+    decision.safe_schedules = safe
+    return room
+
+
+def find_served_s(decision: PricingDecision, progress: SessionProgress, asked: Asked) -> int:
+    """Find how soon a request's energy can be in, as far as the horizon holds it."""
+    room = _try_room(decision, progress, asked._replace(departure_s=decision.now_s + HORIZON_S))
+    # A change may be accepted at the last moment, which a reserved schedule has counted on.
+    is_late = asked.request is progress.session.change and not room.reserved
+    return room.regular[-1][0] + 1 + is_late * (asked.request.deadline_s - decision.now_s)
 
 
 def _mean_kw(schedule: Schedule, car: Car) -> float:

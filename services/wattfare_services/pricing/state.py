@@ -99,7 +99,7 @@ class SessionControl:
         return 0 if offer is None else session.promised_wh(offer.energy_wh)
 
     def departure_s(self, session: Session) -> int:
-        """The departure that was given, or that a promise rests on. With neither, it has passed."""
+        """The departure that was given, or that a promise rests on. With neither, it is zero."""
         offer = self.standing_offer(session)
         is_promised = offer is not None and offer.energy_wh > 0
         return session.departure_s or (offer.departure_s if offer and is_promised else 0)

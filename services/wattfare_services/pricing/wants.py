@@ -47,6 +47,18 @@ def is_owed(session: Session, control: SessionControl) -> bool:
     return control.promised_wh(session) - session.register.total_mwh / MWH_PER_WH > 1
 
 
+def may_be_pausing(session: Session, control: SessionControl) -> bool:
+    """Whether a car that has stopped by itself is not taken to be done, though it is owed nothing.
+
+    A REGULAR car has paid for power whenever it wants any.
+    """
+    metered_wh = session.register.total_mwh / MWH_PER_WH
+    if is_owed(session, control) or metered_wh > _asked_wh(session, control) - _PAST_PROMISE_WH:
+        return False
+    has_little = control.prospect is not None and control.prospect.is_little(metered_wh / 1000)
+    return has_little or charged_as(session) == "regular"
+
+
 def wants_more(session: Session, control: SessionControl) -> bool:
     """Whether a car is expected to take energy beyond its promise.
 

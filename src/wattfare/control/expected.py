@@ -68,13 +68,15 @@ def as_request(car: Car, now_s: int) -> Car:
     """Give a car that is owed nothing one energy and one departure, from its expectation."""
     if car.expectation is None or not car.extra_kwh or car.energy_kwh:
         return replace(car, extra_kwh=0.0) if car.extra_kwh else car
+    energy_kwh = _expected_kwh(car, car.expectation, now_s)
     if car.scheduled:
-        departure_s = max(car.expectation.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
+        departure_s = car.expectation.departure_by_s(EARLY_CHANCE)
     else:
-        departure_s = car.expectation.departure_by_s(1.0)
+        # With no time to spare, it cannot be put off for a car that is thought to leave sooner.
+        departure_s = now_s + math.ceil(energy_kwh / car.power_kw * HOUR_S)
     return replace(
         car,
-        energy_kwh=_expected_kwh(car, car.expectation, now_s),
+        energy_kwh=energy_kwh,
         departure_s=ceil_step(max(departure_s, now_s + 2 * STEP_S)),
         rank=UNPROMISED,
         extra_kwh=0.0,
@@ -173,7 +175,7 @@ def weigh_expectations(problem: Problem, situation: Situation) -> Problem:
                 need_kwh[row] = min(max(energy_kwh, at_least_kwh), hours[row].sum() * car.power_kw)
             middles_s = edges_s[:-1] + hours[row] * (HOUR_S / 2)
             late[row] = chance_too_late(expected, energy_kwh, car, now_s, middles_s)
-            worths[row] *= _small_need_factor(expected.drawn_kwh + energy_kwh)
+            worths[row] *= _small_need_factor(car.drawn_kwh + energy_kwh)
     risk_per_kwh = late * worths[:, None]
     if not any(car.extra_kwh for car in by_id.values()):
         return problem._replace(risk_per_kwh=risk_per_kwh) if risk_per_kwh.any() else problem
@@ -205,4 +207,6 @@ def _worths_per_kwh(problem: Problem, situation: Situation) -> Floats:
     if problem.limits is not None:
         levels, turns = np.unique(problem.limits.priorities, return_inverse=True)
         worths *= _LOWER_PRIORITY_SHARE ** (len(levels) - 1 - turns)
+        # This only breaks ties, in favour of the cars that have had least.
+        worths *= 1 - 0.01 * problem.limits.drawn_kwh.argsort(kind="stable").argsort() / len(worths)
     return worths

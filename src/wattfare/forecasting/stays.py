@@ -12,7 +12,7 @@ import numpy as np
 from wattfare.clock import HOUR_S
 from wattfare.fields import HORIZON_S, MAX_ENERGY_WH, MAX_STAY_S, Floats, StoredFloats
 from wattfare.forecasting.drivers import remember_driver
-from wattfare.optimization.expectation import Expectation
+from wattfare.optimization.expectation import EARLY_CHANCE, Expectation
 from wattfare.site.settings import Site
 
 _SITE_STAYS = 300
@@ -65,6 +65,18 @@ class Newcomer(NamedTuple):
     stated_departure_s: int | None = None
     stated_wh: int | None = None
 
+    @property
+    def has_request(self) -> bool:
+        """Whether its driver has stated both a departure and an energy."""
+        return self.stated_departure_s is not None and self.stated_wh is not None
+
+    @property
+    def stated_stay_s(self) -> float:
+        """The stay that its driver has stated, or else infinity."""
+        if self.stated_departure_s is None:
+            return math.inf
+        return max(self.stated_departure_s - self.arrival_s, 1)
+
 
 @dataclass(frozen=True, slots=True)
 class Prospect:
@@ -110,11 +122,15 @@ class Prospect:
             need_kwh[-1] = max(need_kwh[-1], self.newcomer.stated_wh / 1000 - drawn_kwh)
         departure_s = now_s + stay_h[order] * HOUR_S
         chance /= chance.sum()
-        return Expectation(departure_s, need_kwh[order], chance, outcomes.is_learnt, drawn_kwh)
+        return Expectation(departure_s, need_kwh[order], chance, outcomes.is_learnt)
 
     def is_sure_until(self, time_s: int, power_kw: float) -> bool:
         """Whether the car stays until a time in every outcome, and is slow in none."""
         return bool(self.outcomes.departure_s[0] >= time_s and self.power_kw.min() >= power_kw)
+
+    def is_little(self, drawn_kwh: float) -> bool:
+        """Whether the car needs more than this in nine outcomes of ten."""
+        return bool(self.outcomes.chance[self.outcomes.need_kwh <= drawn_kwh].sum() < EARLY_CHANCE)
 
     def need_above_wh(self, energy_wh: int) -> int:
         """The mean need of a car that left with this much, and still wanted more."""
@@ -143,7 +159,7 @@ class StayMemory:
     def expect(self, site: Site, newcomer: Newcomer) -> Prospect:
         """Make an outcome of each stay that is like a newcomer's: the site's, and the driver's.
 
-        If the driver has stated a departure, only the stays for which one was stated count.
+        If the driver has made a whole request, only the stays with a stated departure count.
         A site that lacks like stays fills their places with its starting values.
         """
         hour = site.hour_at(newcomer.arrival_s)
@@ -179,13 +195,13 @@ class _Table(NamedTuple):
 
     @classmethod
     def of(cls, stays: list[PastStay], newcomer: Newcomer) -> "_Table":
-        """Take the stays at like chargers, with a stated departure if the newcomer has one."""
+        """Take the stays at like chargers, and for a whole request those with a stated stay."""
         low_kw = newcomer.rating_kw / _LIKE_RATING
         high_kw = newcomer.rating_kw * _LIKE_RATING
         rows = [
             (hour, workday, stay_s, need_wh, power_kw or math.inf, stated_s or 0, stated_wh or 0)
             for _, hour, workday, rating_kw, stay_s, need_wh, power_kw, stated_s, stated_wh in stays
-            if low_kw < rating_kw < high_kw and (stated_s or newcomer.stated_departure_s is None)
+            if low_kw < rating_kw < high_kw and (stated_s or not newcomer.has_request)
         ]
         return cls(*np.array(rows[::-1], np.float64).reshape(-1, len(cls._fields)).T)
 
@@ -206,17 +222,17 @@ def _move_to_newcomer(
     """The length and the need of each like stay, had it begun and been stated as a newcomer's.
 
     Whoever comes an hour later stays half an hour less. A statement moves a stay as far as the
-    site's statements have proved true.
+    site's statements have proved true. It only shortens a stay for which none was made.
 
     Example: a driver stated 8 hours and stayed 6. For a newcomer who states 4 hours, that gives 3
     if stays have followed statements in proportion, and 6 if they have not followed them at all.
     """
-    if newcomer.stated_departure_s is None:
-        later_s = like.hours_later(hour).clip(-_LIKE_WITHIN_H, _LIKE_WITHIN_H) * HOUR_S
-        stay_s = np.maximum(like.stay_s - later_s / 2, like.stay_s / 2)
-    else:
-        times = max(newcomer.stated_departure_s - newcomer.arrival_s, 1) / like.stated_stay_s
-        stay_s = like.stay_s * times ** _truth(everyone.stay_s, everyone.stated_stay_s)
+    later_s = like.hours_later(hour).clip(-_LIKE_WITHIN_H, _LIKE_WITHIN_H) * HOUR_S
+    stay_s = np.maximum(like.stay_s - later_s / 2, like.stay_s / 2).clip(max=newcomer.stated_stay_s)
+    if newcomer.stated_departure_s is not None:
+        times = newcomer.stated_stay_s / np.maximum(like.stated_stay_s, 1)
+        moved_s = like.stay_s * times ** _truth(everyone.stay_s, everyone.stated_stay_s)
+        stay_s = np.where(like.stated_stay_s > 0, moved_s, stay_s)
     if newcomer.stated_wh is None:
         return stay_s, like.need_wh
     times = newcomer.stated_wh / np.maximum(like.stated_wh, 1)
@@ -243,12 +259,12 @@ def _truth(real: Floats, stated: Floats) -> float:
 def _starting_outcomes(site: Site, newcomer: Newcomer, lacking_share: float) -> Floats:
     """The stays, needs, powers and weights that stand in for the like stays which a site lacks.
 
-    Silence is taken for a hurry. A stated departure is believed, but only as one stay would be.
+    Silence is taken for a hurry. A whole request is believed, but only as one stay would be.
     """
-    stay_s = site.pricing.default_stay_s * _STARTING_STAYS
+    stay_s = (site.pricing.default_stay_s * _STARTING_STAYS).clip(max=newcomer.stated_stay_s)
     weight = lacking_share / len(stay_s)
-    if newcomer.stated_departure_s is not None:
-        stay_s = np.array([max(newcomer.stated_departure_s - newcomer.arrival_s, 1)])
+    if newcomer.has_request:
+        stay_s = np.array([newcomer.stated_stay_s])
         weight = 1 / _LIKE_STAYS
     hour_wh = newcomer.rating_kw * 1000
     need_wh = newcomer.stated_wh or max(site.pricing.default_energy_wh, hour_wh)

@@ -86,4 +86,5 @@ def _limits(situation: Situation, cars: Sequence[Car], edges_s: Ints) -> Limits 
     if not binds.any():
         return None
     ranks, priorities = np.array([(car.rank, car.priority) for car in cars]).T
-    return Limits(weights[binds], spare[binds], ranks, priorities)
+    drawn_kwh = np.array([car.drawn_kwh for car in cars])
+    return Limits(weights[binds], spare[binds], ranks, priorities, drawn_kwh)

@@ -20,14 +20,12 @@ class Expectation:
         need_kwh: What it takes before it is full.
         chance: The chance of each outcome. They add up to 1.
         is_learnt: Whether it rests mostly on past stays, and not on the site's starting values.
-        drawn_kwh: What the car has had before that.
     """
 
     departure_s: StoredFloats
     need_kwh: StoredFloats
     chance: StoredFloats
     is_learnt: bool = True
-    drawn_kwh: float = 0.0
 
     def departure_by_s(self, chance: float) -> int:
         """The time by which the car has left with that chance."""

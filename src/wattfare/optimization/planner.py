@@ -97,9 +97,10 @@ def plan_earliest(problem: Problem) -> Floats:
     step_delay = ~problem.scheduled[is_owed] * (1 + (ranks == PROMISED)) / len(columns.first_steps)
     delay_per_kwh = step_delay[columns.cars] * columns.intervals
     cost_per_kwh = delay_per_kwh - _WORTH_PER_KWH[ranks][columns.cars]
-    # Cars of one priority are served in the order in which they leave, or each new plan would swap
-    # them.
-    order = np.lexsort((problem.hours[is_owed].sum(axis=1), -limits.priorities[is_owed])).argsort()
+    # Promises of one priority are served in the order in which they are due, or each new plan would
+    # swap them. The other cars are meant to take turns.
+    turns = np.where(limits.ranks == UNPROMISED, limits.drawn_kwh, problem.hours.sum(axis=1))
+    order = np.lexsort((turns[is_owed], -limits.priorities[is_owed])).argsort()
     cost_per_kwh *= (1.1 - 0.1 * order / len(order))[columns.cars]
     program = ProgramBuilder(columns, rhs).build(cost_per_kwh)
     return _solve_energy(problem, is_owed, columns, program)

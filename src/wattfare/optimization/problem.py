@@ -61,14 +61,15 @@ class PeakTerm(NamedTuple):
 class Limits(NamedTuple):
     """The site's limits in a problem: in each step, `weights @ power_kw <= spare`.
 
-    `weights` is by limit and car, and `spare` by limit and step. `ranks` and `priorities`
-    are by car.
+    `weights` is by limit and car, and `spare` by limit and step. The other three are by
+    car, and decide who is served first.
     """
 
     weights: Floats
     spare: Floats
     ranks: Ints
     priorities: Ints
+    drawn_kwh: Floats
 
 
 class SolarSurplus(NamedTuple):

@@ -38,6 +38,7 @@ class Car:
         extra_kwh: What it may take beyond the energy that it is owed. It is infinite if its driver
             named no energy, and zero for a controller that does not weigh expectations.
         expectation: When it is likely to leave, and what it takes until then.
+        drawn_kwh: What it has had. Where nothing is promised, the car with least is served first.
     """
 
     id: str
@@ -51,6 +52,7 @@ class Car:
     min_kw: float | None = None
     extra_kwh: float = 0.0
     expectation: Expectation | None = None
+    drawn_kwh: float = 0.0
 
 
 class Reservation(NamedTuple):

@@ -39,6 +39,17 @@ async def test_two_runs_at_once_each_give_the_embedded_bill_and_leave_no_keys(
     assert not any(newest.values())
 
 
+def test_silent_drivers_give_the_embedded_files_on_kafka(stack, data, tmp_path, monkeypatch):
+    monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
+    path = data / "acn/jpl_drivers_2019-05_2019-11.csv.gz"
+    options = {"first_day": "2019-05-12", "last_day": "2019-05-13", "answer_share": 0.2, "runs": 1}
+    for name, broker in (("kafka", stack.address), ("embedded", None)):
+        replay(path, broker=broker, **options).write(tmp_path / name)
+    audit.same_results(tmp_path / "kafka", tmp_path / "embedded")
+    answered = {row["answered"] for row in audit.table(tmp_path / "kafka", "sessions.csv")}
+    assert len(answered) == 2
+
+
 def test_every_controller_gives_the_embedded_result_on_kafka(stack, monkeypatch):
     monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
     site = Site().changed(forecast={"training": {"most_days": 40, "tree_rounds": 10}})

@@ -5,9 +5,11 @@ those will change again. To change stored state, add a function here and list it
 """
 
 import base64
+import struct
 import zlib
 from collections.abc import Callable
 from datetime import datetime
+from itertools import accumulate
 from statistics import median_low
 from typing import Any
 
@@ -315,6 +317,7 @@ def _to_version_11(checkpoint: Document, service: str) -> None:
             for minute, stay_s, energy_wh in state.pop("recent_stays")["stays"]
             if stay_s > 0
         ]
+        _add_stated_stays(stays, _staying_shares(own))
         for session in _sessions(site, service):
             _session_to_11(session)
         lift = {
@@ -323,6 +326,25 @@ def _to_version_11(checkpoint: Document, service: str) -> None:
             "billing": _billing_to_11,
         }
         lift[service](own, state, {"site": stays, "drivers": {}})
+
+
+def _staying_shares(state: Document) -> list[float]:
+    """The share of drivers who were still there at even steps of their stated stay."""
+    if "stay_model" not in state:
+        return list((state.get("stay_forecast") or {}).get("stated", ()))
+    packed = zlib.decompress(base64.b64decode(state["stay_model"]["stated"]["counts"]))
+    # Version 10 counted ten more drivers, who stayed as long as they said.
+    later = list(accumulate(reversed(struct.unpack("<21d", packed)), initial=10))[:0:-1]
+    return [count / later[0] for count in later]
+
+
+def _add_stated_stays(stays: list[list[Any]], staying: list[float]) -> None:
+    """Give past stays stated lengths, by which drivers leave as early as had been learnt."""
+    for at, stay in enumerate(stays if staying and staying[-1] < 1 else ()):
+        # The golden ratio spreads the early leavers evenly over any run of stays.
+        steps = sum(share > at * 0.618034 % 1 for share in staying)
+        share = 1.0 if steps == len(staying) else (steps - 0.5) / (len(staying) - 1)
+        stay[7] = round(stay[4] / share)
 
 
 def _requests(session: Document) -> list[Document]:

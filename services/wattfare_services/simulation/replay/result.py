@@ -75,8 +75,8 @@ def _session(site: Site, transcript: Transcript, played: PlayedSession) -> Sessi
         raise ReplayFailed(f"billing gave no receipt for session {visit.id}")
     if (offer := played.offer) is None:
         raise ReplayFailed(f"pricing made no offer for session {visit.id}")
-    is_misstated = played.is_silent or played.said_wh is not None
-    was_full = is_misstated and receipt.energy_wh >= min(played.need_wh, played.said_wh or math.inf)
+    may_fill_up = played.is_silent or played.said_wh is not None
+    was_full = may_fill_up and receipt.energy_wh >= min(played.need_wh, played.said_wh or math.inf)
     return SessionResult(
         session_id=visit.id,
         charger_id=visit.charger_id,
