@@ -35,7 +35,7 @@ def _complete(
         if not request.has_stated_energy:
             return asked
         # A departure that is only a guess must cut nothing off what the driver asked for.
-        served_s = find_served_s(decision, progress, asked)
+        served_s = find_served_s(decision, progress, asked) + decision.site.control.margin_s
         return asked._replace(departure_s=max(departure_s, served_s))
     power_kw = progress.session.power_kw
     possible_kwh = power_kw * max(departure_s - now_s, 0) / HOUR_S
