@@ -59,7 +59,9 @@ def study(title: str, sessions: Path, controllers: Any, runs: int, **options: An
 
 def joined_jpl(folder: Path) -> Path:
     """Both of JPL's files, so that September has its history."""
-    earlier, later = (gzip.decompress(p.read_bytes()) for p in sorted((DATA / "acn").glob("jpl*")))
+    earlier, later = (
+        gzip.decompress(p.read_bytes()) for p in sorted((DATA / "acn").glob("jpl_2019*"))
+    )
     (path := folder / "jpl.csv").write_bytes(earlier + later.partition(b"\n")[2])
     return path
 

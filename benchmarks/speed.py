@@ -57,7 +57,7 @@ def main(folder: Path, cases: list[str]) -> None:
         before, now = run_side_by_side(case, [release, ROOT])
         figures = [f"{key} {before[key]:,.2f} to {now[key]:,.2f}" for key in now]
         time_key = next(iter(now))
-        print(f"{case}: {before[time_key] / now[time_key]:.1f} times as fast;", "; ".join(figures))
+        print(f"{case}: {before[time_key] / now[time_key]:.2f} times as fast;", "; ".join(figures))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,18 @@ LOOKAHEAD, NINE_S = CONTROLLERS["lookahead"], MIDNIGHT_S + 9 * 3600
 FLAT = Site().changed(tariff={"energy": [{"price_per_kwh": "0.2"}]})
 
 
+def test_a_day_s_need_in_all_hours_counts_on_the_least_in_the_dear_ones():
+    late = {"name": "late", "price_per_kw": 30, "hours": ["16:00-21:00"]}
+    site = FLAT.changed(tariff={"demand": [{"price_per_kw": 20}, late]})
+    stays = [
+        Stay(MIDNIGHT_S + 3600 * start_h, MIDNIGHT_S + 3600 * 18, kwh, 6.6)
+        for start_h, kwh in ((12, 16), (16, 2))
+    ]
+    needs = find_daily_peaks(site, MIDNIGHT_S, stays, np.zeros(96))
+    # The second car takes 1 kW from 16:00. So the first has four hours, and not six, for 16 kWh.
+    assert (needs["late"].min_kw, needs["demand"].min_kw) == pytest.approx((1, 4))
+
+
 def outlook(arriving_kw=0.0):
     levels_kw = (8, 10, 12, 14, 16, 18, 20)
     return Outlook(

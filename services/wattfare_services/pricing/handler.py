@@ -72,9 +72,13 @@ class PricingHandler(Handler[PricingState]):
         """Store what is expected of each car that an input is about, if plans will need that."""
         controller = self.controllers.get(site_state.site.control.controller)
         is_weighed = controller is not None and controller.weighs_expectations
-        for session in (f.session for f in new_facts if isinstance(f, facts.SessionFact)):
+        for fact in (each for each in new_facts if isinstance(each, facts.SessionFact)):
+            session = fact.session
             control = state.sessions.get(session.id)
-            if control and (is_weighed or site_state.is_live or session.energy_wh is None):
+            # A reading changes nothing of what was expected on arrival.
+            if control is None or (control.prospect and isinstance(fact, facts.Metered)):
+                continue
+            if is_weighed or site_state.is_live or session.energy_wh is None:
                 control.prospect = wants.find_prospect(state, site_state, session, session.request)
 
     def decide(

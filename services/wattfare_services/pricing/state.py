@@ -91,7 +91,9 @@ class SessionControl:
 
     def standing_offer(self, session: Session) -> OfferTerms | None:
         """The offer that the session's promise rests on, if it has one yet."""
-        return find_offer(self.offers, session.request.revision) if self.offers else None
+        revision = session.request.revision
+        offer = self.offers.get(revision)
+        return find_offer(self.offers, revision) if offer is None and self.offers else offer
 
     def promised_wh(self, session: Session) -> int:
         """The session's promise. Before its offer, there is none."""
@@ -100,9 +102,10 @@ class SessionControl:
 
     def departure_s(self, session: Session) -> int:
         """The departure that was given, or that a promise rests on. With neither, it is zero."""
+        if given_s := session.request.departure_s:
+            return given_s
         offer = self.standing_offer(session)
-        is_promised = offer is not None and offer.energy_wh > 0
-        return session.departure_s or (offer.departure_s if offer and is_promised else 0)
+        return offer.departure_s if offer is not None and offer.energy_wh > 0 else 0
 
     def reserved(self, session: Session) -> Schedule:
         """The power that is kept free for the session's change, while the offer of that is open."""

@@ -20,19 +20,19 @@ def charged_as(session: Session) -> str:
 
 def _asked_wh(session: Session, control: SessionControl) -> float:
     """The most that was asked for, at the meter. With no energy from the driver, there is none."""
-    offer = control.standing_offer(session)
-    promised_wh = control.promised_wh(session)
+    request = session.request
     if session.agreements:
         last = session.agreements[-1]
-        if last.choice == "leave" or (promised_wh and (last.chosen_wh or last.declines_rest)):
-            return promised_wh
+        if last.choice == "leave" or last.chosen_wh or last.declines_rest:
+            promised_wh = control.promised_wh(session)
+            if promised_wh or last.choice == "leave":
+                return promised_wh
         if last.chosen_wh:
             return last.chosen_wh
-    if session.energy_wh is None:
+    if request.energy_wh is None or not (request.has_stated_energy or session.stops_at_energy):
         return math.inf
-    if not (session.request.has_stated_energy or session.stops_at_energy):
-        return math.inf
-    return session.energy_wh if offer is None else offer.energy_wh + offer.top_up_wh
+    offer = control.standing_offer(session)
+    return request.energy_wh if offer is None else offer.energy_wh + offer.top_up_wh
 
 
 def ceiling_wh(session: Session, control: SessionControl) -> float:

@@ -42,6 +42,7 @@ def find_daily_peaks(
     """Find the day's need for each demand charge that applies, were every car SCHEDULED.
 
     `other_kw` is the building's load by quarter hour from `start_s` on, and is taken to repeat.
+    A charge on a few hours keeps to its own need, so one on more hours must take what that leaves.
     """
     last_s = max([start_s + 96 * STEP_S, *(stay.departure_s for stay in stays)])
     steps = min(-((start_s - last_s) // STEP_S), _MAX_STEPS)
@@ -59,11 +60,19 @@ def find_daily_peaks(
     fixed_kwh = np.resize(other_kw, steps) * STEP_H
     windows = np.arange(steps) // (site.tariff.window_minutes * 60 // STEP_S)
     fixed_kwh = (np.bincount(windows, fixed_kwh) / np.bincount(windows))[windows]
-    found = {}
+    charges = {}
     for name in dict.fromkeys(term.name for term in terms):
         own = [term for term in terms if term.name == name]
-        cars = _Cars(room_kwh, need_kwh, fixed_kwh, np.any([term.covers for term in own], axis=0))
-        found[name] = cars.need(price_per_kwh, own[0].price_per_kw)
+        charges[name] = np.any([term.covers for term in own], axis=0), own[0].price_per_kw
+    found = dict[str, DailyPeak]()
+    for name in sorted(charges, key=lambda key: charges[key][0].sum()):
+        covers, price_per_kw = charges[name]
+        held_kw = np.full(steps, np.inf)
+        for other, need in found.items():
+            if (inner := charges[other][0]).sum() < covers.sum() and covers[inner].all():
+                held_kw[inner] = np.minimum(held_kw[inner], need.min_kw)
+        cars = _Cars(room_kwh, need_kwh, fixed_kwh, covers, held_kw)
+        found[name] = cars.need(price_per_kwh, price_per_kw)
     return found
 
 
@@ -80,12 +89,15 @@ class _Cars(NamedTuple):
 
     How much energy fits under a peak is a maximum flow problem. Its bottleneck, the minimum cut, is
     nearly always one unbroken span of time. So every span is tried, and no solver is needed.
+
+    `held_kw` is the peak that another charge holds each quarter hour to, or else infinity.
     """
 
     room_kwh: Floats
     need_kwh: Floats
     fixed_kwh: Floats
     covers: Flags
+    held_kw: Floats
 
     def _cuts(self, usable: Flags) -> tuple[Floats, Floats]:
         """Bound the energy that fits into the usable quarter hours, once for each length of span.
@@ -99,15 +111,20 @@ class _Cars(NamedTuple):
         first, last = (edges[each] for each in np.triu_indices(len(edges)))
         rooms_kwh = np.pad(room_kwh[:, capped].cumsum(axis=1), ((0, 0), (1, 0)))
         outside_kwh = room_kwh.sum(axis=1)[:, None] - rooms_kwh[:, last] + rooms_kwh[:, first]
-        fixed_kwh = np.append(0, self.fixed_kwh[capped].cumsum())
+        is_held = np.isfinite(self.held_kw[capped])
+        held_kwh = np.where(is_held, self.held_kw[capped], 0.0) * STEP_H
+        fixed_kwh = np.append(0, (self.fixed_kwh[capped] - held_kwh).cumsum())
+        counts = np.append(0, (~is_held).cumsum())
         rest_kwh = np.minimum(outside_kwh, self.need_kwh[:, None]).sum(axis=0)
-        min_kwh = np.full(len(capped) + 1, np.inf)
-        np.minimum.at(min_kwh, last - first, rest_kwh - fixed_kwh[last] + fixed_kwh[first])
+        min_kwh = np.full(counts[-1] + 1, np.inf)
+        lengths = counts[last] - counts[first]
+        np.minimum.at(min_kwh, lengths, rest_kwh - fixed_kwh[last] + fixed_kwh[first])
         return STEP_H * np.arange(len(min_kwh), dtype=np.float64), min_kwh
 
     def need(self, price_per_kwh: Floats, price_per_kw: float) -> DailyPeak:
         """Find the lowest peak, and how far above it a higher one pays for itself."""
         min_kw = max(float(self.fixed_kwh[self.covers].max()) / STEP_H, 0.0)
+        min_kw = float(self.held_kw.max(initial=min_kw, where=np.isfinite(self.held_kw)))
         if not len(self.need_kwh):
             return DailyPeak(min_kw, min_kw, 0.0)
         hours, rest_kwh = self._cuts(np.ones(len(self.covers), np.bool_))

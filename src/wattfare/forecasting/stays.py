@@ -5,6 +5,7 @@ The constants were chosen on the JPL garage's sessions from May to August 2019.
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -196,14 +197,7 @@ class _Table(NamedTuple):
     @classmethod
     def of(cls, stays: list[PastStay], newcomer: Newcomer) -> "_Table":
         """Take the stays at like chargers, and for a whole request those with a stated stay."""
-        low_kw = newcomer.rating_kw / _LIKE_RATING
-        high_kw = newcomer.rating_kw * _LIKE_RATING
-        rows = [
-            (hour, workday, stay_s, need_wh, power_kw or math.inf, stated_s or 0, stated_wh or 0)
-            for _, hour, workday, rating_kw, stay_s, need_wh, power_kw, stated_s, stated_wh in stays
-            if low_kw < rating_kw < high_kw and (stated_s or not newcomer.has_request)
-        ]
-        return cls(*np.array(rows[::-1], np.float64).reshape(-1, len(cls._fields)).T)
+        return _tabulate(tuple(stays), newcomer.rating_kw, newcomer.has_request)
 
     def hours_later(self, hour: float) -> Floats:
         """How much later in the day a time is than each stay's start, from -12 to 12."""
@@ -214,6 +208,19 @@ class _Table(NamedTuple):
         other_day_h = np.where(self.is_workday == is_workday, 0.0, _OTHER_DAY_H)
         apart_h: Floats = np.abs(self.hours_later(hour)) + other_day_h
         return apart_h
+
+
+# Most cars come in the morning, when no stay ends between one and the next.
+@lru_cache(maxsize=16)
+def _tabulate(stays: tuple[PastStay, ...], like_kw: float, needs_statement: bool) -> _Table:
+    low_kw = like_kw / _LIKE_RATING
+    high_kw = like_kw * _LIKE_RATING
+    rows = [
+        (hour, workday, stay_s, need_wh, power_kw or math.inf, stated_s or 0, stated_wh or 0)
+        for _, hour, workday, rating_kw, stay_s, need_wh, power_kw, stated_s, stated_wh in stays
+        if low_kw < rating_kw < high_kw and (stated_s or not needs_statement)
+    ]
+    return _Table(*np.array(rows[::-1], np.float64).reshape(-1, len(_Table._fields)).T)
 
 
 def _move_to_newcomer(

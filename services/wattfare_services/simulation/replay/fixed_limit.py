@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,19 @@ class SharedRun(NamedTuple):
     Attributes:
         short_kwh: What each stay lacked when it ended.
         total_kwh: The energy of all the cars together, up to each of `times_s`.
+        firsts: The places of the stays that began with no other car charging.
     """
 
     short_kwh: list[float]
     times_s: list[float]
     total_kwh: list[float]
+    firsts: list[int]
+
+    def in_trouble(self, stays: Sequence[Stay]) -> list[Stay]:
+        """The stays of the busy spells in which any car was left short."""
+        spells = pairwise([*self.firsts, len(stays)])
+        short = ((a, b) for a, b in spells if max(self.short_kwh[a:b]) > _ROUNDING_KWH)
+        return [stay for first, end in short for stay in stays[first:end]]
 
 
 def share_equally(stays: Sequence[Stay], limit_kw: float) -> SharedRun:
@@ -46,11 +55,13 @@ def share_equally(stays: Sequence[Stay], limit_kw: float) -> SharedRun:
     short_kwh = [stay.energy_kwh for stay in stays]
     arrivals_s = [*(stay.arrival_s for stay in stays), math.inf]
     now_s: float = arrivals_s[0]
-    run = SharedRun(short_kwh, [now_s], [0.0])
+    run = SharedRun(short_kwh, [now_s], [0.0], [])
     charging: list[tuple[float, int, int]] = []
     coming = 0
     while charging or coming < len(stays):
         while arrivals_s[coming] <= now_s:
+            if not charging:
+                run.firsts.append(coming)
             charging.append((stays[coming].power_kw, stays[coming].departure_s, coming))
             charging.sort()
             coming += 1
@@ -78,8 +89,13 @@ def find_lowest_limit(stays: Sequence[Stay], withheld_kwh: float, guess_kw: floa
     @cache
     def excess(tenths: int) -> float:
         """How much more they withhold, in logarithms, since those are nearly a straight line."""
-        short_kwh = sum(share_equally(stays, tenths / _TENTHS).short_kwh)
-        return math.log((max(short_kwh, 0.0) + 1) / (withheld_kwh + 1.001))
+        nonlocal stays
+        run = share_equally(stays, tenths / _TENTHS)
+        found = math.log((max(sum(run.short_kwh), 0.0) + 1) / (withheld_kwh + 1.001))
+        if found > 0:
+            # Only higher limits are tried from now on, and those serve the other stays too.
+            stays = run.in_trouble(stays)
+        return found
 
     low = high = max(round(guess_kw * _TENTHS), 1)
     while excess(high) > 0:
