@@ -1,4 +1,4 @@
-"""The cases of `benchmarks.speed`. This file runs alone, on today's code and on release 583d39b."""
+"""The cases of `benchmarks.speed`. This file runs alone, on today's code and on release fd014fb."""
 
 import json
 import random
