@@ -93,6 +93,32 @@ def test_a_car_that_pauses_after_a_little_goes_on_though_that_raises_the_peak(se
     assert site.meters_wh["1"] == 30_000
 
 
+@BOTH
+@pytest.mark.parametrize("pricing", [{}, FREE], ids=["regular", "scheduled"])
+@pytest.mark.parametrize("first_wh", [0, 1500])
+def test_a_car_that_has_paused_wakes_though_another_fills_the_limit(controller, pricing, first_wh):
+    site = Garage("08:00", controller, pricing=pricing, limit_kw=6.6)
+    site.plug_in("1")
+    site.wanted_wh["1"] = first_wh
+    site.run("09:15")
+    site.plug_in("2")
+    site.run("11:30")
+    # It is tried at 10:00 and at 11:00, with 1.4 kW for a quarter hour.
+    assert site.meters_wh["2"] >= 2.25 * 6600 - 2 * 350 - 10
+    site.wanted_wh["1"] = 10_000
+    site.run("15:00")
+    assert site.meters_wh["1"] == 10_000
+    assert site.highest_kw() <= 6.6 + 1e-6
+
+
+def test_a_site_with_no_history_promises_the_energy_that_its_file_states():
+    site = Garage("08:00", "lookahead", pricing={"default_energy_wh": 20_000})
+    site.plug_in("1")
+    site.run("08:30")
+    offer = site.last(events.PriceOffer)
+    assert (offer.energy_wh, offer.departure_at - offer.timestamp) == (20_000, timedelta(hours=4))
+
+
 def test_a_silent_driver_pays_no_more_for_regular_if_the_limits_leave_it_no_better():
     site = Garage("09:00", "lookahead", limit_kw=8.6)
     site.come("1", 33, "14:00", "regular")

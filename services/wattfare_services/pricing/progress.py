@@ -12,7 +12,7 @@ from wattfare.optimization.situation import BEHIND, PROMISED, UNPROMISED, Car
 from wattfare.schedule import Schedule, allowed_wh, cut_when_served, schedule_from, total
 from wattfare_services.pricing.draw import trickle_kw
 from wattfare_services.pricing.state import OfferTerms, SessionControl
-from wattfare_services.pricing.wants import ceiling_wh, charged_as, wants_more
+from wattfare_services.pricing.wants import ceiling_wh, charged_as, is_tried_again, wants_more
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
 
@@ -146,7 +146,9 @@ def measure_progress(
     open_wh = max(promised_wh - metered_wh, 0.0)
     departure_s = control.departure_s(session)
     more_wh = max(ceiling_wh(session, control) - max(promised_wh, metered_wh), 0.0)
-    is_wanting = more_wh >= 1 and wants_more(session, control)
+    is_wanting = more_wh >= 1 and (
+        wants_more(session, control) or is_tried_again(site_state, session, control)
+    )
     wanted_wh = open_wh + more_wh if is_wanting else open_wh
     assumed_wh = 0.0
     before_window_wh = 0.0
@@ -204,9 +206,10 @@ def _unowed_car(
     # A later promise may take any room that has come free, so what was cut off does not wait.
     was_cut = offer is not None and offer.top_up_wh > 0 and site_state.now_s < offer.departure_s
     scheduled = charged_as(session) == "scheduled" and not (draw.is_trickling or was_cut)
+    scheduled = scheduled and not (draw.is_asleep and extra_wh)
     power_kw = draw.max_kw(session.power_kw)
-    if draw.has_dropped and scheduled and extra_wh:
-        # It is more likely full than slow, and the least power will tell which.
+    if extra_wh and (draw.is_asleep or (draw.has_dropped and scheduled)):
+        # It may well be full, and the least power will tell.
         power_kw = trickle_kw(site_state.min_kw(session), power_kw)
     # The paper's horizon runs to the last departure of any car that is present.
     departure_s = max(control.departure_s(session), site_state.now_s)

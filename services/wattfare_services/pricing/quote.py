@@ -32,6 +32,9 @@ def _complete(
         departure_s = max(expected.departure_by_s(EARLY_CHANCE), now_s + 2 * STEP_S)
     if request.energy_wh is not None:
         asked = Asked(request, request.energy_wh, departure_s)
+        if not (request.has_stated_energy or expected.is_learnt):
+            default_s = now_s + decision.site.pricing.default_stay_s
+            return asked._replace(departure_s=max(departure_s, default_s))
         if not request.has_stated_energy:
             return asked
         # A departure that is only a guess must cut nothing off what the driver asked for.

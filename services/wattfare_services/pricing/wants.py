@@ -2,8 +2,9 @@
 
 import math
 
+from wattfare.clock import HOUR_S, STEP_S
 from wattfare.forecasting.stays import Prospect
-from wattfare.metering.load import MWH_PER_WH
+from wattfare.metering.load import MWH_PER_KWH, MWH_PER_WH
 from wattfare_services.pricing.state import PricingState, SessionControl
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
@@ -47,16 +48,41 @@ def is_owed(session: Session, control: SessionControl) -> bool:
     return control.promised_wh(session) - session.register.total_mwh / MWH_PER_WH > 1
 
 
+def _lacks_asked(session: Session, control: SessionControl) -> bool:
+    """Whether a car is owed nothing, and has not had any energy that was asked for."""
+    metered_wh = session.register.total_mwh / MWH_PER_WH
+    is_short = metered_wh < _asked_wh(session, control) - _PAST_PROMISE_WH
+    return is_short and not is_owed(session, control)
+
+
+def _has_had_little(session: Session, control: SessionControl) -> bool:
+    metered_kwh = session.register.total_mwh / MWH_PER_KWH
+    return control.prospect is not None and control.prospect.is_little(metered_kwh)
+
+
 def may_be_pausing(session: Session, control: SessionControl) -> bool:
     """Whether a car that has stopped by itself is not taken to be done, though it is owed nothing.
 
     A REGULAR car has paid for power whenever it wants any.
     """
-    metered_wh = session.register.total_mwh / MWH_PER_WH
-    if is_owed(session, control) or metered_wh > _asked_wh(session, control) - _PAST_PROMISE_WH:
-        return False
-    has_little = control.prospect is not None and control.prospect.is_little(metered_wh / 1000)
-    return has_little or charged_as(session) == "regular"
+    is_likely = charged_as(session) == "regular" or _has_had_little(session, control)
+    return is_likely and _lacks_asked(session, control)
+
+
+def is_tried_again(site_state: SiteState, session: Session, control: SessionControl) -> bool:
+    """Whether a car that is likely to be pausing now has its turn to wake.
+
+    Other cars may fill the limits all day, and leave it no standby power. So it has the first
+    quarter of each hour.
+    """
+    return (
+        control.draw.is_asleep
+        and not control.is_released
+        and site_state.now_s % HOUR_S < STEP_S
+        and site_state.planned_site.wiring.has_limits
+        and _has_had_little(session, control)
+        and _lacks_asked(session, control)
+    )
 
 
 def wants_more(session: Session, control: SessionControl) -> bool:

@@ -94,7 +94,7 @@ def dispatch(
 def _turn(car: Car) -> tuple[int, int, float, str]:
     """Cars are served by rank, by priority, and then by least slack, or least energy so far."""
     if not car.energy_kwh:
-        return car.rank, -car.priority, car.drawn_kwh, car.id
+        return car.rank, -car.priority, math.floor(car.drawn_kwh), car.id
     latest_start_s = car.departure_s - car.energy_kwh / car.power_kw * HOUR_S
     return car.rank, -car.priority, latest_start_s, car.id
 

@@ -208,5 +208,6 @@ def _worths_per_kwh(problem: Problem, situation: Situation) -> Floats:
         levels, turns = np.unique(problem.limits.priorities, return_inverse=True)
         worths *= _LOWER_PRIORITY_SHARE ** (len(levels) - 1 - turns)
         # This only breaks ties, in favour of the cars that have had least.
-        worths *= 1 - 0.01 * problem.limits.drawn_kwh.argsort(kind="stable").argsort() / len(worths)
+        order = np.floor(problem.limits.drawn_kwh).argsort(kind="stable").argsort()
+        worths *= 1 - 0.01 * order / len(worths)
     return worths

@@ -98,9 +98,10 @@ def plan_earliest(problem: Problem) -> Floats:
     delay_per_kwh = step_delay[columns.cars] * columns.intervals
     cost_per_kwh = delay_per_kwh - _WORTH_PER_KWH[ranks][columns.cars]
     # Promises of one priority are served in the order in which they are due, or each new plan would
-    # swap them. The other cars are meant to take turns.
-    turns = np.where(limits.ranks == UNPROMISED, limits.drawn_kwh, problem.hours.sum(axis=1))
-    order = np.lexsort((turns[is_owed], -limits.priorities[is_owed])).argsort()
+    # swap them. The other cars take turns, which last at least a kWh for the same reason.
+    drawn_kwh = limits.drawn_kwh * (limits.ranks == UNPROMISED)
+    keys = np.array([problem.hours.sum(axis=1), -drawn_kwh, drawn_kwh // 1, -limits.priorities])
+    order = np.lexsort(keys[:, is_owed]).argsort()
     cost_per_kwh *= (1.1 - 0.1 * order / len(order))[columns.cars]
     program = ProgramBuilder(columns, rhs).build(cost_per_kwh)
     return _solve_energy(problem, is_owed, columns, program)
