@@ -119,6 +119,17 @@ def test_a_site_with_no_history_promises_the_energy_that_its_file_states():
     assert (offer.energy_wh, offer.departure_at - offer.timestamp) == (20_000, timedelta(hours=4))
 
 
+@pytest.mark.parametrize(("worth", "is_at_once"), [(None, True), (0, False)])
+def test_a_young_site_distrusts_departures_after_an_early_one_unless_at_no_worth(worth, is_at_once):
+    site = Garage("08:00", "lookahead", pricing=FREE, control={"worth_per_kwh": worth})
+    site.come("1", 10, "14:00")
+    site.run("08:30")
+    site.leave("1")
+    site.come("2", 10, "14:30")
+    site.run("08:45")
+    assert (site.meters_wh["2"] > 1600) == is_at_once
+
+
 def test_a_silent_driver_pays_no_more_for_regular_if_the_limits_leave_it_no_better():
     site = Garage("09:00", "lookahead", limit_kw=8.6)
     site.come("1", 33, "14:00", "regular")

@@ -131,4 +131,6 @@ def test_a_cursor_outlasts_a_restored_backup(tmp_path):
     with Server(tmp_path, "--data", "backup") as server:
         stay(server, 3)
         heard = server.api.get("/events", params={"after": cursor}).json()["items"]
-        assert [each["type"] for each in heard] == ["price-offer", "receipt"]
+        # In a month's first hours, the stay is in the cycle before, and changes its statement.
+        kinds = [each["type"] for each in heard if each["type"] != "statement"]
+        assert kinds == ["price-offer", "receipt"]

@@ -95,7 +95,8 @@ def err_toward_charging(situation: Situation) -> Situation:
     """Serve by its early departure, at any cost, each car of which too little is known to weigh.
 
     That is so of all cars until the cycle's peak has a forecast, since a new peak would count in
-    full against what one day's cars may want. A REGULAR car is never weighed either.
+    full against what one day's cars may want. A REGULAR car is never weighed either. At no
+    worth, a promise keeps its departure.
     """
     now_s = situation.now_s
     knows_peak = situation.outlook is not None and bool(situation.outlook.peaks)
@@ -104,7 +105,7 @@ def err_toward_charging(situation: Situation) -> Situation:
         if (expected := car.expectation) and not (
             knows_peak and expected.is_learnt and car.scheduled
         ):
-            if car.energy_kwh and car.scheduled:
+            if car.energy_kwh and car.scheduled and situation.site.control.worth_per_kwh != 0:
                 full_s = now_s + math.ceil(car.energy_kwh / car.power_kw * HOUR_S)
                 early_s = max(expected.departure_by_s(EARLY_CHANCE), full_s)
                 car = replace(car, departure_s=min(car.departure_s, early_s))
