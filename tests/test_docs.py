@@ -17,7 +17,7 @@ import wattfare_schemas as events
 from tests.support import ROOT, WATTFARE, environment, tool
 from tests.support.ports import reserve_port
 from wattfare import Site
-from wattfare.fields import RELEASED_NAMES, FrozenModel
+from wattfare.fields import FrozenModel
 from wattfare.site.groups import Group
 from wattfare_schemas import topics
 from wattfare_schemas.codec import RefusalCode
@@ -63,7 +63,6 @@ def test_every_key_of_a_file_and_every_site_metric_is_documented():
     keys = [*Station.model_fields, *Card.model_fields]
     assert [name for name in keys if f"`{name}`" not in page("reference/ocpp.md")] == []
     settings += page("reference/ocpp.md")
-    assert [name for pair in RELEASED_NAMES.items() for name in pair if name not in settings] == []
     metrics = page("reference/monitoring.md")
     assert [name for name in SITE_METRICS if f"`{name}" not in metrics] == []
 

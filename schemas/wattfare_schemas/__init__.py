@@ -35,11 +35,12 @@ from wattfare_schemas.outbound import (
     PriceOffer,
     Progress,
     Receipt,
-    RunningCost,
     Setpoint,
     Statement,
 )
+from wattfare_schemas.outcomes import Outcome
 from wattfare_schemas.plans import PlanChange, PowerPlan
+from wattfare_schemas.sessions import RunningCost, SessionRecord, UnassignedEnergy
 from wattfare_schemas.signals import Limit, LimitRemoved, LimitReport, Prices
 from wattfare_schemas.stations import StationReport
 from wattfare_schemas.topics import key_of, topic_of
@@ -67,6 +68,7 @@ __all__ = [
     "MeteredLoad",
     "ModelPart",
     "Notice",
+    "Outcome",
     "Peak",
     "PeakForecast",
     "PlanChange",
@@ -77,6 +79,7 @@ __all__ = [
     "Receipt",
     "Request",
     "RunningCost",
+    "SessionRecord",
     "Setpoint",
     "SiteClosed",
     "SiteConfigured",
@@ -84,6 +87,7 @@ __all__ = [
     "StationReport",
     "StayForecast",
     "Tick",
+    "UnassignedEnergy",
     "decode_inbound",
     "decode_outbound",
     "encode",

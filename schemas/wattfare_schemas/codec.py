@@ -10,6 +10,7 @@ from wattfare.errors import InputError, explain
 from wattfare_schemas import topics
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.journal import JOURNAL_VERSION, Record
+from wattfare_schemas.migrations import migrate_record
 from wattfare_schemas.outbound import DeadLetter, Outbound, SetpointRemoved
 
 MAX_EVENT_BYTES = 16_384
@@ -40,6 +41,8 @@ RefusalCode = Literal[
     "implausible-reading",
     "session-over",
     "session-open",
+    "session-disputed",
+    "unknown-energy",
     "already-offered",
     "choice-too-late",
     "unknown-offer",
@@ -88,7 +91,8 @@ def decode_inbound(topic: str, value: bytes | None) -> Inbound:
         reason = f"the record has {len(value)} bytes; the limit on {topic} is {max_bytes}"
         raise InvalidEvent("too-large", reason)
     try:
-        event = _inbound.validate_json(value.removeprefix(b"\xef\xbb\xbf"), strict=True)
+        text = migrate_record(value) if topic == "sites" else value
+        event = _inbound.validate_json(text.removeprefix(b"\xef\xbb\xbf"), strict=True)
     except ValidationError as error:
         raise _invalid(topic, error) from None
     if (own := topics.topic_of(event)) != topic:
@@ -117,7 +121,7 @@ def decode_outbound(value: bytes) -> Outbound:
 def decode_record(value: bytes) -> Record:
     """Decode a journal record. Raises `UnreadableRecord` if it is damaged or too new."""
     try:
-        return _record.validate_json(value)
+        return _record.validate_json(migrate_record(value))
     except ValidationError as error:
         problem = explain(error)
     try:

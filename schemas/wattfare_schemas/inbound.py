@@ -115,7 +115,7 @@ class Choice(InboundEvent):
 class MeterReading(InboundEvent):
     """A meter's register at the event's timestamp.
 
-    A charger's reading names its charger and its session.
+    A charger's reading names its charger, and its session if the sender knows that.
     """
 
     type: Literal["meter-reading"] = "meter-reading"
@@ -127,11 +127,16 @@ class MeterReading(InboundEvent):
     phases_kw: Annotated[tuple[PowerKw, PowerKw, PowerKw] | None, _IF_ANY] = Field(
         None, description="The building's power at that moment on L1, L2 and L3."
     )
+    resumed: Annotated[bool, Field(exclude_if=lambda value: not value)] = Field(
+        False,
+        description="The building's or solar count lacks the energy since the reading before, "
+        "which is then estimated from the power of both.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.meter == "charger" and (self.session_id is None or self.charger_id is None):
-            raise ValueError("a charger's reading needs session_id and charger_id")
+        if self.meter == "charger" and self.charger_id is None:
+            raise ValueError("a charger's reading needs charger_id")
         return self
 
 
@@ -163,6 +168,15 @@ class Correction(InboundEvent):
         le=MAX_ENERGY_WH,
         description="The session's total. Left out, the disputed energy is accepted and billed.",
     )
+    unassigned_id: Id | None = Field(
+        None, description="In place of that, unassigned energy next to the session, to add to it."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.energy_wh is not None and self.unassigned_id is not None:
+            raise ValueError("give energy_wh or unassigned_id, and not both")
+        return self
 
 
 class Notice(InboundEvent):

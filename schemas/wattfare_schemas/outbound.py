@@ -8,11 +8,13 @@ from pydantic import AwareDatetime, Field
 from wattfare.fields import FrozenModel, Option, Service
 from wattfare.pricing.fees import FeeSettings
 from wattfare.pricing.menu import Menu
-from wattfare.receipts import Charge, EnergyPrice, ReceiptLine
+from wattfare.receipts import Charge, ReceiptLine
 from wattfare_schemas.alerts import AlertState
 from wattfare_schemas.base import Event
 from wattfare_schemas.forecasts import AnyForecast
+from wattfare_schemas.outcomes import Outcome
 from wattfare_schemas.plans import PlanChange, PowerPlan
+from wattfare_schemas.sessions import RunningCost, SessionRecord, UnassignedEnergy
 from wattfare_schemas.signals import LimitReport
 from wattfare_schemas.stations import StationReport
 
@@ -158,6 +160,10 @@ class CycleTotals(Event):
         Decimal(0), description="The part of the energy cost that makes up the tariff's minimum."
     )
     unpriced_kwh: float = Field(0, description="Energy whose market price is not in the bill yet.")
+    unassigned_kwh: float = Field(0, description="What the chargers gave to no known session.")
+    unmetered_kwh: float = Field(
+        0, description="What is estimated, as the building's or the solar meter did not count it."
+    )
 
     @property
     def bill(self) -> Decimal:
@@ -191,24 +197,6 @@ class MeteredLoad(Event):
     type: Literal["load"] = "load"
     start: AwareDatetime
     power_kw: tuple[float, ...]
-
-
-class RunningCost(FeeSettings, Event):
-    """What a live site's open session has cost, and the terms on which that grows.
-
-    A new one comes when the terms change, and not with every reading.
-    """
-
-    type: Literal["running-cost"] = "running-cost"
-    session_id: str
-    revision: int
-    energy_wh: int
-    amount: Decimal
-    baseline_wh: float | None = Field(description="The register at which the energy is zero.")
-    prices: tuple[EnergyPrice, ...]
-    free_wh: int
-    idle_s: int = Field(description="Time that has cost the idle fee, before any `idle_from`.")
-    idle_from: AwareDatetime | None = Field(description="From when a full car pays the idle fee.")
 
 
 class Receipt(Event):
@@ -284,6 +272,9 @@ Outbound = (
     | Peak
     | Statement
     | MeteredLoad
+    | SessionRecord
+    | Outcome
+    | UnassignedEnergy
     | RunningCost
     | Receipt
     | LimitReport

@@ -30,6 +30,7 @@ class Promise(FrozenModel):
     by_default: bool = Field(False, description="The choice is the site's, as the offer expired.")
     revision: int = Field(1, description="Of the offer that the promise rests on.")
     closed_revision: int = Field(0, description="Of the newest offer that is no longer open.")
+    choice_count: int = Field(0, description="How many of the session's choices it rests on.")
     stop_at_energy: bool = Field(True, description="False if the car may take more than this.")
     is_full: bool = Field(False, description="The car has drawn energy, and now takes no more.")
     expected_wh: int | None = Field(

@@ -2,8 +2,18 @@
 
 from collections.abc import Mapping
 
-from wattfare_schemas import alerts, forecasts, inbound, outbound, plans, signals, stations
+from wattfare_schemas import (
+    alerts,
+    forecasts,
+    inbound,
+    outbound,
+    plans,
+    sessions,
+    signals,
+    stations,
+)
 from wattfare_schemas.base import Event
+from wattfare_schemas.outcomes import Outcome
 
 DEFAULT_PREFIX = "wattfare."
 JOURNAL = "journal"
@@ -41,7 +51,10 @@ OUTBOUND: Mapping[str, tuple[type[Event], ...]] = {
     ),
     "peaks": (outbound.Peak,),
     "loads": (outbound.MeteredLoad,),
-    "costs": (outbound.RunningCost,),
+    "sessions": (sessions.SessionRecord,),
+    "outcomes": (Outcome,),
+    "unassigned": (sessions.UnassignedEnergy,),
+    "costs": (sessions.RunningCost,),
     "bills": (outbound.Receipt, outbound.Statement),
     "limit-reports": (signals.LimitReport,),
     "stations": (stations.StationReport,),

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, GetPydanticSchema
 from pydantic_core import core_schema
 
 from wattfare.clock import DAY_S
@@ -50,16 +50,6 @@ class FrozenModel(BaseModel):
     """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="ignore")
-
-
-# Settings that version 1 named otherwise. Both names are read. Events and `model_dump` keep the
-# released one, because programs read it there.
-RELEASED_NAMES = {"max_kw": "most_kw", "max_days": "most_days", "max_periods": "most_periods"}
-
-
-def either_name(plain_name: str) -> AliasChoices:
-    """The alias of a field that may be given by its plain name or by its released one."""
-    return AliasChoices(plain_name, RELEASED_NAMES[plain_name])
 
 
 def _packed(dtype: str) -> GetPydanticSchema:

@@ -183,7 +183,7 @@ def test_two_cars_at_once_share_their_driver_s_allowance():
     for car in "12":
         site.depart("12:00", 10_000, car, car)
     site.send(events.Correction, session_id="1", energy_wh=12_000)
-    assert [float(r.amount) for r in site.all(events.Receipt)] == [0, 2.5, 1]
+    assert [float(r.amount) for r in site.all(events.Receipt)] == [0, 2.5, 0, 3.5]
 
 
 def test_a_group_that_is_joined_late_prices_only_the_rest():

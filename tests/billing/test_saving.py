@@ -39,7 +39,8 @@ def test_a_correction_moves_the_unmanaged_bill_too():
     site = two_slow_cars()
     site.send(events.Correction, "12:05", session_id="2", energy_wh=0)
     peak = site.last(events.Peak)
-    assert (peak.unmanaged_peak_kw, peak.unmanaged_bill) == (6.6, Decimal("132.66"))
+    # The second car's steady 1.65 kW are now unassigned, and count as they were metered.
+    assert (peak.unmanaged_peak_kw, peak.unmanaged_bill) == (8.25, Decimal("166.32"))
 
 
 def test_the_load_events_give_every_quarter_hour_as_it_was_metered():

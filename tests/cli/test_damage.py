@@ -129,7 +129,7 @@ def test_a_damaged_checkpoint_is_rebuilt_from_the_journal(backed_up, folder):
 
 def test_a_start_with_the_clock_a_year_ahead_does_no_lasting_harm(backed_up, folder):
     def kinds(server):
-        return [alert["kind"] for alert in server.api.get("/site").json()["alerts"]]
+        return [alert["kind"] for alert in server.api.get("/alerts?limit=1000").json()["items"]]
 
     with Server(folder.parent, env=faketime_env(FAKETIME="+365d")) as server:
         server.plug_in("1", minutes_ago=-365 * 24 * 60)

@@ -51,6 +51,6 @@ def test_a_controller_that_needs_a_model_is_refused_without_one(tmp_path):
         server.post(
             "/arrivals", session_id="a", charger_id="1", energy_wh=5000, departure_at=ago(-200)
         )
-        kinds = [each["kind"] for each in server.api.get("/site").json()["alerts"]]
+        kinds = [each["kind"] for each in server.api.get("/alerts?limit=1000").json()["items"]]
         assert "model-refused" not in kinds
         assert server.session("a", "offer")["energy_wh"] == 5000

@@ -13,7 +13,7 @@ from wattfare_services.runtime.services import handlers
 from wattfare_services.runtime.sqlite.database import expected_columns
 
 FOLDER = ROOT / "tests/fixtures/shapes"
-# These may gain optional fields with no new version. The test of the public surface holds them.
+# These may gain optional fields with no new version. The manual's examples hold their fields.
 PUBLIC = {"Site", "Tariff", "SetpointRemoved", *wattfare_schemas.__all__}
 
 

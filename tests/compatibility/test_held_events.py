@@ -1,9 +1,11 @@
 """An event that waits in `gateway.db` is stored as JSON, whose fields the shapes do not show."""
 
 import time
+from datetime import UTC, datetime
 
 from wattfare_services.client.local_store import LocalStore
 from wattfare_services.gateway.core.held_events import HeldEvents
+from wattfare_services.runtime.migrations.gateway import take_held_readings
 
 VERSION_4 = """{"reference": "tx", "number": 3, "kind": "ended", "connector": null,
 "timestamp": "2026-01-01T00:00:00Z", "timestamp_text": "2026-01-01T00:00:00Z",
@@ -20,12 +22,12 @@ def test_a_held_event_of_version_4_opens(tmp_path):
     assert (event.kind, event.tag, event.samples[0].register_wh) == ("ended", "ADA", 1500)
 
 
-def test_a_held_reading_of_version_4_opens_and_can_be_dropped(tmp_path):
+def test_a_held_reading_of_version_4_is_given_out_once(tmp_path):
     store = LocalStore(tmp_path, "gateway")
-    store.write("INSERT INTO held_readings VALUES ('hq', '1', 2, 1767225600.0, ?)", READING_4)
-    held = HeldEvents(store, "hq")
-    (reading,) = held.readings("1")
-    assert (reading.connector, reading.samples[0].register_wh) == (2, 1500)
-    held.drop_reading("1", reading)
-    assert HeldEvents(store, "hq").stations() == set()
+    store.write(
+        "INSERT INTO readings_of_version_4 VALUES ('hq', '1', 2, 1767225600.0, ?)", READING_4
+    )
+    new_year = datetime(2026, 1, 1, tzinfo=UTC)
+    assert list(take_held_readings(store, "hq")) == [("1", 2, [(new_year, 1500)])]
+    assert list(take_held_readings(store, "hq")) == []
     store.close()

@@ -20,7 +20,7 @@ def test_the_shape_of_stored_state_changes_only_with_its_version():
 
 def own_objects(value):
     """The objects of a checkpoint that are neither events, settings nor tables keyed by an id."""
-    if isinstance(value, dict) and "version" not in value:
+    if isinstance(value, dict) and not value.keys() & {"version", "offer_revision"}:
         if any(key.endswith(("_s", "_wh", "_kw", "_mwh")) for key in value):
             yield value
         for inner in value.values():

@@ -149,7 +149,9 @@ def test_offers_and_plans_count_on_a_whole_station_s_outside_limit(server, charg
             server.post("/choices", session_id=session_id, choice="regular")
             offers_wh.append(asked["offer"]["energy_wh"])
         assert offers_wh == [5000, pytest.approx(2 * 4160 - 5000, abs=40)]
-        limits_kw = [station.follows(server, f"twin-{evse}", evse) for evse in (1, 2)]
+        limits_kw = [
+            station.follows(server, f"twin-{evse}", evse, is_shared=True) for evse in (1, 2)
+        ]
         assert 4 < sum(limits_kw) <= 4.16 + 1e-9
         elsewhere = server.plug_in(charger, energy_wh=20_000, departure_at=ago(-300))
         assert server.session(elsewhere["session_id"], "offer")["regular_power_kw"] == 6.6

@@ -174,7 +174,7 @@ def test_a_rejection_a_fault_and_a_lost_connection_are_reported(new_station, ser
     def kinds():
         return {
             a["kind"]
-            for a in server.api.get("/site").json()["alerts"]
+            for a in server.api.get("/alerts?limit=1000").json()["items"]
             if a["charger_id"] == charger
         }
 
@@ -192,15 +192,22 @@ def test_a_rejection_a_fault_and_a_lost_connection_are_reported(new_station, ser
 
 
 def test_a_stream_of_small_changes_does_not_wear_the_flash(new_station, server, charger):
+    def limit_kw():
+        return server.api.get(f"/setpoints/{charger}").json()["limit_kw"]
+
     with new_station(server, charger) as station:
         station.boot()
-        number = charging(server, station, charger)
+        number = station.start(minutes_ago=120)
+        until(lambda: station.session(number, "promise")["choice"], "the card's choice")
+        station.follows(server, charger)
         before = len(station.calls("SetChargingProfile"))
+        # Each 600 Wh of the 9 kWh lowers the limit for the three hours left by about 0.2 kW.
         for step in range(1, 13):
-            station.read(number, {"value": str(1000 + 250 * step)}, minutes_ago=30 - 2.4 * step)
-            time.sleep(0.05)
-        assert len(station.calls("SetChargingProfile")) - before <= 5
-        station.stop(number, 4000)
+            last_kw = limit_kw()
+            station.read(number, {"value": str(1000 + 600 * step)}, minutes_ago=120 - 9 * step)
+            until(lambda last_kw=last_kw: limit_kw() != last_kw, "another setpoint", 10)
+        assert 1 <= len(station.calls("SetChargingProfile")) - before <= 5
+        station.stop(number, 8200)
 
 
 def test_nonsense_gets_an_error_or_nothing_and_the_connection_lives(new_station, server, charger):

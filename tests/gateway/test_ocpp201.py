@@ -139,7 +139,7 @@ def test_a_shuffled_queue_puts_each_wh_once_into_its_own_quarter_hour(tmp_path):
             return [round(each["power_kw"], 3) for each in own][:4]
 
         until(lambda: drawn_kw() == [4.0, 0.8, 2.0, 1.2], "the load", 10)
-        assert server.api.get("/site").json()["dead_letters"] == []
+        assert server.api.get("/dead-letters?limit=1000").json()["items"] == []
 
 
 def test_a_queue_that_lacks_events_is_billed_and_a_late_start_loses_nothing(server, charger):
@@ -151,7 +151,7 @@ def test_a_queue_that_lacks_events_is_billed_and_a_late_start_loses_nothing(serv
         billed(server, charger, 600)
         for _ in range(2):
             station.event(**first)
-        billed(server, charger, 400, 600)
+        billed(server, charger, 1000)
 
 
 def test_readings_outside_the_events_are_enough(server, charger):
@@ -345,7 +345,7 @@ def test_an_id_that_another_card_uses_after_a_reboot_is_a_new_session(server, ch
     until(lambda: by_driver() == {"=1+1": 4000, "VAN": 6000}, "a receipt for each", 20)
 
 
-def test_a_session_waits_for_the_end_of_the_one_before_it(server, charger):
+def test_an_end_that_follows_missing_events_keeps_its_time(server, charger):
     with Station201(server, charger) as station:
         key = station.start(minutes_ago=180)
         ended = ago(120)

@@ -88,9 +88,9 @@ def test_a_raise_waits_for_the_cut_that_makes_room_for_it(new_station, tmp_path)
             for station in (slow, other):
                 station.boot()
             number = slow.start("EVE")
-            assert slow.follows(server, "1") > 6.5
+            assert slow.follows(server, "1", is_shared=True) > 6.5
             other.start("EVE")
-            assert other.follows(server, "2") == 0
+            assert other.follows(server, "2", is_shared=True) == 0
             delay_s, totals_kw = 1.5, []
             server.post("/choices", session_id=slow.session_id(number), choice="leave")
             until(
@@ -152,4 +152,8 @@ def test_a_socket_that_the_site_lacks_is_blocked_and_reported(new_station, serve
     with new_station(server, charger) as station:
         station.start(connector=2)
         assert station.last_verdict() == "Blocked"
-    until(lambda: f"{charger}-2" in str(server.api.get("/site").json()["dead_letters"]), "it", 10)
+    until(
+        lambda: f"{charger}-2" in str(server.api.get("/dead-letters?limit=1000").json()["items"]),
+        "it",
+        10,
+    )

@@ -24,7 +24,7 @@ INSTALLED = {
 
 
 def alert_kinds(server, charger):
-    alerts = server.api.get("/site").json()["alerts"]
+    alerts = server.api.get("/alerts?limit=1000").json()["items"]
     return [alert["kind"] for alert in alerts if alert["charger_id"] == charger]
 
 

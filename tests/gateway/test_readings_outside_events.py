@@ -21,7 +21,7 @@ def queue_a_session_to_7000_wh(station):
     station.read_outside(7000, 29)
 
 
-def test_a_reading_that_waits_outlasts_its_connection(server, charger):
+def test_the_reading_after_a_queued_end_is_its_final_register(server, charger):
     with Station201(server, charger) as station:
         key = start_at_1000_wh(station)
     with station:
@@ -32,7 +32,7 @@ def test_a_reading_that_waits_outlasts_its_connection(server, charger):
         billed(server, charger, 4000)
 
 
-def test_a_reading_between_two_waiting_sessions_ends_one_and_starts_the_other(server, charger):
+def test_a_reading_between_two_queued_sessions_ends_one_and_starts_the_other(server, charger):
     with Station201(server, charger) as station:
         key = start_at_1000_wh(station)
     with station:
@@ -50,8 +50,9 @@ def test_a_session_after_one_that_was_lost_has_its_start_register(server, charge
         billed(server, charger, 1000)
         station.read_outside(3000, 120)
         queue_a_session_to_7000_wh(station)
-        lost, _ = billed(server, charger, 1000, 4000)
-    assert lost["disputed_wh"] == 1000
+        # The reading is from before the lost session was known to have ended.
+        lost, _ = billed(server, charger, 2000, 4000)
+    assert lost["disputed_wh"] == 0
 
 
 def test_the_final_register_is_the_first_after_the_end(server, charger):

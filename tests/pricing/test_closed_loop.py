@@ -130,7 +130,7 @@ def test_single_phase_cars_share_a_phase_but_not_a_circuit(phases, total_a):
 
 
 def test_the_building_counts_toward_peak_and_limit_and_its_silence_is_safe():
-    site = Garage("09:00", limit_kw=30, building={"most_kw": 28, "margin_share": 0.25})
+    site = Garage("09:00", limit_kw=30, building={"max_kw": 28, "margin_share": 0.25})
     site.building_kw = 16
     site.read_building()
     site.run("09:15")
@@ -147,7 +147,7 @@ def test_the_building_counts_toward_peak_and_limit_and_its_silence_is_safe():
 
 
 def test_a_car_waits_for_the_hours_in_which_the_building_is_usually_quiet():
-    site = Garage("08:00", building={"most_kw": 50})
+    site = Garage("08:00", building={"max_kw": 50})
     day_kw = [10] * 32 + [40] * 12 + [10] * 52
     site.send(events.BuildingHistory, start=at("2023-09-05 00:00"), power_kw=day_kw)
     site.send(events.MeterReading, meter="building", register_wh=0, power_kw=40)

@@ -63,7 +63,7 @@ def test_a_reading_on_plan_changes_nothing_and_one_off_plan_brings_a_new_plan():
     site = Live()
     site.arrive("09:00", kwh=6, until="12:00")
     site.choose("09:00", "scheduled")
-    assert site.read("09:30", 1000) == []
+    assert [each.type for each in site.read("09:30", 1000)] == ["session"]
     site.read("10:00", 1000)
     assert site.periods() == [("10:00", 2.5), ("12:00", 0.0)]
 

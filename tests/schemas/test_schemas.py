@@ -33,7 +33,7 @@ def test_real_outputs_fit_their_schemas_and_survive_json():
     site.arrive("08:02", car="b")
     site.send(events.SiteClosed)
     kinds = {o.type for o in site.outputs} - {"setpoint-removed"}
-    assert len(kinds) == 12
+    assert len(kinds) == 14
     for output in (o for o in site.outputs if o.type in kinds):
         schema = json.loads((ROOT / f"schemas/v1/{output.type}.json").read_text())
         jsonschema.validate(json.loads(events.encode(output)), schema)

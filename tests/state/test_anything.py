@@ -31,7 +31,7 @@ def settings(rng):
         ],
         "limit_kw": pick([None, 0.5, 12, 40]),
         "limit_a": pick([None, None, 16]),
-        "building": pick([None, {"most_kw": 10, "solar_kw": pick([0, 10])}]),
+        "building": pick([None, {"max_kw": 10, "solar_kw": pick([0, 10])}]),
         "tariff": {"window_minutes": pick([15, 60]), "demand": pick(DEMANDS)},
         "control": {"never_pause": rng.random() < 0.3, "watch_only": rng.random() < 0.1},
     }

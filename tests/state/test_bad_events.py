@@ -81,7 +81,7 @@ BAD = {
 @pytest.mark.parametrize("name", BAD)
 def test_a_bad_event_becomes_one_dead_letter_and_the_next_is_served(name):
     site, (topic, value, code) = Live("09:00"), BAD[name]
-    (letter,) = site.runtime.send_bytes(topic, value, NOW)
+    (letter,) = (e for e in site.runtime.send_bytes(topic, value, NOW) if e.type != "outcome")
     assert (letter.code, letter.topic) == (code, topic)
     assert 10 < len(letter.reason) < 2000
     assert len(events.encode(letter)) < 120_000

@@ -107,6 +107,7 @@ def test_a_session_that_is_reported_after_the_next_one_s_start_is_disputed_too()
     site.arrive("11:00", car="b", wh=55_000)
     site.arrive("11:01", wh=50_000, stamp="09:00")
     site.read("11:01", 53_000, stamp="09:30")
+    site.depart("11:01", None, stamp="10:00")
     assert energies(site) == (3000, 2000)
 
 

@@ -5,8 +5,6 @@ import pytest
 import wattfare_schemas as events
 from tests.support.garage import Garage
 from tests.support.live import Live
-from wattfare import Building, Site
-from wattfare_services.io.access_file import Station
 
 
 def site_state(site, service="pricing"):
@@ -21,11 +19,10 @@ def test_a_session_goes_through_its_phases_in_order():
         lambda: site.arrive("09:01"),
         lambda: site.choose("09:02", "scheduled"),
         lambda: site.depart("10:00", None),
-        lambda: site.depart("10:01", 2000, stamp="10:00"),
     ):
         step()
         phases.append(site_state(site).find_session("a").phase)
-    assert phases == ["awaiting-request", "awaiting-choice", "chosen", "ended", "final"]
+    assert phases == ["awaiting-request", "awaiting-choice", "chosen", "ended"]
 
 
 @pytest.mark.parametrize(
@@ -57,16 +54,3 @@ def test_a_live_site_ignores_the_replay_s_settings():
 
     # 6 kWh in the three hours before the margin.
     assert periods() == periods(cars={"draw_share": 0.5}) == [("09:00", 2), ("12:00", 0)]
-
-
-@pytest.mark.parametrize("prefix", ["max", "most"])
-def test_a_key_is_read_by_its_plain_name_and_by_its_released_one(prefix):
-    site = Site().changed(
-        building={f"{prefix}_kw": 30},
-        forecast={"training": {f"{prefix}_days": 90}},
-        replay={"cars": {f"{prefix}_kw": 3}},
-    )
-    assert site.building == Building(most_kw=30)
-    assert (site.forecast.training.max_days, site.replay.cars.max_kw) == (90, 3)
-    assert site.model_dump()["building"]["most_kw"] == site.building.max_kw == 30
-    assert Station.model_validate({"id": "1", f"{prefix}_periods": 4}).max_periods == 4

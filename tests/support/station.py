@@ -221,8 +221,12 @@ class Station:
                 )
         return None
 
-    def follows(self, web, charger_id, connector=1, step_a=0.1):
-        """Waits until it has the setpoint's limit, but for rounding and the deadband of 0.5 A."""
+    def follows(self, web, charger_id, connector=1, step_a=0.1, *, is_shared=False):
+        """Waits until it has the setpoint's limit, but for rounding and the deadband of 0.5 A.
+
+        Under a limit that `is_shared` with others, it may never have more than the setpoint.
+        """
+        over_kw = 1e-6 if is_shared else 0.5 * 0.208
 
         def has_it():
             state, limit_kw = (
@@ -230,7 +234,7 @@ class Station:
                 self.limit_kw(connector),
             )
             is_sent = state["setpoint"]["session_id"] and limit_kw is not None
-            return is_sent and -0.104 < state["limit_kw"] - limit_kw < 0.21 * max(step_a, 0.5)
+            return is_sent and -over_kw < state["limit_kw"] - limit_kw < 0.21 * max(step_a, 0.5)
 
         until(has_it, "the profile", 20)
         return self.limit_kw(connector)

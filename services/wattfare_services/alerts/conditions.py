@@ -28,31 +28,29 @@ STATUS_MESSAGES = {
 }
 
 
-def _owed_wh(book: AlertBook, session: Session) -> int:
-    owed_wh = book.promised_wh.get(session.id, 0) - to_whole_wh(session.register.total_mwh)
-    return owed_wh if owed_wh > KEPT_WITHIN_WH else 0
+def _owed_wh(session: Session) -> int:
+    owed_wh = session.promised_wh - to_whole_wh(session.drawn_mwh)
+    return owed_wh if owed_wh > KEPT_WITHIN_WH and not session.is_full else 0
 
 
-def _silent_s(book: AlertBook, site_state: SiteState, session: Session) -> int | None:
+def _silent_s(site_state: SiteState, session: Session) -> int | None:
     """When a session counts as silent. A car that is to draw no more need not report."""
     is_unbounded = session.current_choice in (None, "regular") and not session.stops_at_energy
     # A charger that is known to be away has an alert for that.
     if site_state.chargers[session.charger_id].connection != "online":
         return None
     is_unasked = session.energy_wh is None and session.current_choice != "leave"
-    may_draw = is_unbounded or _owed_wh(book, session)
-    may_draw = may_draw or (is_unasked and session.id in book.promised_wh)
+    may_draw = is_unbounded or _owed_wh(session) or (is_unasked and not session.is_full)
     return session.heard_s + site_state.site.control.silent_after_s if may_draw else None
 
 
-def _overdue_s(book: AlertBook, session: Session) -> int | None:
-    due_s = session.departure_s or book.promised_by_s.get(session.id)
-    return due_s if session.has_offer and _owed_wh(book, session) else None
+def _overdue_s(session: Session) -> int | None:
+    return session.due_s if _owed_wh(session) else None
 
 
-def due_times_s(book: AlertBook, site_state: SiteState, session: Session) -> list[int]:
+def due_times_s(site_state: SiteState, session: Session) -> list[int]:
     """The times after which a session will open an alert, unless there is news of it."""
-    times_s = _silent_s(book, site_state, session), _overdue_s(book, session)
+    times_s = _silent_s(site_state, session), _overdue_s(session)
     return [time_s for time_s in times_s if time_s is not None and time_s >= site_state.now_s]
 
 
@@ -71,10 +69,10 @@ def charger_conditions(
     if (session := site_state.open_sessions.get(charger.session_id or "")) is None:
         return
     now_s = site_state.now_s
-    if (_silent_s(book, site_state, session) or now_s) < now_s:
+    if (_silent_s(site_state, session) or now_s) < now_s:
         yield "charger-silent", f"Charger {charger_id} has a car, but sends no readings."
-    if (_overdue_s(book, session) or now_s) < now_s:
-        owed_kwh = _owed_wh(book, session) / 1000
+    if (_overdue_s(session) or now_s) < now_s:
+        owed_kwh = _owed_wh(session) / 1000
         car = f"The car at charger {charger_id}"
         yield "promise-overdue", f"{car} was still owed {owed_kwh:.1f} kWh at its departure time."
 
@@ -91,7 +89,7 @@ def has_passed(alert: TrackedAlert, site_state: SiteState) -> bool:
         case "energy-disputed":
             return session is None or not session.disputed_wh
         case "no-draw":
-            has_drawn = session is not None and session.register.rose_s > alert.last_s
+            has_drawn = session is not None and session.rose_s > alert.last_s
             return (
                 is_gone or has_drawn or (session is not None and session.current_choice == "leave")
             )
@@ -111,5 +109,5 @@ def has_passed(alert: TrackedAlert, site_state: SiteState) -> bool:
 
 
 def _is_rating_mended(alert: TrackedAlert, site_state: SiteState) -> bool:
-    charger = site_state.chargers.get(alert.charger_id or "")
-    return alert.kind == "rating-wrong" and charger is not None and not charger.shown_kw
+    meter = site_state.charger_meters.get(alert.charger_id or "")
+    return alert.kind == "rating-wrong" and meter is not None and not meter.shown_kw

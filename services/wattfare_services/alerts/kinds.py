@@ -57,6 +57,9 @@ _KINDS = {
         "warning", "Check that system, and the connectors file.", _WEEK_S
     ),
     "energy-disputed": AlertKind("warning", "Under Disputed energy, accept it or correct it."),
+    "energy-unassigned": AlertKind(
+        "info", "Under Unassigned energy, give it to a session if it is that session's."
+    ),
     "rating-wrong": AlertKind("warning", "Correct the site file.", _WEEK_S),
     "forecast-missing": AlertKind("warning", "Check that the forecaster is running."),
     "solver-failed": AlertKind("warning", "If it goes on, report it with the site file.", HOUR_S),

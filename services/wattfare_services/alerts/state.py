@@ -46,22 +46,22 @@ class AlertBook:
 
     Attributes:
         changed: The keys of those that need a new `alert-state`.
-        promised_wh: By session, as the newest plan has it. A full car is left out.
-        promised_by_s: By session, the departure that the newest plan has.
         check_s: No alert opens by the passing of time alone before this.
         opened_count: How many alerts there have been. It numbers them.
     """
 
     alerts: dict[str, TrackedAlert] = field(default_factory=dict)
     changed: list[str] = field(default_factory=list)
-    promised_wh: dict[str, int] = field(default_factory=dict)
-    promised_by_s: dict[str, int] = field(default_factory=dict)
     check_s: int = 0
     opened_count: int = 0
 
     def open_alerts(self) -> list[TrackedAlert]:
         """Those whose cause has not passed."""
         return [alert for alert in self.alerts.values() if alert.resolved_s is None]
+
+    def find(self, alert_id: str) -> TrackedAlert | None:
+        """Look an alert up by its id."""
+        return next((each for each in self.alerts.values() if each.id == alert_id), None)
 
     def is_open(self, kind: str, charger_id: str | None) -> bool:
         """Whether a charger, or the site, has an open alert of a kind."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from wattfare.clock import to_datetime, to_seconds
+from wattfare.clock import to_datetime
 from wattfare_schemas.alerts import AlertState
 from wattfare_schemas.forecasts import Forecast, PeakForecast, StayForecast
 from wattfare_schemas.inbound import Acknowledgement, ChargerStatus
@@ -74,7 +74,7 @@ def _take_dispute(book: AlertBook, site_state: SiteState, session: Session) -> N
     if alert is None or alert.resolved_s is not None:
         meter = f"The meter of charger {session.charger_id}"
         doubt = "that cannot be believed"
-        if session.next_count is not None:
+        if session.occupancy.stretch.later:
             doubt = "between this session's last reading and the next car. It may be another car's"
         message = f"{meter} showed {session.disputed_wh / 1000:.3f} kWh {doubt}."
         book.open(site_state, "energy-disputed", message, session.charger_id, session.id)
@@ -90,7 +90,7 @@ def _take_status(book: AlertBook, site_state: SiteState, status: ChargerStatus) 
 
 
 def _acknowledge(book: AlertBook, site_state: SiteState, event: Acknowledgement) -> None:
-    alert = next((each for each in book.alerts.values() if each.id == event.alert_id), None)
+    alert = book.find(event.alert_id)
     if alert is not None and alert.acknowledged_s is None:
         alert.acknowledged_by = event.by
         alert.acknowledged_s = site_state.now_s
@@ -113,18 +113,16 @@ def _review(book: AlertBook, site_state: SiteState, charger_ids: Iterable[str]) 
                 if alert := book.open(site_state, kind, found[kind], key, session_id):
                     alert.needs_alert = kind in _FOUND_HERE
         if session is not None:
-            book.check_s = min([book.check_s, *conditions.due_times_s(book, site_state, session)])
+            book.check_s = min([book.check_s, *conditions.due_times_s(site_state, session)])
     for alert in book.open_alerts():
         if conditions.has_passed(alert, site_state):
             book.resolve(site_state, alert)
 
 
-def next_check_s(book: AlertBook, site_state: SiteState) -> int:
+def next_check_s(site_state: SiteState) -> int:
     """The time after which an alert opens, unless an event comes first."""
     sessions = site_state.open_sessions.values()
-    due_s = (
-        time_s for each in sessions for time_s in conditions.due_times_s(book, site_state, each)
-    )
+    due_s = (time_s for each in sessions for time_s in conditions.due_times_s(site_state, each))
     return min(due_s, default=NEVER_S)
 
 
@@ -192,15 +190,9 @@ def _apply_plan(book: AlertBook, site_state: SiteState, plan: PowerPlan | PlanCh
     def is_covered(key: str | None) -> bool:
         return isinstance(plan, PowerPlan) or key in listed or key in plan.ended
 
-    before_wh = book.promised_wh
-    book.promised_wh = {key: wh for key, wh in before_wh.items() if not is_covered(key)}
-    book.promised_wh |= {key: each.energy_wh for key, each in listed.items() if not each.is_full}
-    known_s = book.promised_by_s | {k: to_seconds(each.departure_at) for k, each in listed.items()}
-    book.promised_by_s = {key: known_s[key] for key in book.promised_wh if key in known_s}
     at_risk = {key for key, each in listed.items() if each.at_risk}
     for alert in book.open_alerts():
         key = alert.session_id
         if alert.kind == "promise-at-risk" and is_covered(key) and key not in at_risk:
             book.resolve(site_state, alert)
-    changed = {key for key, _ in before_wh.items() ^ book.promised_wh.items()}
-    _review(book, site_state, [p.charger_id for p in plan.promises if p.session_id in changed])
+    _review(book, site_state, [each.charger_id for each in plan.promises])

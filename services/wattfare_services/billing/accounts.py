@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import Any
 
 from wattfare.clock import DAY_S, STEP_H, STEP_S, ceil_step, floor_step, to_datetime, to_seconds
-from wattfare.metering.load import MWH_PER_KWH
+from wattfare.metering.load import MWH_PER_KWH, MWH_PER_WH, Load
 from wattfare.tariffs.bill import CycleBill, DemandBill
 from wattfare.tariffs.tariff import Tariff
 from wattfare_schemas.outbound import (
@@ -36,6 +36,10 @@ def _demand_line(demand: DemandBill) -> DemandLine:
     return DemandLine.model_validate(demand._asdict() | {"peak_start": start})
 
 
+def _cycle_kwh(load: Load, account: CycleAccount) -> float:
+    return int(load.between(account.start_s, account.end_s).sum()) / MWH_PER_KWH
+
+
 def _sales_fields(tariff: Tariff, account: CycleAccount) -> dict[str, Any]:
     total = account.total
     groups = tuple(
@@ -52,6 +56,19 @@ def _sales_fields(tariff: Tariff, account: CycleAccount) -> dict[str, Any]:
     return {**amounts, "groups": groups}
 
 
+def _charging_in(site_state: SiteState, start_s: int, end_s: int) -> tuple[PeakSession, ...]:
+    """The sessions that drew between two times, with those that drew most first."""
+    found = []
+    for session in (*site_state.ended_sessions.values(), *site_state.open_sessions.values()):
+        if session.started_s < end_s and (session.ended_s or end_s) > start_s:
+            steps = (step for span in session.occupancy.billed_spans() for step in span.by_step())
+            energy_wh = sum(mwh for step_s, mwh in steps if start_s <= step_s < end_s) // MWH_PER_WH
+            who = {"charger_id": session.charger_id, "driver_id": session.driver_id}
+            if energy_wh > 0:
+                found.append(PeakSession(session_id=session.id, energy_wh=energy_wh, **who))
+    return tuple(sorted(found, key=lambda each: -each.energy_wh))
+
+
 def _comparison(
     unmanaged: UnmanagedLoad, site_state: SiteState, account: CycleAccount, bill: CycleBill
 ) -> dict[str, Any]:
@@ -62,7 +79,7 @@ def _comparison(
     sessions: tuple[PeakSession, ...] = ()
     if (start_s := bill.peak_start_s) is not None:
         end_s = site_state.site.calendar.cycle_at(start_s).window_end_s(start_s)
-        sessions = unmanaged.charging_in(site_state, range(start_s, end_s, STEP_S))
+        sessions = _charging_in(site_state, start_s, end_s)
         # Sessions are forgotten after a week, so an old peak keeps the list that it had.
         if (last := account.peak) and (last.peak_start, last.peak_kw) == (
             to_datetime(start_s),
@@ -121,6 +138,8 @@ def build_peak(state: BillingState, site_state: SiteState, account: CycleAccount
         fixed_charge=bill.fixed_charge,
         minimum_charge=bill.minimum_charge,
         unpriced_kwh=bill.unpriced_kwh,
+        unassigned_kwh=_cycle_kwh(site_state.unassigned, account),
+        unmetered_kwh=_cycle_kwh(site_state.unmetered, account),
         peak_start=None if bill.peak_start_s is None else to_datetime(bill.peak_start_s),
         **sales,
         **_comparison(state.unmanaged, site_state, account, bill),
@@ -170,7 +189,12 @@ def build_totals(
         is_over = closing or has_passed
         if not (is_over or bills_open_cycle):
             continue
-        own = [r for r in receipts if account.start_s <= to_seconds(r.arrival_at) < account.end_s]
+        own = [
+            each
+            for each in receipts
+            if account.holds(to_seconds(each.arrival_at))
+            or account.holds(state.sessions[each.session_id].arrival_s)
+        ]
         if not (own or account.changed or (is_over and _lacks_statement(account))):
             continue
         booked = replace(account, sales=dict(account.sales))

@@ -1,23 +1,25 @@
 """Billing's handler."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 from wattfare.clock import to_datetime, to_seconds
 from wattfare.metering.load import EnergySpan
-from wattfare_schemas import outbound, plans
+from wattfare_schemas import outbound
 from wattfare_schemas.inbound import GOOD_STATUSES
 from wattfare_schemas.outbound import Outbound
+from wattfare_schemas.outcomes import Outcome
+from wattfare_schemas.sessions import UnassignedEnergy
 from wattfare_schemas.signals import LimitReport
 from wattfare_services.alerts import tracking as alerts
 from wattfare_services.alerts.conditions import STATUS_MESSAGES
-from wattfare_services.billing import metrics, sessions
+from wattfare_services.billing import metrics, outcomes, sessions, unassigned
 from wattfare_services.billing.accounts import build_totals
 from wattfare_services.billing.caps import build_reports
-from wattfare_services.billing.costs import build_running_cost
 from wattfare_services.billing.receipts import build_receipt, dispute_alert
-from wattfare_services.billing.state import BillingState
+from wattfare_services.billing.records import build_record, build_running_cost, describe_session
+from wattfare_services.billing.state import BillingState, SessionAccount
 from wattfare_services.state import facts
 from wattfare_services.state.dead_letters import build_dead_letter
 from wattfare_services.state.facts import Fact
@@ -47,46 +49,35 @@ class BillingHandler(Handler[BillingState]):
     ) -> None:
         """Note which cycles and which sessions need a new bill."""
         for fact in new_facts:
-            if isinstance(fact, facts.Metered | facts.BuildingMetered):
-                for span in fact.spans:
-                    _mark_cycles(state, site_state, span)
-            elif isinstance(fact, facts.PricesChanged):
-                state.note_prices(fact.spans)
-            elif isinstance(fact, facts.ClockCorrected):
-                state.follow_clock(site_state, fact.started_before_s)
-            elif isinstance(fact, facts.Ticked | facts.Configured | facts.Closed):
-                state.account_at(site_state, site_state.now_s).changed = True
-                if state.pruned_s != site_state.pruned_s:
-                    state.prune(site_state)
+            _take_fact(state, site_state, fact)
             sessions.follow(state, site_state, fact)
         # A replay has no operator, and works out its own baseline.
         if site_state.is_live:
             for fact in new_facts:
                 state.unmanaged.observe(site_state, fact)
+            unassigned.follow(state, site_state, new_facts)
             alerts.observe(state.alerts, site_state, new_facts)
 
     def decide(
         self, state: BillingState, site_state: SiteState, new_facts: Sequence[Fact]
     ) -> list[Outbound]:
-        """Make the receipts and running costs that are due, and at each tick the cycles' totals."""
+        """Make the receipts, records and outcomes that are due, and at each tick the totals."""
         kinds = {type(fact) for fact in new_facts}
         if not self.awaits(state) and kinds <= {facts.Metered, facts.BuildingMetered}:
             return []
-        accounts = state.sessions
-        priced = islice((s for s in state.unbilled.values() if s.id in accounts), _MAX_RECEIPTS)
-        receipts = [build_receipt(site_state, each, accounts[each.id]) for each in priced]
-        outputs: list[Outbound] = [*_report(site_state, new_facts), *receipts]
+        outputs: list[Outbound] = [*_report(site_state, new_facts)]
+        receipts = list(_build_receipts(state, site_state))
+        outputs += receipts
         for receipt in receipts:
-            if receipt.disputed_wh and not accounts[receipt.session_id].disputed_wh:
+            last = state.sessions[receipt.session_id].receipt
+            if receipt.disputed_wh and not (last and last.disputed_wh):
                 outputs.append(dispute_alert(site_state, receipt))
-        outputs += alerts.decide(state.alerts, site_state)
-        for key in state.outdated_costs:
-            session = site_state.open_sessions[key]
-            outputs.append(build_running_cost(site_state, session, accounts[key]))
         if kinds & {facts.Ticked, facts.LimitsChanged, facts.Closed}:
             outputs += build_reports(site_state, state.limit_reports)
-        is_due = kinds & {facts.Ticked, facts.Configured, facts.Closed}
-        if is_due or (site_state.is_live and (receipts or facts.PricesChanged in kinds)):
+        has_news = receipts or state.outdated_unassigned or facts.PricesChanged in kinds
+        if kinds & {facts.Ticked, facts.Configured, facts.Closed} or (
+            site_state.is_live and has_news
+        ):
             outputs += build_totals(
                 state,
                 site_state,
@@ -94,39 +85,84 @@ class BillingHandler(Handler[BillingState]):
                 closing=facts.Closed in kinds,
                 bills_open_cycle=self.bills_open_cycle,
             )
+        if site_state.is_live:
+            outputs += alerts.decide(state.alerts, site_state)
+            outputs += unassigned.build_lists(state, site_state)
+            outputs += _build_records(state, site_state, receipts)
+            outputs += list(outcomes.build_outcomes(state, site_state, outputs))
         return outputs
 
     def apply(self, state: BillingState, site_state: SiteState, output: Outbound) -> None:
-        """Lock an offer's prices, follow the setpoints, and remember what has been billed."""
+        """Follow the offers and the setpoints, and remember what has been published."""
         if site_state.is_live:
             alerts.apply(state.alerts, site_state, output)
         if isinstance(output, outbound.MeteredLoad):
             state.unpublished_s = None
-        elif isinstance(output, outbound.Setpoint):
-            sessions.apply_setpoint(state, site_state, output)
-        elif isinstance(output, plans.PowerPlan | plans.PlanChange):
-            sessions.apply_promises(state, output.promises)
         elif isinstance(output, outbound.Peak | outbound.Statement):
             state.account_at(site_state, to_seconds(output.cycle_start)).note_published(output)
-        elif isinstance(output, outbound.PriceOffer):
-            sessions.apply_offer(state, site_state, output)
-        elif isinstance(output, outbound.RunningCost):
-            sessions.apply_running_cost(state, site_state, output)
-        elif isinstance(output, outbound.Receipt):
-            sessions.apply_receipt(state, site_state, output)
         elif isinstance(output, LimitReport):
             state.limit_reports[output.limit_id] = output
+        elif isinstance(output, Outcome):
+            state.due_outcomes = [each for each in state.due_outcomes if each.id != output.id]
+            state.outcome_counts[output.result] = state.outcome_counts.get(output.result, 0) + 1
+        elif isinstance(output, UnassignedEnergy):
+            state.outdated_unassigned = [
+                key for key in state.outdated_unassigned if key != output.charger_id
+            ]
+        else:
+            sessions.apply(state, site_state, output)
 
     def awaits(self, state: BillingState) -> bool:
-        """Whether a receipt waits for its offer, or an output has changed a cost or an alert."""
-        return bool(state.unbilled or state.outdated_costs or state.alerts.changed)
+        """Whether something waits for an offer, or an output has changed a record or an alert."""
+        return bool(
+            state.unbilled or state.due_outcomes or state.outdated_records or state.alerts.changed
+        )
 
     def is_due(self, state: BillingState, site_state: SiteState, now_s: int) -> bool:
         """Whether an offer has expired or an alert is to open, though no event has come."""
-        if not site_state.is_live or now_s <= min(site_state.next_deadline_s, state.alerts.check_s):
+        if not site_state.is_live:
             return False
-        deadlines_s = (each.deadline_s or now_s for each in site_state.open_sessions.values())
-        return now_s > min([alerts.next_check_s(state.alerts, site_state), *deadlines_s])
+        if state.outdated_records:
+            return True
+        if now_s <= min(site_state.next_deadline_s, state.alerts.check_s):
+            return False
+        return now_s > min(site_state.first_deadline_s(), alerts.next_check_s(site_state))
+
+
+def _take_fact(state: BillingState, site_state: SiteState, fact: Fact) -> None:
+    if isinstance(fact, facts.Metered | facts.VacancyMetered | facts.BuildingMetered):
+        for span in fact.load_spans:
+            _mark_cycles(state, site_state, span)
+    elif isinstance(fact, facts.Commanded):
+        outcomes.note_command(state, site_state, fact)
+    elif isinstance(fact, facts.PricesChanged):
+        state.note_prices(fact.spans)
+    elif isinstance(fact, facts.ClockCorrected):
+        state.follow_clock(site_state)
+    elif isinstance(fact, facts.Ticked | facts.Configured | facts.Closed):
+        state.account_at(site_state, site_state.now_s).changed = True
+        if state.pruned_s != site_state.pruned_s:
+            state.prune(site_state)
+
+
+def _build_receipts(state: BillingState, site_state: SiteState) -> Iterator[outbound.Receipt]:
+    waiting = (site_state.find_session(key) or each for key, each in state.unbilled.items())
+    for session in islice((each for each in waiting if each.offers), _MAX_RECEIPTS):
+        yield build_receipt(site_state, session, state.sessions[session.id])
+
+
+def _build_records(
+    state: BillingState, site_state: SiteState, receipts: Sequence[outbound.Receipt]
+) -> Iterator[Outbound]:
+    """Make the record of each session that has changed or has a new receipt, and its cost."""
+    due = dict.fromkeys(state.outdated_records, 0) | {r.session_id: r.revision for r in receipts}
+    for key, receipt_revision in due.items():
+        session = site_state.find_session(key) or state.unbilled[key]
+        account = state.sessions.get(key) or SessionAccount()
+        fields = describe_session(site_state, session, account, receipt_revision)
+        yield build_record(site_state, fields, account)
+        if (cost := build_running_cost(site_state, fields, account)) is not None:
+            yield cost
 
 
 def _mark_cycles(state: BillingState, site_state: SiteState, span: EnergySpan) -> None:

@@ -6,6 +6,7 @@ from typing import get_args
 
 from wattfare.clock import HOUR_S, STEP_S
 from wattfare_schemas.alerts import Severity
+from wattfare_schemas.outcomes import OutcomeResult
 from wattfare_services.alerts.kinds import kind_of
 from wattfare_services.billing.state import NO_SALES, BillingState
 from wattfare_services.state.metrics import W_PER_KW, MetricSample
@@ -14,11 +15,11 @@ from wattfare_services.state.site import SiteState
 
 def _metered_kw(site_state: SiteState) -> float:
     """The cars' power between their last two readings, without those that have fallen silent."""
-    registers = (session.register for session in site_state.open_sessions.values())
+    stretches = (session.occupancy.stretch for session in site_state.open_sessions.values())
     return sum(
-        each.last_rise.span().power_kw
-        for each in registers
-        if each.last_rise and each.last_rise.end_s == each.read_s > site_state.now_s - 2 * STEP_S
+        each.own[-1].power_kw
+        for each in stretches
+        if each.own and each.own[-1].end_s == each.read_s > site_state.now_s - 2 * STEP_S
     )
 
 
@@ -28,8 +29,12 @@ def metric_samples(state: BillingState, site_state: SiteState) -> Iterator[Metri
     yield MetricSample("clock_timestamp_seconds", site_state.now_s)
     yield MetricSample("clock_doubted", site_state.clock.is_doubted(site_state.now_s))
     yield MetricSample("metered_power_watts", _metered_kw(site_state) * W_PER_KW)
-    disputed_wh = sum(each.disputed_wh for each in state.sessions.values())
+    disputed_wh = sum(each.disputed_wh for each in site_state.ended_sessions.values())
     yield MetricSample("disputed_energy_joules", disputed_wh * HOUR_S)
+    unassigned_wh = sum(part.energy_wh for parts in state.unassigned.values() for part in parts)
+    yield MetricSample("unassigned_energy_joules", unassigned_wh * HOUR_S)
+    for result in get_args(OutcomeResult):
+        yield MetricSample("commands", state.outcome_counts.get(result, 0), result)
     over_kwh = sum(each.over_kwh for each in state.limit_reports.values())
     yield MetricSample("over_cap_joules", over_kwh * W_PER_KW * HOUR_S)
     severities = Counter(kind_of(alert.kind).severity for alert in state.alerts.open_alerts())
@@ -44,6 +49,7 @@ def metric_samples(state: BillingState, site_state: SiteState) -> Iterator[Metri
         yield MetricSample("demand_charge", float(peak.demand_charge), peak.currency)
         yield MetricSample("energy_cost", float(peak.energy_cost), peak.currency)
         yield MetricSample("unpriced_energy_joules", peak.unpriced_kwh * W_PER_KW * HOUR_S)
+        yield MetricSample("unmetered_energy_joules", peak.unmetered_kwh * W_PER_KW * HOUR_S)
         if peak.saving is not None:
             yield MetricSample("saving", float(peak.saving), peak.currency)
         total = account.total

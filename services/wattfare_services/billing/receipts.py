@@ -4,17 +4,19 @@ from wattfare.clock import to_datetime
 from wattfare.metering.load import to_whole_wh
 from wattfare.receipts import price_session
 from wattfare_schemas.outbound import Alert, Receipt
+from wattfare_services.billing.idle import find_idle_time
 from wattfare_services.billing.state import SessionAccount
 from wattfare_services.state.prices import energy_prices
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
 
 
-def summarize_receipt(receipt: Receipt) -> str:
-    """The parts of a receipt that call for a new revision if they change."""
-    summary = f"{receipt.choice} {receipt.energy_wh} {receipt.amount} {receipt.departure_at:%F %T}"
-    summary += f" {receipt.disputed_wh}" if receipt.disputed_wh else ""
-    return f"{summary} by {receipt.driver_id}" if receipt.driver_id else summary
+def is_billed(site_state: SiteState, session: Session, account: SessionAccount) -> bool:
+    """Whether an ended session's last receipt still holds."""
+    if (last := account.receipt) is None:
+        return False
+    header = {"id": last.id, "timestamp": last.timestamp, "revision": last.revision}
+    return build_receipt(site_state, session, account).model_copy(update=header) == last
 
 
 def build_receipt(site_state: SiteState, session: Session, account: SessionAccount) -> Receipt:
@@ -22,23 +24,22 @@ def build_receipt(site_state: SiteState, session: Session, account: SessionAccou
     assert session.ended_s is not None
     assert session.choice is not None
     tariff = site_state.site.tariff
-    offer = account.standing_offer(session)
-    energy_wh = to_whole_wh(session.register.total_mwh)
-    idle_s = 0
+    offer = session.offer(session.request.revision)
+    energy_wh = to_whole_wh(session.drawn_mwh)
     # Nobody saw the departure of a session that was reported late.
-    if account.idle is not None and session.default_menu is None:
-        idle_s = account.idle.idle_s(session.ended_s)
-    prices = energy_prices(session, account.offers)
+    power_log = account.power_log if session.default_menu is None else None
+    idle_s = find_idle_time(site_state, session, power_log).past_s
+    prices = energy_prices(session)
     cost = price_session(
         tariff, prices, offer.fees, energy_wh, free_wh=session.free_wh, idle_s=idle_s
     )
-    first = session.default_menu or account.offer(session.agreements[0].revision)
+    first = session.default_menu or session.offer(session.agreements[0].revision)
     has_stopped = session.current_choice == "leave"
-    promised_wh = session.promised_wh(offer.offered_wh)
+    promised_wh = session.promised_wh
     if session.default_menu is not None:
         promised_wh = 0
     elif has_stopped and session.choice != "leave":
-        promised_wh = min(offer.offered_wh, energy_wh)
+        promised_wh = min(offer.energy_wh, energy_wh)
     # Nobody leaves early who gave no departure, and has no promise.
     departure_s = session.departure_s or (offer.departure_s if promised_wh else 0)
     left_early = session.ended_s < departure_s and not has_stopped
@@ -62,7 +63,7 @@ def build_receipt(site_state: SiteState, session: Session, account: SessionAccou
         price_regular_per_kwh=first.regular_per_kwh,
         answered=session.is_answered,
         group=session.request.group,
-        was_full=account.is_full,
+        was_full=session.is_full,
     )
 
 

@@ -5,29 +5,19 @@ from decimal import Decimal
 from functools import reduce
 from typing import NamedTuple
 
-from wattfare.pricing.fees import Fees
+from wattfare.clock import to_seconds
 from wattfare.receipts import sum_charges
 from wattfare.site.groups import MAX_GROUPS
 from wattfare.tariffs.prices import PricedSpan
 from wattfare_schemas.outbound import Peak, Receipt, Statement
+from wattfare_schemas.outcomes import OutcomeResult
+from wattfare_schemas.sessions import SessionFields, UnassignedPart
 from wattfare_schemas.signals import LimitReport
 from wattfare_services.alerts.state import AlertBook
-from wattfare_services.billing.idle import IdleTimer
+from wattfare_services.billing.idle import PowerLog
 from wattfare_services.billing.unmanaged import UnmanagedLoad
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
-from wattfare_services.state.terms import find_offer
-
-
-@dataclass(frozen=True, slots=True)
-class LockedPrices:
-    """One offer's prices, energy, fees and departure."""
-
-    scheduled_per_kwh: Decimal
-    regular_per_kwh: Decimal
-    offered_wh: int
-    fees: Fees
-    departure_s: int
 
 
 class Sales(NamedTuple):
@@ -56,33 +46,37 @@ NO_SALES = Sales(0, 0, Decimal(0), Decimal(0), Decimal(0))
 
 @dataclass(slots=True)
 class SessionAccount:
-    """A session's offers by their revisions, and what was last published of its cost.
+    """What has been published of a session.
 
     Attributes:
-        revision: That of its last receipt.
-        group: Where in its cycle's account the `sales` of that receipt are.
-        idle: None unless an offer has an idle fee.
-        is_full: As the last plan that had the session said.
+        revision: That of its last `receipt`.
+        group: Where the `sales` of that receipt are, in the account of the cycle of `arrival_s`.
+        power_log: None unless an offer has an idle fee.
+        record: What its last `session` event said, while it is open. That was at `record_s`.
     """
 
-    offers: dict[int, LockedPrices] = field(default_factory=dict)
     revision: int = 0
+    receipt: Receipt | None = None
     group: str = ""
+    arrival_s: int = 0
     sales: Sales = NO_SALES
-    summary: str = ""
-    disputed_wh: int = 0
-    idle: IdleTimer | None = None
+    power_log: PowerLog | None = None
+    record_revision: int = 0
+    record: SessionFields | None = None
+    record_s: int = 0
     cost_revision: int = 0
-    cost_summary: str = ""
-    is_full: bool = False
 
-    def offer(self, revision: int) -> LockedPrices:
-        """Look an offer up by its revision."""
-        return find_offer(self.offers, revision)
 
-    def standing_offer(self, session: Session) -> LockedPrices:
-        """The offer that the session's promise and fees rest on."""
-        return self.offer(session.request.revision)
+class DueOutcome(NamedTuple):
+    """What became of a command, while its `outcome` is yet to be published."""
+
+    id: str
+    command_id: str
+    result: OutcomeResult
+    code: str | None
+    reason: str | None
+    session_id: str | None
+    limit_id: str | None
 
 
 @dataclass(slots=True)
@@ -119,14 +113,23 @@ class CycleAccount:
         self.sales[group] = self.sales.get(group, NO_SALES).plus(sales, sign)
 
     def rebook(self, session_account: SessionAccount, receipt: Receipt) -> str:
-        """Book a receipt in place of its last revision, and return the group that it is under."""
+        """Book a receipt in place of its last revision, as far as either is of this cycle.
+
+        It returns the group that the receipt is under.
+        """
         group = receipt.group or ""
         # Senders may name any group, and a statement must fit one record.
         if group not in self.sales and len(self.sales) > 2 * MAX_GROUPS:
             group = ""
-        self.book(session_account.group, session_account.sales, -1)
-        self.book(group, Sales.of(receipt))
+        if self.holds(session_account.arrival_s):
+            self.book(session_account.group, session_account.sales, -1)
+        if self.holds(to_seconds(receipt.arrival_at)):
+            self.book(group, Sales.of(receipt))
         return group
+
+    def holds(self, time_s: int) -> bool:
+        """Whether a time lies in the cycle."""
+        return self.start_s <= time_s < self.end_s
 
 
 @dataclass(slots=True)
@@ -134,16 +137,22 @@ class BillingState:
     """Billing's own state for one site.
 
     Attributes:
-        sessions: Those that have had an offer.
         unbilled: The ended sessions that need a receipt, or a new revision of one. A session stays
             there until pricing has made its offer.
-        outdated_costs: The open sessions that need a new running cost.
+        outdated_records: The open sessions that need a new `session` event.
+        unassigned: Each charger's unassigned energy. `outdated_unassigned` has those whose list is
+            yet to be published, and `unassigned_s` is when all last were.
         unpublished_s: The span in which a live site's load has changed since it was published.
     """
 
     sessions: dict[str, SessionAccount] = field(default_factory=dict)
     unbilled: dict[str, Session] = field(default_factory=dict)
-    outdated_costs: list[str] = field(default_factory=list)
+    outdated_records: list[str] = field(default_factory=list)
+    due_outcomes: list[DueOutcome] = field(default_factory=list)
+    outcome_counts: dict[str, int] = field(default_factory=dict)
+    unassigned: dict[str, tuple[UnassignedPart, ...]] = field(default_factory=dict)
+    unassigned_s: int = 0
+    outdated_unassigned: list[str] = field(default_factory=list)
     accounts: list[CycleAccount] = field(default_factory=list)
     pruned_s: int = 0
     unpublished_s: tuple[int, int] | None = None
@@ -154,7 +163,7 @@ class BillingState:
     def account_at(self, site_state: SiteState, time_s: int) -> CycleAccount:
         """The account of the cycle that holds a time. It is opened if there is none."""
         for account in reversed(self.accounts):
-            if account.start_s <= time_s < account.end_s:
+            if account.holds(time_s):
                 return account
         cycle = site_state.site.calendar.cycle_at(time_s)
         account = CycleAccount(cycle.start_s, cycle.end_s)
@@ -173,13 +182,13 @@ class BillingState:
                 s.start_s < account.end_s and s.end_s > account.start_s for s in spans
             )
 
-    def follow_clock(self, site_state: SiteState, started_before_s: dict[str, int]) -> None:
+    def follow_clock(self, site_state: SiteState) -> None:
         """Move each receipt to its session's new cycle, and drop the cycles that never were."""
-        for key, before_s in started_before_s.items():
+        for key, session in site_state.ended_sessions.items():
             if (billed := self.sessions.get(key)) and billed.revision:
-                after_s = site_state.ended_sessions[key].started_s
-                for sign, time_s in ((-1, before_s), (1, after_s)):
+                for sign, time_s in ((-1, billed.arrival_s), (1, session.started_s)):
                     self.account_at(site_state, time_s).book(billed.group, billed.sales, sign)
+                billed.arrival_s = session.started_s
         self.accounts = [
             each
             for each in self.accounts
@@ -190,7 +199,7 @@ class BillingState:
         self.unpublished_s = site_state.load.start_s, site_state.load.end_s
 
     def prune(self, site_state: SiteState) -> None:
-        """Forget the offers and the accounts whose sessions and load the site has forgotten."""
+        """Forget the accounts whose sessions and load the site has forgotten."""
         self.pruned_s = site_state.pruned_s
         self.unmanaged.prune(site_state)
         self.limit_reports = {k: r for k, r in self.limit_reports.items() if k in site_state.caps}

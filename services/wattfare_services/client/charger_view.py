@@ -5,11 +5,11 @@ from datetime import timedelta
 
 from wattfare.clock import HOUR_S
 from wattfare.metering.load import to_mwh
-from wattfare.metering.steady_power import MAX_OVER_RATING
-from wattfare.metering.tolerance import is_plausible
+from wattfare.metering.tolerance import MAX_OVER_RATING, is_plausible
 from wattfare_schemas import inbound
 from wattfare_schemas.outbound import Setpoint
 from wattfare_schemas.schedules import limit_at
+from wattfare_schemas.sessions import SessionRecord
 from wattfare_services.client.times import now
 
 
@@ -74,13 +74,15 @@ class ChargerView:
             self.about = event.about or self.about
 
     def power_kw(
-        self, arrival: inbound.Arrival | None, rating_kw: float, max_age: timedelta
+        self, record: SessionRecord | None, rating_kw: float, max_age: timedelta
     ) -> float | None:
         """The power between the present car's last two counts, if they are recent and plausible."""
-        own = (each for each in self.readings if each.session_id == self.occupant_id)
+        own = [each for each in self.readings if each.session_id in (self.occupant_id, None)]
         counts = [(each.timestamp, each.register_wh) for each in own]
-        if arrival is not None and arrival.register_wh is not None:
-            counts.insert(0, (arrival.timestamp, arrival.register_wh))
+        if record is not None:
+            counts = [each for each in counts if each[0] >= record.arrival_at]
+            if record.baseline_wh is not None:
+                counts.insert(0, (record.arrival_at, record.baseline_wh))
         if len(counts) < 2 or now() - counts[-1][0] > max_age:
             return None
         (from_at, from_wh), (to_at, to_wh) = counts[-2:]

@@ -1,5 +1,7 @@
 """Limits on how often a client or a charger may do something."""
 
+import ipaddress
+
 from starlette.requests import HTTPConnection
 from throttled import MemoryStore, Throttled, per_min
 
@@ -27,4 +29,8 @@ class RateLimit:
 def client_key(connection: HTTPConnection) -> str:
     """The key of a request's sender. One IPv6 client has a whole network of addresses."""
     host = connection.client.host if connection.client else "unknown"
-    return ":".join(host.split(":")[:4]) if "." not in host else host
+    try:
+        address = ipaddress.IPv6Address(host)
+    except ValueError:
+        return host
+    return str(address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False))

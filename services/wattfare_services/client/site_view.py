@@ -10,6 +10,8 @@ from wattfare.site.wiring import Wiring
 from wattfare_schemas import forecasts, inbound, outbound, plans
 from wattfare_schemas.base import MAX_EVENT_AGE_S, Event
 from wattfare_schemas.codec import refused_event_id
+from wattfare_schemas.outcomes import Outcome
+from wattfare_schemas.sessions import SessionRecord, UnassignedEnergy, UnassignedPart
 from wattfare_schemas.signals import LimitReport
 from wattfare_schemas.stations import StationReport
 from wattfare_services.client.charger_view import ChargerView
@@ -19,14 +21,15 @@ from wattfare_services.client.session_view import SessionView
 from wattfare_services.client.times import new_header, now
 from wattfare_services.client.waiting import Waiting
 
-_Revised = plans.PowerPlan | outbound.RunningCost | LimitReport
-_OfSession = inbound.Arrival | outbound.PriceOffer | outbound.RunningCost
+_Revised = plans.PowerPlan | SessionRecord | UnassignedEnergy | LimitReport
+_OfSession = outbound.PriceOffer | SessionRecord
 
 # For this long, the services still take events of a session that is over.
 _SESSIONS_KEPT = timedelta(seconds=MAX_EVENT_AGE_S)
 _LIMITS_KEPT = timedelta(days=7)
+_AWAITED_FOR = timedelta(minutes=5)
 _MAX_NOTICES = 200
-_MAY_COME_LATER = ("energy_wh", "departure_at", "driver_id", "group")
+_MAX_OUTCOMES = 5_000
 
 
 class NoSite(RuntimeError):
@@ -39,7 +42,11 @@ class SiteView(Waiting):
     Topics keep no order among themselves, so an event only ever replaces an older one of its kind.
 
     Attributes:
-        offers: Those of the open and the recent sessions, by session and revision.
+        records: Those of the open and the recent sessions.
+        offers: Theirs, by session and revision.
+        outcomes: The newest ones, by the ids of their commands.
+        unanswered: This client's own commands that have had no outcome yet, by their ids.
+        unassigned: The newest list of each charger.
         refusals: The newest dead letters, by the ids of their events.
         limits: The newest report of each cap that is ahead, or has just ended.
         stations: The newest report of each station. `strangers` has the last few that the site
@@ -58,9 +65,11 @@ class SiteView(Waiting):
         # It starts from the clock, so that it rises across a restart too.
         self.cursor = time.time_ns() // 1000
         self.chargers: dict[str, ChargerView] = {}
-        self.arrivals: dict[str, inbound.Arrival] = {}
+        self.records: dict[str, SessionRecord] = {}
         self.offers: dict[str, dict[int, outbound.PriceOffer]] = {}
-        self.running_costs: dict[str, outbound.RunningCost] = {}
+        self.outcomes: dict[str, Outcome] = {}
+        self.unanswered: dict[str, inbound.Inbound] = {}
+        self.unassigned: dict[str, UnassignedEnergy] = {}
         self.promises: dict[str, plans.Promise] = {}
         self.alerts: dict[str, outbound.Alert] = {}
         self.refusals: dict[str, outbound.DeadLetter] = {}
@@ -116,6 +125,18 @@ class SiteView(Waiting):
             known, key=lambda each: min(places.get(k, len(places)) for k in each.charger_ids)
         )
 
+    def unassigned_parts(self) -> list[UnassignedPart]:
+        """All the chargers' unassigned energy, oldest first."""
+        parts = (part for each in self.unassigned.values() for part in each.parts)
+        return sorted(parts, key=lambda part: part.start)
+
+    def is_awaiting(self, session_id: str) -> bool:
+        """Whether this client has of late sent a command for a session, which has no outcome."""
+        recent = (
+            each for each in self.unanswered.values() if now() - each.timestamp < _AWAITED_FOR
+        )
+        return any(getattr(each, "session_id", None) == session_id for each in recent)
+
     def charger(self, charger_id: str) -> ChargerView:
         """What is known of a charger, which may be nothing."""
         return self.chargers.get(charger_id) or ChargerView()
@@ -135,20 +156,20 @@ class SiteView(Waiting):
 
     def session(self, session_id: str) -> SessionView:
         """What is known of a session at this moment, which may be nothing."""
-        arrival = self.arrivals.get(session_id)
+        record = self.records.get(session_id)
         promise = self.promises.get(session_id)
         offers = self.offers.get(session_id, {})
         receipt = self._receipts.get(session_id)
         if self._history is not None and (receipt := self._history.receipt(session_id)):
             offers = offers or self._history.offers(session_id)
-        known = receipt or promise or arrival or next(iter(offers.values()), None)
+        known = record or receipt or promise or next(iter(offers.values()), None)
         if known is None:
             # Its setpoint has come before anything else.
             own = (key for key, each in self.chargers.items() if each.session_id == session_id)
             charger_id = next(own, None)
         else:
             charger_id = known.charger_id
-        events = arrival, offers, promise, self.running_costs.get(session_id), receipt
+        events = record, offers, promise, receipt
         charger = self.charger(charger_id or "")
         caps = [cap for cap in self.caps_ahead() if cap.covers(charger_id)]
         return SessionView(session_id, self.site, now(), *events, charger_id, charger, caps)
@@ -160,7 +181,7 @@ class SiteView(Waiting):
             return 0.0
         site = self.site
         max_age = timedelta(seconds=site.control.silent_after_s)
-        return charger.power_kw(self.arrivals.get(session_id), site.ratings_kw[charger_id], max_age)
+        return charger.power_kw(self.records.get(session_id), site.ratings_kw[charger_id], max_age)
 
     def allowed_kw(self) -> float:
         """What all the cars that are plugged in may draw at this moment."""
@@ -243,37 +264,34 @@ class SiteView(Waiting):
         return True
 
     def _apply_session_event(self, event: object) -> None:
-        if isinstance(event, inbound.Arrival):
-            self.arrivals[event.session_id] = _merge(self.arrivals.get(event.session_id), event)
+        if isinstance(event, SessionRecord):
+            if _replaces(event, self.records.get(event.session_id)):
+                self.records[event.session_id] = event
+        elif isinstance(event, Outcome):
+            self.unanswered.pop(event.command_id, None)
+            _remember(self.outcomes, event.command_id, event, _MAX_OUTCOMES)
         elif isinstance(event, outbound.Receipt):
             last = self._receipts.pop(event.session_id, event)
             _remember(self._receipts, event.session_id, max(event, last, key=lambda r: r.revision))
         elif isinstance(event, outbound.PriceOffer):
             self.offers.setdefault(event.session_id, {}).setdefault(event.revision, event)
-        elif isinstance(event, outbound.RunningCost):
-            before = self.running_costs.get(event.session_id)
-            self.running_costs[event.session_id] = (
-                event if _replaces(event, before) else before or event
-            )
+        elif isinstance(event, UnassignedEnergy) and _replaces(
+            event, self.unassigned.get(event.charger_id)
+        ):
+            self.unassigned[event.charger_id] = event
 
     def prune(self) -> None:
         """Forget the sessions and the caps that are long over."""
         self.limits = {k: e for k, e in self.limits.items() if e.timestamp > now() - _LIMITS_KEPT}
-        self.arrivals = {k: each for k, each in self.arrivals.items() if self.is_current(each)}
+        self.records = {k: each for k, each in self.records.items() if self.is_current(each)}
         self.offers = {k: own for k, own in self.offers.items() if self.is_current(own[max(own)])}
-        self.running_costs = {k: e for k, e in self.running_costs.items() if k in self.promises}
-
-
-def _merge(first: inbound.Arrival | None, later: inbound.Arrival) -> inbound.Arrival:
-    """A session's first arrival, with what a later one adds of its driver and its car."""
-    if first is None:
-        return later
-    lacking = (key for key in _MAY_COME_LATER if getattr(first, key) is None)
-    return first.model_copy(update={key: getattr(later, key) for key in lacking})
+        self.unanswered = {
+            k: e for k, e in self.unanswered.items() if e.timestamp > now() - _LIMITS_KEPT
+        }
 
 
 def _replaces(event: _Revised, before: _Revised | None) -> bool:
-    """Whether a plan, a running cost or a report is at least as new as another.
+    """Whether a plan, a record or a report is at least as new as another.
 
     Revisions start again when a site is opened anew, and timestamps when its clock is set back.
     """
@@ -292,10 +310,10 @@ def _replaces_peak(event: outbound.Peak, before: outbound.Peak | None) -> bool:
     return event.cycle_start > before.cycle_start or event.timestamp < event.cycle_end
 
 
-def _remember(kept: dict[str, Any], key: str, event: object) -> bool:
+def _remember(kept: dict[str, Any], key: str, event: object, count: int = _MAX_NOTICES) -> bool:
     if key in kept:
         return False
     kept[key] = event
-    if len(kept) > _MAX_NOTICES:
+    if len(kept) > count:
         del kept[next(iter(kept))]
     return True

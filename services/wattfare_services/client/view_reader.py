@@ -11,6 +11,7 @@ from wattfare.clock import DAY_S, HOUR_S
 from wattfare.fields import MAX_STAY_S
 from wattfare_schemas import inbound, outbound
 from wattfare_schemas.codec import InvalidEvent, decode_inbound, decode_outbound
+from wattfare_schemas.sessions import RECORD_AGAIN_S
 from wattfare_schemas.stations import REPORT_AGAIN_S
 from wattfare_schemas.topics import INBOUND
 from wattfare_services.client.site_views import SiteViews
@@ -21,7 +22,10 @@ from wattfare_services.runtime.log import LogRecord, Partition
 _SESSIONS_S = MAX_STAY_S + 9 * DAY_S
 # How far back each topic is read at the start.
 _LOOK_BACK_S = {
-    **dict.fromkeys(("arrivals", "price-offers", "costs", "charger-status", "alerts"), _SESSIONS_S),
+    **dict.fromkeys(("price-offers", "charger-status", "alerts"), _SESSIONS_S),
+    "sessions": RECORD_AGAIN_S + HOUR_S // 2,
+    "outcomes": HOUR_S,
+    "unassigned": DAY_S + HOUR_S,
     "alert-states": DAY_S,
     "limit-reports": 7 * DAY_S,
     "meter": HOUR_S,

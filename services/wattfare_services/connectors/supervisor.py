@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
+import tenacity
 from prometheus_client import Gauge
 
 from wattfare.clock import DAY_S
@@ -44,28 +45,37 @@ class _Running:
     kind: str
     settings: Connector
     has_worked: bool = False
-    failures: int = 0
     problem: str | None = None
+    tries: tenacity.RetryCallState | None = None
+
+    @property
+    def failures(self) -> int:
+        return self.tries.attempt_number - 1 if self.tries else 0
 
     def note_working(self) -> None:
         self.has_worked = True
-        self.failures = 0
         self.problem = None
+        if self.tries is not None:
+            self.tries.attempt_number = 1
 
     async def run(self, bus: Bus, view: SiteView) -> None:
         module = await asyncio.to_thread(import_module, f"{__package__}.{_MODULES[self.kind]}")
-        while True:
-            try:
+        wait = tenacity.wait_exponential(max=_MAX_WAIT_S)
+        async for attempt in tenacity.AsyncRetrying(wait=wait, before_sleep=self._note_failure):
+            self.tries = attempt.retry_state
+            with attempt:
                 await module.run(self.settings, Link(bus, view, self.note_working))
-            except (ConnectorError, InputError, NotStored, NoSite) as error:
-                self.problem = f"{self.kind}: {error}"
-                logger.warning("a connector failed, and will try again: %s", self.problem)
-            except Exception:
-                # Whatever an outside system sends must not end the site's other work.
-                self.problem = f"{self.kind}: an unexpected error, which the log has"
-                logger.exception("a connector failed, and will try again")
-            self.failures += 1
-            await asyncio.sleep(min(2 ** (self.failures - 1), _MAX_WAIT_S))
+                raise ConnectorError("its connection has ended")
+
+    def _note_failure(self, tries: tenacity.RetryCallState) -> None:
+        error = tries.outcome and tries.outcome.exception()
+        if isinstance(error, ConnectorError | InputError | NotStored | NoSite):
+            self.problem = f"{self.kind}: {error}"
+            logger.warning("a connector failed, and will try again: %s", self.problem)
+        else:
+            # Whatever an outside system sends must not end the site's other work.
+            self.problem = f"{self.kind}: an unexpected error, which the log has"
+            logger.error("a connector failed, and will try again", exc_info=error or None)
 
 
 class Supervisor:
@@ -91,14 +101,12 @@ class Supervisor:
         await views.until(lambda: views.is_ready and self._file, None)
         assert self._file is not None
         try:
-            while True:
-                self._file.reload()
+            async for _ in self._file.follow(_LOOK_EVERY_S):
                 problems = self._follow_file(bus, views)
                 self._count()
                 for view in views.all():
                     with contextlib.suppress(NotStored, NoSite):
                         await self._tell(bus, view, problems if view is views.first() else [])
-                await asyncio.sleep(_LOOK_EVERY_S)
         finally:
             for _, task in self._running.values():
                 task.cancel()

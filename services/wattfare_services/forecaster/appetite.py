@@ -47,7 +47,7 @@ class Appetite:
     def take_reading(self, fact: Metered) -> None:
         """Set a reading against the limits since the one before."""
         session = fact.session
-        span_s = fact.since_s, session.register.read_s
+        span_s = fact.since_s, session.read_s
         self.drawn_wh += sum(span.energy_mwh for span in fact.spans) / MWH_PER_WH
         self.allowed_wh += allowed_wh(self.limits, *span_s)
         self.allowed_s += allowed_s(self.limits, *span_s)

@@ -52,7 +52,7 @@ def _from_like_days(
     ahead = days * _STEPS + np.arange(_STEPS)
     back = ahead - _STEPS * np.arange(1, days + 1)[:, None]
     back = (back + shifts[ahead] - shifts[back]).astype(np.int64).clip(0, len(past_kw) - 1)
-    until_s = start_s if meter.register is None else meter.register.read_s
+    until_s = meter.read_s or start_s
     usable = (times_s[back] >= meter.known_from_s) & (times_s[back] + STEP_S <= until_s)
     if by_kind:
         usable &= kinds[back] == kinds[ahead]

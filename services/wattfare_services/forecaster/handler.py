@@ -66,7 +66,7 @@ class ForecasterHandler(Handler[ForecasterState]):
         """Teach the choice model. It starts afresh if the site's own has changed."""
         site = site_state.site
         for fact in new_facts:
-            # At a tick too, since a site may come from a release that did not learn.
+            # At a tick too, since a restart may have brought a controller that was missing.
             if isinstance(fact, facts.Configured | facts.Ticked):
                 controller = self.controllers.get(site.control.controller)
                 model = site.pricing.choice

@@ -109,7 +109,7 @@ class StayModel:
         # Neither a driver who declined the offer nor a meter in doubt shows what a car needs.
         if session.choice == "leave" or session.disputed_wh:
             return []
-        need_wh = energy_wh = to_whole_wh(session.register.total_mwh)
+        need_wh = energy_wh = to_whole_wh(session.drawn_mwh)
         last = session.agreements[-1]
         asked_wh = last.chosen_wh or session.newcomer.stated_wh
         is_served = asked_wh is not None and energy_wh >= asked_wh - KEPT_WITHIN_WH

@@ -17,9 +17,10 @@ from pydantic import (
 )
 
 from wattfare.errors import explained
-from wattfare.fields import MAX_ENERGY_WH, FrozenModel, Id, Service, SiteId, either_name
+from wattfare.fields import MAX_ENERGY_WH, FrozenModel, Id, Service, SiteId
 from wattfare.site.equipment import MAX_CHARGERS, Name
 from wattfare.site.settings import check_timezone
+from wattfare_schemas.migrations import rename_access_keys
 from wattfare_services.io.sites.reader import read_versioned
 
 MIN_SECRET_CHARS = 8
@@ -43,9 +44,7 @@ class Station(FrozenModel):
     relative: bool = False
     purpose: Literal["TxProfile", "TxDefaultProfile", "ChargePointMaxProfile"] = "TxProfile"
     meter_unit: Literal["Wh", "kWh"] = Field("Wh", description="Of what it reports as Wh.")
-    max_periods: int | None = Field(
-        None, ge=1, le=1000, validation_alias=either_name("max_periods")
-    )
+    max_periods: int | None = Field(None, ge=1, le=1000)
     timezone: Annotated[str, AfterValidator(check_timezone)] | None = None
     auto_start: bool = False
     auto_start_tag: str = Field("wattfare", min_length=1, max_length=20)
@@ -126,5 +125,7 @@ class Access(FrozenModel):
 
 def read_access(path: Path) -> Access:
     """Read and check an access file."""
+    settings = read_versioned(path)
+    rename_access_keys(settings)
     with explained(f"{path} is not a valid access file: ", Access):
-        return Access.model_validate(read_versioned(path), extra="forbid")
+        return Access.model_validate(settings, extra="forbid")

@@ -11,7 +11,7 @@ from wattfare_services.io.tables.text import decode, read_bytes
 
 def read_model(path: Path, site: Site, wanted: object) -> TrainedModel:
     """Read a model file, and check it against a site and the forecaster that is `wanted`."""
-    text = decode(read_bytes(path, MAX_MODEL_PARTS * MODEL_PART_CHARS), str(path))
+    text, _ = decode(read_bytes(path, MAX_MODEL_PARTS * MODEL_PART_CHARS), str(path))
     with explained(f"{path} is not a model from `wattfare train`: "):
         model = TrainedModel.model_validate_json(text, extra="forbid")
     if (kind := model.kind) != wanted:

@@ -100,10 +100,10 @@ def _cars_kw(state: PricingState, site_state: SiteState, since_s: int) -> Floats
             session = site_state.open_sessions[key]
             own = phases[session.charger_id]
             before_kw, now_kw = max_power_kw(control.schedule, edges_s).clip(max=session.power_kw)
-            is_served = not (is_owed(session, control) or wants_more(session, control))
+            is_served = not (is_owed(session) or wants_more(session, control))
             is_idle = control.draw.is_asleep or control.draw.is_still or is_served
-            share = 0.0 if is_idle or not session.register.total_mwh else control.draw.share
-            is_new = session.register.started_s >= since_s
+            share = 0.0 if is_idle or not session.drawn_mwh else control.draw.share
+            is_new = session.started_s >= since_s
             powers_kw = share * now_kw, now_kw, max(before_kw, now_kw), is_new * now_kw
             rows_kw += np.outer(powers_kw, [(phase in own) / len(own) for phase in PHASES])
     return rows_kw

@@ -80,7 +80,7 @@ class PricingDecision:
         """Take note of a session's new offer."""
         self._measured[session.id] = self.measure(session, control)
         self._forget("sessions")
-        if control.reserved(session):
+        if session.reserved:
             self._forget("fixed", "site_situation", "_empty_situation")
 
     def _forget(self, *names: str) -> None:
@@ -105,7 +105,7 @@ class PricingDecision:
         """
         sessions = self.site_state.open_sessions
         changing = (self.progress(key) for key in self.state.sessions if sessions[key].change)
-        reserved = {each.car.charger_id: each.control.reserved(each.session) for each in changing}
+        reserved = {each.car.charger_id: each.session.reserved for each in changing}
         held = {key: schedule_from(each, self.now_s) for key, each in reserved.items() if each}
         return held | self.uncontrolled
 

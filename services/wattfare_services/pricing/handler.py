@@ -26,7 +26,7 @@ from wattfare_services.pricing.draw import DrawEstimate
 from wattfare_services.pricing.progress import plan_key
 from wattfare_services.pricing.quote import make_offer
 from wattfare_services.pricing.setpoint_state import SetpointState
-from wattfare_services.pricing.state import OfferTerms, PricingState, SessionControl
+from wattfare_services.pricing.state import PricingState, SessionControl
 from wattfare_services.state import facts
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.handler import Handler
@@ -40,7 +40,13 @@ _CHANGE_OUTCOMES: Mapping[type[facts.SessionFact], str] = {
 }
 _ABOUT_CHOICES = (facts.Chosen, facts.ChangeRequested, facts.Changed, facts.ChangeDropped)
 _CHANGES_PROMISES = {facts.Chosen, facts.Ended, facts.ChangeDropped}
-_ROUTINE = {facts.Metered, facts.BuildingMetered, facts.StatusReported}
+_ROUTINE = {
+    facts.Metered,
+    facts.VacancyMetered,
+    facts.BuildingMetered,
+    facts.StatusReported,
+    facts.Commanded,
+}
 _CONCERNS_ALL = {facts.Ticked, facts.ChangeRequested}
 
 
@@ -126,7 +132,7 @@ class PricingHandler(Handler[PricingState]):
         elif isinstance(output, plans.PowerPlan | plans.PlanChange):
             _apply_plan(state, site_state, output)
         elif isinstance(output, outbound.PriceOffer):
-            _apply_offer(state, output)
+            state.last_offer = output
         elif isinstance(output, forecasts.AnyForecast):
             _apply_forecast(state, output)
         elif isinstance(output, outbound.SetpointRemoved):
@@ -206,12 +212,6 @@ def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatu
         problem = sent.problem
         sent.take_status(event, site_state.now_s, site_state.chargers[event.charger_id].rating_kw)
         state.needs_plan |= sent.problem != problem or event.status in SERVICE_STATUSES
-
-
-def _apply_offer(state: PricingState, offer: outbound.PriceOffer) -> None:
-    state.last_offer = offer
-    if offer.session_id in state.sessions:
-        state.sessions[offer.session_id].offers[offer.revision] = OfferTerms.from_offer(offer)
 
 
 def _apply_forecast(state: PricingState, forecast: forecasts.AnyForecast) -> None:

@@ -24,7 +24,7 @@ def find_menu(
 ) -> Menu:
     """Find the prices for the energy that a request still needs."""
     session = progress.session
-    if session.default_menu is not None:
+    if session.default_menu is not None and asked.departure_s <= decision.now_s:
         return session.default_menu
     request = asked.request
     rest_wh = max(room.energy_wh - progress.delivered_wh, asked.expected_wh)
@@ -77,8 +77,8 @@ def _without_gain(progress: SessionProgress, asked: Asked, quoted: Menu, rest_wh
         return quoted
     regular = max(quoted.regular_per_kwh, progress.offer.regular_per_kwh)
     scheduled = max(quoted.scheduled_per_kwh, progress.offer.scheduled_per_kwh)
-    prices = energy_prices(session, progress.control.offers)
-    delivered_wh = max(round(progress.delivered_wh), to_whole_wh(session.register.total_mwh))
+    prices = energy_prices(session)
+    delivered_wh = max(round(progress.delivered_wh), to_whole_wh(session.drawn_mwh))
     gained = sum(
         (quoted.scheduled_per_kwh - price.price_per_kwh) * (until_wh - from_wh)
         for price, from_wh, until_wh in split_energy(prices, delivered_wh)

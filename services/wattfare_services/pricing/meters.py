@@ -30,14 +30,14 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
         return
     draw = control.draw
     start_s = fact.since_s
-    end_s = session.register.read_s
+    end_s = session.read_s
     drawn_wh = sum(span.energy_mwh for span in fact.spans) / MWH_PER_WH
-    metered_wh = session.register.total_mwh / MWH_PER_WH
+    metered_wh = session.drawn_mwh / MWH_PER_WH
     # What it was expected to take at the last reading. A car that has its energy is right to stop.
-    until_wh: float = control.promised_wh(session)
-    is_resting = (draw.is_asleep or control.is_released) and not is_owed(session, control)
+    until_wh: float = session.promised_wh
+    is_resting = (draw.is_asleep or control.is_released) and not is_owed(session)
     if is_resting or wants_more(session, control):
-        until_wh = ceiling_wh(session, control)
+        until_wh = ceiling_wh(session)
     wanted_wh = max(until_wh - metered_wh + drawn_wh, 0.0)
     limit_wh = allowed_wh(control.schedule, start_s, end_s)
     control.drift_wh += drawn_wh - min(0.0 if draw.is_asleep else draw.share * limit_wh, wanted_wh)
@@ -103,7 +103,7 @@ def report_meters(decision: PricingDecision) -> None:
         decision.alert("building-meter-silent", message)
     sessions = decision.site_state.open_sessions
     for key, control in decision.state.sessions.items():
-        if control.draw.is_asleep and is_owed(sessions[key], control):
+        if control.draw.is_asleep and is_owed(sessions[key]):
             message = "the car is owed energy and draws none; it may be full or asleep"
             decision.alert("no-draw", message, sessions[key])
         if control.draw.ignores_limit:

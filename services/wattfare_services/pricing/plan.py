@@ -89,7 +89,7 @@ def _has_left_short(state: PricingState, session: Session) -> bool:
         for each in (state.plan.promises if state.plan else ())
         if each.session_id == session.id
     )
-    return any(session.register.total_mwh / MWH_PER_WH < each.energy_wh - 1 for each in promises)
+    return any(session.drawn_mwh / MWH_PER_WH < each.energy_wh - 1 for each in promises)
 
 
 def _needs_plan(decision: PricingDecision, progress: SessionProgress, is_due: bool) -> bool:
@@ -167,7 +167,7 @@ def _let_regular_cars_go_on(
         progress = decision.sessions[car.id]
         if progress.option == "regular" and progress.extra_wh and not progress.is_resting:
             schedule = headroom.schedules[car.id]
-            served_s = schedule[-1][0] if progress.likely_kwh else progress.session.register.rose_s
+            served_s = schedule[-1][0] if progress.likely_kwh else progress.session.rose_s
             headroom.give(car, math.inf, decision.now_s, served_s + GO_ON_S, car.power_kw)
             headroom.schedules[car.id] = progress.cut_at_ceiling(headroom.schedules[car.id])
 

@@ -11,10 +11,11 @@ from wattfare.metering.load import MWH_PER_WH
 from wattfare.optimization.situation import BEHIND, PROMISED, UNPROMISED, Car
 from wattfare.schedule import Schedule, allowed_wh, cut_when_served, schedule_from, total
 from wattfare_services.pricing.draw import trickle_kw
-from wattfare_services.pricing.state import OfferTerms, SessionControl
+from wattfare_services.pricing.state import PlanKey, SessionControl
 from wattfare_services.pricing.wants import ceiling_wh, charged_as, is_tried_again, wants_more
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SiteState
+from wattfare_services.state.terms import OfferTerms
 
 # A REGULAR car may go on for this long past what is planned, to show that it takes more.
 GO_ON_S = 2 * STEP_S
@@ -87,14 +88,12 @@ def expected_load(sessions: Iterable[SessionProgress], now_s: int) -> Schedule:
     return total((each.expected(each.control.schedule, now_s) for each in sessions), now_s)
 
 
-def plan_key(session: Session, promised_wh: int) -> str:
-    """A text that changes whenever a car needs a new plan because of its driver."""
+def plan_key(session: Session, promised_wh: int) -> PlanKey:
+    """What a session's driver has asked for, with a promise."""
     # An offer for no energy changes nothing.
     has_terms = session.has_offer and session.energy_wh is not None
-    key = f"{charged_as(session)}:{promised_wh}:{has_terms}"
-    if session.request.revision > 1 or session.stops_at_energy:
-        return f"{key}:{session.request.revision}:{session.stops_at_energy}"
-    return key
+    revision = session.request.revision
+    return PlanKey(charged_as(session), promised_wh, has_terms, revision, session.stops_at_energy)
 
 
 def build_car(
@@ -139,13 +138,13 @@ def measure_progress(
 ) -> SessionProgress:
     """Work out where a session stands. `window_s` is the start of the open demand window."""
     draw = control.draw
-    read_s = session.register.read_s
-    offer = control.standing_offer(session)
-    promised_wh = control.promised_wh(session)
-    metered_wh = session.register.total_mwh / MWH_PER_WH
+    read_s = session.read_s
+    offer = session.standing_offer
+    promised_wh = session.promised_wh
+    metered_wh = session.drawn_mwh / MWH_PER_WH
     open_wh = max(promised_wh - metered_wh, 0.0)
-    departure_s = control.departure_s(session)
-    more_wh = max(ceiling_wh(session, control) - max(promised_wh, metered_wh), 0.0)
+    departure_s = session.due_s
+    more_wh = max(ceiling_wh(session) - max(promised_wh, metered_wh), 0.0)
     is_wanting = more_wh >= 1 and (
         wants_more(session, control) or is_tried_again(site_state, session, control)
     )
@@ -191,7 +190,7 @@ def _goes_on(site_state: SiteState, session: Session, control: SessionControl) -
     """
     if charged_as(session) != "regular":
         return False
-    has_drawn = session.register.rose_s > site_state.now_s - GO_ON_S and not control.is_released
+    has_drawn = session.rose_s > site_state.now_s - GO_ON_S and not control.is_released
     return not site_state.planned_site.wiring.has_limits or (
         has_drawn and not control.draw.is_asleep
     )
@@ -202,7 +201,7 @@ def _unowed_car(
 ) -> Car:
     """The car of a session that has no promise, or has had it."""
     draw = control.draw
-    offer = control.standing_offer(session)
+    offer = session.standing_offer
     # A later promise may take any room that has come free, so what was cut off does not wait.
     was_cut = offer is not None and offer.top_up_wh > 0 and site_state.now_s < offer.departure_s
     scheduled = charged_as(session) == "scheduled" and not (draw.is_trickling or was_cut)
@@ -212,7 +211,7 @@ def _unowed_car(
         # It may well be full, and the least power will tell.
         power_kw = trickle_kw(site_state.min_kw(session), power_kw)
     # The paper's horizon runs to the last departure of any car that is present.
-    departure_s = max(control.departure_s(session), site_state.now_s)
+    departure_s = max(session.due_s, site_state.now_s)
     return build_car(
         site_state,
         session,
@@ -237,12 +236,12 @@ def _owed_car(
     """The car of a session that is owed energy."""
     draw = control.draw
     option = charged_as(session)
-    departure_s = control.departure_s(session)
+    departure_s = session.due_s
     power_kw = draw.max_kw(session.power_kw)
     energy_wh = owed_wh / draw.share
     due_s = None
     rank = BEHIND if at_risk or draw.share < 1 or draw.is_asleep else PROMISED
-    offer = control.standing_offer(session)
+    offer = session.standing_offer
     assert offer is not None
     if control.is_released:
         # Its room may have been promised to another car, so it cannot have that back.

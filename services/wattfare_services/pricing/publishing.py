@@ -101,7 +101,7 @@ def _promise(decision: PricingDecision, progress: SessionProgress, at_risk: bool
         prospect = find_prospect(decision.state, decision.site_state, session, session.request)
         departure_s = departure_s or prospect.likely_departure_s
         if not session.request.has_stated_energy:
-            expected_wh = max(prospect.likely_wh, to_whole_wh(session.register.total_mwh))
+            expected_wh = max(prospect.likely_wh, to_whole_wh(session.drawn_mwh))
     return Promise(
         session_id=session.id,
         charger_id=session.charger_id,
@@ -113,6 +113,7 @@ def _promise(decision: PricingDecision, progress: SessionProgress, at_risk: bool
         at_risk=at_risk,
         revision=session.request.revision,
         closed_revision=session.newest_request.revision - (session.deadline_s is not None),
+        choice_count=len(session.agreements),
         stop_at_energy=not progress.extra_wh,
         is_full=progress.control.is_full(session),
         expected_wh=expected_wh,

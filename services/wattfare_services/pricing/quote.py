@@ -13,10 +13,10 @@ from wattfare_services.pricing.drivers import chance_scheduled
 from wattfare_services.pricing.menus import find_menu
 from wattfare_services.pricing.progress import SessionProgress
 from wattfare_services.pricing.room import Asked, find_room, find_served_s
-from wattfare_services.pricing.state import OfferTerms, SessionControl
+from wattfare_services.pricing.state import SessionControl
 from wattfare_services.state.allowance import free_wh
 from wattfare_services.state.session import Session
-from wattfare_services.state.terms import SessionRequest
+from wattfare_services.state.terms import OfferTerms, SessionRequest
 
 
 def _complete(
@@ -53,7 +53,7 @@ def make_offer(decision: PricingDecision, session: Session) -> None:
     is_change = session.change is not None
     control = decision.state.sessions.get(session.id, SessionControl())
     # Before the first choice, an offer replaces any earlier one.
-    control = replace(control, offers=dict(control.offers) if is_change else {})
+    session = replace(session, offers=dict(session.offers) if is_change else {})
     progress = decision.measure(session, control)
     if not decision.site.pricing.for_group(request.group).fixed_menu and decision.moves_no_others:
         decision.move_more()  # A price must count on the cars that would give way.
@@ -102,5 +102,5 @@ def make_offer(decision: PricingDecision, session: Session) -> None:
     )
     decision.outputs.append(offer)
     if session.id in decision.state.sessions:
-        control.offers[offer.revision] = OfferTerms.from_offer(offer)
+        session.offers[offer.revision] = OfferTerms.from_offer(offer)
         decision.update(session, control)

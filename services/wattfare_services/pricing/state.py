@@ -1,21 +1,17 @@
 """What pricing remembers of a site."""
 
-import math
-from dataclasses import dataclass, field, replace
-from decimal import Decimal
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from wattfare.clock import HOUR_S, STEP_S, to_seconds
 from wattfare.forecasting.stays import Prospect, StayMemory
 from wattfare.metering.load import MWH_PER_WH
-from wattfare.pricing.fees import Fees
 from wattfare.schedule import Schedule
 from wattfare_schemas import forecasts, outbound, plans
-from wattfare_schemas.schedules import to_schedule
 from wattfare_services.pricing.draw import DrawEstimate
 from wattfare_services.pricing.setpoint_state import SetpointState
 from wattfare_services.state.clock_history import Restamp
 from wattfare_services.state.session import Session
-from wattfare_services.state.terms import find_offer
 
 # A forecast is too old once the second tick after its renewal was due has brought none.
 _FORECAST_GRACE_S = STEP_S + 300
@@ -25,38 +21,14 @@ _FULL_AFTER_WH = 300
 _MAX_CARS_PLANNED_WHOLE = 8
 
 
-@dataclass(frozen=True, slots=True)
-class OfferTerms:
-    """What an offer promised, and at which prices.
+class PlanKey(NamedTuple):
+    """What a driver has asked for, as far as a change of it calls for a new plan."""
 
-    Attributes:
-        regular_due_s: When a REGULAR car would have all of the energy.
-        reserved: The power that is kept free while the offer of a change is open.
-        top_up_wh: What was asked for and not promised, and the car may still get.
-        departure_s: That of the request, or if it has none, the one that was expected.
-    """
-
-    energy_wh: int
-    regular_due_s: int
-    scheduled_per_kwh: Decimal
-    regular_per_kwh: Decimal
-    fees: Fees
-    reserved: Schedule
-    top_up_wh: int
-    departure_s: int
-
-    @classmethod
-    def from_offer(cls, offer: outbound.PriceOffer) -> "OfferTerms":
-        """Read the terms of an offer."""
-        hours = offer.energy_wh / 1000 / offer.regular_power_kw if offer.regular_power_kw else 0.0
-        due_s = to_seconds(offer.timestamp) + math.ceil(hours * HOUR_S)
-        if offer.regular_end_at is not None:
-            # Some of the energy may have been drawn already. The minute is room for rounding.
-            due_s = min(due_s, to_seconds(offer.regular_end_at) + 60)
-        prices = offer.price_scheduled_per_kwh, offer.price_regular_per_kwh
-        reserved = to_schedule(offer.reserved)
-        rest = offer.top_up_wh, to_seconds(offer.departure_at)
-        return cls(offer.energy_wh, due_s, *prices, offer.fees, reserved, *rest)
+    option: str
+    promised_wh: int
+    has_terms: bool
+    revision: int
+    stops_at_energy: bool
 
 
 @dataclass(slots=True)
@@ -64,7 +36,6 @@ class SessionControl:
     """How one plugged-in car is being controlled.
 
     Attributes:
-        offers: By their revisions.
         plan_key: What its driver had asked for when the last plan was made.
         schedule: The limits that it was sent, from its last reading on.
         drift_wh: How far its meter has strayed from that schedule since the last plan.
@@ -74,8 +45,7 @@ class SessionControl:
         prospect: What was expected of it on its arrival, if any plan needs that.
     """
 
-    offers: dict[int, OfferTerms] = field(default_factory=dict)
-    plan_key: str = ""
+    plan_key: PlanKey | None = None
     schedule: Schedule = field(default_factory=list)
     drift_wh: float = 0.0
     at_risk: bool = False
@@ -87,30 +57,7 @@ class SessionControl:
 
     def is_full(self, session: Session) -> bool:
         """Whether the car has drawn energy, and now leaves the power that it is allowed unused."""
-        return self.draw.is_asleep and session.register.total_mwh > _FULL_AFTER_WH * MWH_PER_WH
-
-    def standing_offer(self, session: Session) -> OfferTerms | None:
-        """The offer that the session's promise rests on, if it has one yet."""
-        revision = session.request.revision
-        offer = self.offers.get(revision)
-        return find_offer(self.offers, revision) if offer is None and self.offers else offer
-
-    def promised_wh(self, session: Session) -> int:
-        """The session's promise. Before its offer, there is none."""
-        offer = self.standing_offer(session)
-        return 0 if offer is None else session.promised_wh(offer.energy_wh)
-
-    def departure_s(self, session: Session) -> int:
-        """The departure that was given, or that a promise rests on. With neither, it is zero."""
-        if given_s := session.request.departure_s:
-            return given_s
-        offer = self.standing_offer(session)
-        return offer.departure_s if offer is not None and offer.energy_wh > 0 else 0
-
-    def reserved(self, session: Session) -> Schedule:
-        """The power that is kept free for the session's change, while the offer of that is open."""
-        offer = None if session.change is None else self.offers.get(session.change.revision)
-        return [] if offer is None else offer.reserved
+        return self.draw.is_asleep and session.drawn_mwh > _FULL_AFTER_WH * MWH_PER_WH
 
 
 @dataclass(slots=True)
@@ -180,12 +127,3 @@ class PricingState:
             control.schedule = []
             control.prospect = None
             control.draw = DrawEstimate(ignores_limit=control.draw.ignores_limit)
-            control.offers = {
-                key: replace(
-                    offer,
-                    regular_due_s=restamp.future(offer.regular_due_s),
-                    departure_s=restamp.future(offer.departure_s),
-                    reserved=[],
-                )
-                for key, offer in control.offers.items()
-            }

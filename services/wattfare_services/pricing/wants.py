@@ -19,44 +19,44 @@ def charged_as(session: Session) -> str:
     return session.current_choice or session.request.default_choice
 
 
-def _asked_wh(session: Session, control: SessionControl) -> float:
+def _asked_wh(session: Session) -> float:
     """The most that was asked for, at the meter. With no energy from the driver, there is none."""
     request = session.request
     if session.agreements:
         last = session.agreements[-1]
         if last.choice == "leave" or last.chosen_wh or last.declines_rest:
-            promised_wh = control.promised_wh(session)
+            promised_wh = session.promised_wh
             if promised_wh or last.choice == "leave":
                 return promised_wh
         if last.chosen_wh:
             return last.chosen_wh
     if request.energy_wh is None or not (request.has_stated_energy or session.stops_at_energy):
         return math.inf
-    offer = control.standing_offer(session)
+    offer = session.standing_offer
     return request.energy_wh if offer is None else offer.energy_wh + offer.top_up_wh
 
 
-def ceiling_wh(session: Session, control: SessionControl) -> float:
+def ceiling_wh(session: Session) -> float:
     """The energy at which a car is stopped. A REGULAR one has none, unless its driver says."""
     if charged_as(session) == "regular" and not session.stops_at_energy:
         return math.inf
-    return _asked_wh(session, control)
+    return _asked_wh(session)
 
 
-def is_owed(session: Session, control: SessionControl) -> bool:
+def is_owed(session: Session) -> bool:
     """Whether a car has had less than its promise."""
-    return control.promised_wh(session) - session.register.total_mwh / MWH_PER_WH > 1
+    return session.promised_wh - session.drawn_mwh / MWH_PER_WH > 1
 
 
-def _lacks_asked(session: Session, control: SessionControl) -> bool:
+def _lacks_asked(session: Session) -> bool:
     """Whether a car is owed nothing, and has not had any energy that was asked for."""
-    metered_wh = session.register.total_mwh / MWH_PER_WH
-    is_short = metered_wh < _asked_wh(session, control) - _PAST_PROMISE_WH
-    return is_short and not is_owed(session, control)
+    metered_wh = session.drawn_mwh / MWH_PER_WH
+    is_short = metered_wh < _asked_wh(session) - _PAST_PROMISE_WH
+    return is_short and not is_owed(session)
 
 
 def _has_had_little(session: Session, control: SessionControl) -> bool:
-    metered_kwh = session.register.total_mwh / MWH_PER_KWH
+    metered_kwh = session.drawn_mwh / MWH_PER_KWH
     return control.prospect is not None and control.prospect.is_little(metered_kwh)
 
 
@@ -66,7 +66,7 @@ def may_be_pausing(session: Session, control: SessionControl) -> bool:
     A REGULAR car has paid for power whenever it wants any.
     """
     is_likely = charged_as(session) == "regular" or _has_had_little(session, control)
-    return is_likely and _lacks_asked(session, control)
+    return is_likely and _lacks_asked(session)
 
 
 def is_tried_again(site_state: SiteState, session: Session, control: SessionControl) -> bool:
@@ -81,7 +81,7 @@ def is_tried_again(site_state: SiteState, session: Session, control: SessionCont
         and site_state.now_s % HOUR_S < STEP_S
         and site_state.planned_site.wiring.has_limits
         and _has_had_little(session, control)
-        and _lacks_asked(session, control)
+        and _lacks_asked(session)
     )
 
 
@@ -93,11 +93,11 @@ def wants_more(session: Session, control: SessionControl) -> bool:
     """
     if control.is_released or control.draw.is_asleep:
         return False
-    metered_wh = session.register.total_mwh / MWH_PER_WH
-    asked_wh = _asked_wh(session, control)
+    metered_wh = session.drawn_mwh / MWH_PER_WH
+    asked_wh = _asked_wh(session)
     if metered_wh > asked_wh + _PAST_PROMISE_WH:
-        return ceiling_wh(session, control) == math.inf
-    return asked_wh > max(control.promised_wh(session), metered_wh) + 1
+        return ceiling_wh(session) == math.inf
+    return asked_wh > max(session.promised_wh, metered_wh) + 1
 
 
 def find_prospect(

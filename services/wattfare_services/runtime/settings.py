@@ -1,9 +1,10 @@
 """The settings of Kafka and of workers. Each can come from a `WATTFARE_*` variable."""
 
-import re
+import contextlib
 import ssl
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
+from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -41,11 +42,14 @@ class KafkaSettings(BaseSettings):
     @classmethod
     def _check_broker(cls, broker: str) -> str:
         addresses = [address.strip().removeprefix("kafka://") for address in broker.split(",")]
-        for address in addresses:
-            found = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):(\d{1,5})", address)
-            if not found or not 0 < int(found[1]) < 65536:
-                raise ValueError("give HOST:PORT, such as 127.0.0.1:9092; commas separate several")
-        return ",".join(addresses)
+        with contextlib.suppress(ValueError):
+            parts = [urlsplit(f"//{address}") for address in addresses]
+            if all(
+                each.hostname and each.port and each.geturl() == f"//{each.netloc}"
+                for each in parts
+            ):
+                return ",".join(addresses)
+        raise ValueError("give HOST:PORT, such as 127.0.0.1:9092; commas separate several")
 
     @model_validator(mode="after")
     def _check_security(self) -> Self:

@@ -8,10 +8,12 @@ from wattfare.clock import DAY_S, floor_step, to_seconds
 from wattfare_schemas import inbound
 from wattfare_schemas.signals import Limit, LimitRemoved, Prices
 from wattfare_services.state import building, choices, configuration, facts, retention, signals
-from wattfare_services.state.checks import check_age, check_charger
+from wattfare_services.state.checks import check_charger
 from wattfare_services.state.clock import follow_host
+from wattfare_services.state.commands import with_outcome
+from wattfare_services.state.corrections import take_correction
 from wattfare_services.state.facts import Fact
-from wattfare_services.state.readings import take_correction
+from wattfare_services.state.readings import take_unnamed_reading
 from wattfare_services.state.session_events import arrive, give_up_waiting, take_session_event
 from wattfare_services.state.site import NEVER_S, SiteState
 
@@ -31,7 +33,10 @@ def admit(site_state: SiteState, event: inbound.Inbound, received_at: datetime) 
         site_state.now_s = max(site_state.now_s, time_s)
     if site_state.now_s > site_state.next_deadline_s:
         found += _pass_deadlines(site_state)
-    return found + _TAKERS[type(event)](site_state, event)
+    if isinstance(event, inbound.Request | inbound.Choice | inbound.Departure):
+        # These may have to wait for their arrival, and have their outcome only then.
+        return found + take_session_event(site_state, event)
+    return found + with_outcome(site_state, event, _TAKERS[type(event)](site_state, event))
 
 
 def _pass_deadlines(site_state: SiteState) -> list[Fact]:
@@ -43,22 +48,25 @@ def _pass_deadlines(site_state: SiteState) -> list[Fact]:
     for session in site_state.open_sessions.values():
         if (session.deadline_s or NEVER_S) < site_state.now_s:
             found += choices.pass_deadline(site_state, session)
-    deadlines_s = [each.deadline_s or NEVER_S for each in site_state.open_sessions.values()]
-    deadlines_s += [early.deadline_s for early in site_state.early_events.values()]
-    site_state.next_deadline_s = min(deadlines_s, default=NEVER_S)
+    site_state.next_deadline_s = site_state.first_deadline_s()
     return found
 
 
 def _take_reading(site_state: SiteState, event: inbound.MeterReading) -> list[Fact]:
-    if event.meter == "charger":
-        return take_session_event(site_state, event)
-    return check_age(site_state, event) or building.take_reading(site_state, event.meter, event)
+    if event.meter != "charger":
+        return building.take_reading(site_state, event.meter, event)
+    if event.session_id is None:
+        return take_unnamed_reading(site_state, event)
+    return take_session_event(site_state, event)
 
 
 def _take_status(site_state: SiteState, event: inbound.ChargerStatus) -> list[Fact]:
     if refusal := check_charger(site_state, event, event.charger_id):
         return refusal
-    site_state.chargers[event.charger_id].take_status(event.status)
+    charger = site_state.chargers[event.charger_id]
+    if event.status == ("in-service" if charger.in_service else "out-of-service"):
+        return []
+    charger.take_status(event.status)
     return [facts.StatusReported(event)]
 
 
@@ -81,10 +89,7 @@ _TAKERS: Mapping[type, Callable[[SiteState, Any], list[Fact]]] = {
     inbound.SiteConfigured: configuration.configure,
     inbound.SiteClosed: lambda site_state, _event: configuration.close(site_state),
     inbound.Arrival: arrive,
-    inbound.Request: take_session_event,
-    inbound.Choice: take_session_event,
     inbound.MeterReading: _take_reading,
-    inbound.Departure: take_session_event,
     inbound.Correction: take_correction,
     inbound.Notice: _take_notice,
     inbound.Acknowledgement: lambda _site_state, event: [facts.Acknowledged(event)],

@@ -1,11 +1,14 @@
 """The meters of the building and its solar array, whose energy counts toward the site's peak."""
 
 from wattfare.clock import STEP_H, STEP_S, floor_step, to_seconds
+from wattfare.metering.ledger import Change, Ledger
 from wattfare.metering.load import METER_SIGNS, MWH_PER_KWH, BuildingMeterName, EnergySpan, to_mwh
-from wattfare.metering.register import Register
+from wattfare.metering.observations import Observation
+from wattfare.metering.occupancy import Occupancy
 from wattfare.site.equipment import meter_sizes_kw
 from wattfare_schemas.inbound import BuildingHistory, MeterReading
-from wattfare_services.state.checks import event_time_s
+from wattfare_services.state.booking import add_spans
+from wattfare_services.state.checks import check_ledger_age, event_time_s
 from wattfare_services.state.facts import (
     BuildingMetered,
     Fact,
@@ -13,12 +16,7 @@ from wattfare_services.state.facts import (
     Irregularity,
     Refused,
 )
-from wattfare_services.state.site import (
-    LOAD_RETENTION_S,
-    SESSION_RETENTION_S,
-    BuildingMeter,
-    SiteState,
-)
+from wattfare_services.state.site import LOAD_RETENTION_S, BuildingMeter, SiteState
 
 # The stated highest load is an estimate, so only a reading far above it is taken for a glitch.
 _OVER_STATED = 3
@@ -42,62 +40,63 @@ def take_reading(site_state: SiteState, name: BuildingMeterName, event: MeterRea
     """Add a reading's energy to the site's load, and note the meter's present power."""
     if not (max_kw := _max_kw(site_state, name)):
         return _unknown(event)
-    meter = site_state.meters.setdefault(name, BuildingMeter())
+    building = site_state.meters.setdefault(name, BuildingMeter())
+    meter = building.meter
     time_s = event_time_s(site_state, event)
-    if meter.register is None or meter.register.read_s < time_s - SESSION_RETENTION_S:
-        # Energy from so long a silence would land in cycles whose statements are final.
-        meter.register = Register.start(time_s, to_mwh(event.register_wh))
-    shown_kw = meter.register.steady.shown_kw
-    if (spans := _read(meter, meter.register, time_s, event, max_kw)) is None:
-        reason = f"the register fell, or rose by over {max_kw:g} kW; the reading is not billed"
-        return [Refused(event, "implausible-reading", reason)]
-    since_s = site_state.meters.get("building", meter).last_reading_s
-    metered = BuildingMetered(_add_energy(site_state, name, spans), since_s)
-    meter.known_from_s = min(meter.known_from_s, time_s)
-    if time_s >= meter.last_reading_s:
-        if event.power_kw is not None and abs(event.power_kw) <= meter.register.steady.max_kw(
-            max_kw
-        ):
-            meter.power_kw = event.power_kw
-        elif spans:
-            meter.power_kw = spans[-1].power_kw
-        elif time_s - meter.register.rose_s >= STEP_S:
-            meter.power_kw = 0.0
-        meter.phases_kw = event.phases_kw
-        meter.last_reading_s = time_s
-    if meter.register.steady.shown_kw == shown_kw:
-        return [metered]
-    message = (
-        f"the {name} meter shows a steady {meter.register.steady.shown_kw:g} kW, far above the "
-        "site file's figure. The readings are billed; correct the site file"
+    if refusal := check_ledger_age(site_state, event, Ledger(meter, ()), time_s):
+        return refusal
+    meter.vacancies = meter.vacancies or [Occupancy.begin(None, 0, max_kw)]
+    (vacancy,) = meter.vacancies
+    # A lower figure in the site file must not cast doubt on what was believed.
+    vacancy.rating_kw = max(vacancy.rating_kw, max_kw)
+    ledger = Ledger(meter, ())
+    count_mwh = to_mwh(event.register_wh)
+    reading = Observation(
+        time_s, count_mwh, "resumed" if event.resumed else "unnamed", event.power_kw
     )
-    return [metered, Irregularity("rating-wrong", message)]
+    ledger.read(reading, None, ())
+    load_spans = [span for change in ledger.changes for span in _book(site_state, name, change)]
+    since_s = site_state.meters.get("building", building).last_reading_s
+    found: list[Fact] = [BuildingMetered(load_spans, since_s)]
+    if reading in ledger.set_aside:
+        reason = f"the register fell, or rose by over {max_kw:g} kW; the reading is not billed"
+        return [*(found if load_spans else ()), Refused(event, "implausible-reading", reason)]
+    building.metered_from_s = min(building.metered_from_s, time_s)
+    building.known_from_s = min(building.known_from_s, time_s)
+    if time_s >= building.last_reading_s:
+        _note_power(building, event, time_s, max(max_kw, meter.shown_kw))
+    if meter.shown_kw > ledger.shown_before_kw:
+        message = (
+            f"the {name} meter shows a steady {meter.shown_kw:g} kW, far above the "
+            "site file's figure. The readings are billed; correct the site file"
+        )
+        found.append(Irregularity("rating-wrong", message))
+    return found
 
 
-def _add_energy(
-    site_state: SiteState, name: BuildingMeterName, spans: list[EnergySpan]
-) -> list[EnergySpan]:
+def _note_power(building: BuildingMeter, event: MeterReading, time_s: int, max_kw: float) -> None:
+    """Take the newest reading's power, or else the mean since the reading before."""
+    stretch = building.meter.vacancies[0].stretch
+    if event.power_kw is not None and abs(event.power_kw) <= max_kw:
+        building.power_kw = event.power_kw
+    elif stretch.later and stretch.later[-1].end_s == time_s:
+        building.power_kw = stretch.later[-1].power_kw
+    elif time_s - stretch.rose_s >= STEP_S:
+        building.power_kw = 0.0
+    building.phases_kw = event.phases_kw
+    building.last_reading_s = time_s
+
+
+def _book(site_state: SiteState, name: BuildingMeterName, change: Change) -> list[EnergySpan]:
     """Book a meter's energy, and return what that adds to the site's load."""
-    added = []
-    for span in spans:
-        site_state.meters[name].load.add(span)
-        if name == "solar" and site_state.meters_at_grid:
-            # The grid's meter has missed what the building took of this.
-            site_state.meters.setdefault("building", BuildingMeter()).load.add(span)
-        else:
-            added.append(span._replace(energy_mwh=METER_SIGNS[name] * span.energy_mwh))
-            site_state.load.add(added[-1])
-    return added
-
-
-def _read(
-    meter: BuildingMeter, register: Register, time_s: int, event: MeterReading, max_kw: float
-) -> list[EnergySpan] | None:
-    """Take a reading. A fall is believed only beside a negative power, as it may be a reset."""
-    register_mwh = to_mwh(event.register_wh)
-    feeds_back = min(event.power_kw or 0, meter.power_kw or 0) < 0
-    fall = register.fall(time_s, register_mwh, max_kw) if feeds_back else None
-    return register.read(time_s, register_mwh, max_kw) if fall is None else fall
+    add_spans(site_state, site_state.meters[name].load, change.load)
+    if name == "solar" and site_state.meters_at_grid:
+        # The grid's meter has missed what the building took of this.
+        building = site_state.meters.setdefault("building", BuildingMeter())
+        add_spans(site_state, building.load, change.load)
+        return []
+    add_spans(site_state, site_state.unmetered, change.estimated)
+    return add_spans(site_state, site_state.load, change.load, METER_SIGNS[name])
 
 
 def take_history(site_state: SiteState, event: BuildingHistory) -> list[Fact]:
@@ -105,7 +104,7 @@ def take_history(site_state: SiteState, event: BuildingHistory) -> list[Fact]:
     if not _max_kw(site_state, event.meter):
         return _unknown(event)
     meter = site_state.meters.setdefault(event.meter, BuildingMeter())
-    until_s = site_state.now_s if meter.register is None else meter.register.started_s
+    until_s = min(site_state.now_s, meter.metered_from_s)
     for at, power_kw in enumerate(event.power_kw):
         step_s = floor_step(to_seconds(event.start)) + at * STEP_S
         if site_state.now_s - LOAD_RETENTION_S <= step_s <= until_s - STEP_S:

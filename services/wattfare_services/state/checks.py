@@ -1,14 +1,12 @@
 """The checks that inbound events of several types share. Each returns a refusal, or nothing."""
 
 from wattfare.clock import DAY_S, to_seconds
-from wattfare_schemas.inbound import Inbound
+from wattfare.metering.ledger import Ledger
+from wattfare_schemas.inbound import Arrival, Inbound
 from wattfare_services.state.clock import UNSET_CLOCK_S
 from wattfare_services.state.facts import Fact, Refused
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import SESSION_RETENTION_S, SiteState
-
-# The stamps of one charger's events may be out of order by this much, with a right clock.
-STAMP_SLACK_S = 60
 
 
 def event_time_s(site_state: SiteState, event: Inbound, behind_s: int = 0) -> int:
@@ -20,9 +18,30 @@ def event_time_s(site_state: SiteState, event: Inbound, behind_s: int = 0) -> in
     return time_s if UNSET_CLOCK_S <= time_s < site_state.now_s else site_state.now_s
 
 
-def check_age(site_state: SiteState, event: Inbound) -> list[Fact]:
-    """Refuse an event that is older than the sessions that the site remembers."""
-    if event_time_s(site_state, event) >= site_state.remembers_from_s:
+def check_age(
+    site_state: SiteState, event: Inbound, charger_id: str | None, time_s: int | None = None
+) -> list[Fact]:
+    """Refuse an event of a charger if it is so old that it may be a repeat."""
+    time_s = time_s or event_time_s(site_state, event)
+    is_needed = time_s < site_state.remembers_from_s and charger_id in site_state.charger_meters
+    ledger = site_state.ledger(charger_id or "") if is_needed else None
+    return check_ledger_age(site_state, event, ledger, time_s)
+
+
+def check_ledger_age(
+    site_state: SiteState, event: Inbound, ledger: Ledger | None, time_s: int
+) -> list[Fact]:
+    """Refuse an event that is over a week old, unless its meter's ledger reaches back that far.
+
+    Example: a station's last session ended nine days ago. Its queue since then is taken, and a
+    repeat of that session is refused.
+    """
+    known_s = None if ledger is None else ledger.known_from_s
+    is_known = known_s is not None and time_s >= max(known_s, site_state.load_kept_from_s)
+    # The next car may come in the second in which a forgotten one left.
+    if is_known and (time_s != known_s or isinstance(event, Arrival)):
+        return []
+    if time_s >= site_state.remembers_from_s:
         return []
     reason = f"it is stamped over {SESSION_RETENTION_S // DAY_S} days ago, and so may be a repeat"
     return [Refused(event, "too-old", reason)]

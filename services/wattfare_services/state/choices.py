@@ -24,7 +24,7 @@ def settle_request(site_state: SiteState, session: Session) -> list[Fact]:
     if session.has_offer:
         return []
     site_state.fill_defaults(session)
-    session.move_to(SessionPhase.AWAITING_CHOICE)
+    session.phase = SessionPhase.AWAITING_CHOICE
     open_offer(site_state, session.request)
     return [facts.Requested(session)]
 
@@ -34,13 +34,13 @@ def choose_default(site_state: SiteState, session: Session) -> list[Fact]:
     if not session.is_waiting:
         return []
     found = settle_request(site_state, session)
-    session.move_to(SessionPhase.CHOSEN)
-    session.agreements = [_default(session.request, session.started_s, start_mwh=0)]
+    session.phase = SessionPhase.CHOSEN
+    session.agreements = [_default(session.request, session.started_s)]
     return [*found, facts.Chosen(session)]
 
 
-def _default(request: SessionRequest, start_s: int, start_mwh: int | None = None) -> Agreement:
-    agreement = Agreement(request.revision, request.default_choice, start_s, start_mwh)
+def _default(request: SessionRequest, start_s: int) -> Agreement:
+    agreement = Agreement(request.revision, request.default_choice, start_s)
     return replace(agreement, is_default=True, stops_at_energy=request.stops_at_energy)
 
 
@@ -113,12 +113,16 @@ def _choose_first(site_state: SiteState, session: Session, event: Choice) -> lis
     """Take the choice that prices the session from its start."""
     if event.revision not in (None, session.request.revision) and event.choice != "leave":
         return [Refused(event, "choice-too-late", "a newer offer has replaced that one")]
-    session.is_answered = session.has_offer and not event.automatic
+    request = session.request
+    if request.has_stated_departure and (request.departure_s or 0) > request.offered_s:
+        # The departure has overtaken this choice, so the offer was seen after all.
+        session.default_menu = None
+    session.is_answered = session.has_offer and not (event.automatic or session.default_menu)
     found = settle_request(site_state, session)
     if session.is_waiting:
-        session.move_to(SessionPhase.CHOSEN)
+        session.phase = SessionPhase.CHOSEN
     agreement = _agree(site_state, session.request, event)
-    session.agreements = [replace(agreement, start_s=session.started_s, start_mwh=0)]
+    session.agreements = [replace(agreement, start_s=session.started_s)]
     found += [facts.Answered(session)] if session.is_answered else []
     return [*found, facts.Chosen(session)]
 

@@ -119,7 +119,7 @@ def _shift(site_state: SiteState, step: ClockStep) -> list[Fact]:
 def _correct(site_state: SiteState, restamp: Restamp, *, is_trusted: bool) -> list[Fact]:
     """Convert the site's times. Receipts follow only if the new clock is trusted."""
     ended = site_state.ended_sessions
-    corrected = facts.ClockCorrected(restamp, {key: each.started_s for key, each in ended.items()})
+    corrected = facts.ClockCorrected(restamp)
     restamp_site(site_state, restamp)
     message = (
         f"the host's clock was set {_describe(site_state, restamp.step)}. "

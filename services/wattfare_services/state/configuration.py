@@ -7,6 +7,7 @@ from wattfare.clock import to_datetime, to_seconds
 from wattfare.site.settings import Site
 from wattfare_schemas.inbound import SiteConfigured
 from wattfare_services.state import facts, lifecycle
+from wattfare_services.state.booking import book
 from wattfare_services.state.clock import check_is_set
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.session_events import give_up_waiting
@@ -43,10 +44,10 @@ def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
         else:
             message = "the charger was taken off the site; its final register is still billed"
             found.append(facts.Irregularity("charger-removed", message, session))
-            found += lifecycle.end(site_state, session, site_state.now_s)
-    for key, charger in site_state.chargers.items():
-        if charger.rating_kw != site.ratings_kw.get(key):
-            charger.shown_kw = 0.0
+            found += lifecycle.end_at(site_state, session, site_state.now_s)
+    for key in site_state.charger_meters:
+        if key in site.ratings_kw and site.ratings_kw[key] != before.ratings_kw.get(key):
+            found += _change_rating(site_state, key, site.ratings_kw[key])
     _keep_past_tariff(site_state, site)
     site_state.site = site
     site_state.chargers = {
@@ -54,6 +55,18 @@ def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
         for key, kw in site.ratings_kw.items()
     }
     return [*found, *check_is_set(site_state), facts.Configured()]
+
+
+def _change_rating(site_state: SiteState, charger_id: str, rating_kw: float) -> list[Fact]:
+    """Give a meter a new rating. Its sessions so far keep any higher power that was believed."""
+    ledger = site_state.ledger(charger_id)
+    for each in ledger.occupancies:
+        if each.stretch.ended_s is None or each.session_id is None:
+            each.rating_kw = max(each.rating_kw, rating_kw)
+        each.rating_kw = max(each.rating_kw, ledger.meter.shown_kw)
+    ledger.meter.shown_kw = 0.0
+    ledger.work_out(ledger.occupancies[-1])
+    return book(site_state, charger_id, ledger)
 
 
 def _keep_past_tariff(site_state: SiteState, site: Site) -> None:
@@ -85,5 +98,5 @@ def close(site_state: SiteState) -> list[Fact]:
     for session_id in list(site_state.early_events):
         found += give_up_waiting(site_state, session_id)
     for session in list(site_state.open_sessions.values()):
-        found += lifecycle.end(site_state, session, site_state.now_s)
+        found += lifecycle.end_at(site_state, session, site_state.now_s)
     return [*found, facts.Closed()]

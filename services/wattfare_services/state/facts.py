@@ -35,13 +35,9 @@ class Closed(Fact):
 
 @dataclass(slots=True)
 class ClockCorrected(Fact):
-    """The host's clock was wrong, and the site's times have been moved to fit the new one.
-
-    `started_before_s` has the former start of each ended session.
-    """
+    """The host's clock was wrong, and the site's times have been moved to fit the new one."""
 
     restamp: Restamp
-    started_before_s: dict[str, int]
 
 
 @dataclass(slots=True)
@@ -89,23 +85,42 @@ class RatingExceeded(SessionFact):
 
 @dataclass(slots=True)
 class Metered(SessionFact):
-    """A session's `spans` were added to the site's load. Its previous reading was at `since_s`."""
+    """A session's stretch of its meter has changed.
+
+    Attributes:
+        spans: What was added to the session's energy. Negative ones take energy back.
+        since_s: The time of its newest believed count before.
+        load_spans: What was added to the site's load.
+    """
 
     spans: list[EnergySpan]
     since_s: int
+    load_spans: list[EnergySpan]
+
+
+@dataclass(slots=True)
+class VacancyMetered(Fact):
+    """A charger's meter has moved with no session, and `load_spans` were added to the load."""
+
+    charger_id: str
+    load_spans: list[EnergySpan]
 
 
 @dataclass(slots=True)
 class BuildingMetered(Fact):
-    """Energy of the building or its solar array was metered, and `spans` added to the load."""
+    """The building or its solar array was metered, and `load_spans` were added to the load."""
 
-    spans: list[EnergySpan]
+    load_spans: list[EnergySpan]
     # The time of the building's reading before this one.
     since_s: int
 
 
+class Described(SessionFact):
+    """A session's driver or reference has become known."""
+
+
 class Ended(SessionFact):
-    """A session is over. This comes again if its final register arrives later."""
+    """A session is over. This comes again whenever its receipt may have changed."""
 
 
 class Unplugged(Fact):
@@ -159,6 +174,15 @@ class Refused(Fact):
     event: Inbound
     code: RefusalCode
     reason: str
+
+
+@dataclass(slots=True)
+class Commanded(Fact):
+    """A command to a live site has been dealt with, and its outcome is due."""
+
+    event: Inbound
+    has_effect: bool
+    refusal: Refused | None
 
 
 @dataclass(slots=True)

@@ -1,45 +1,79 @@
-"""Takes a session's readings, its departure, and the operator's correction of its energy."""
+"""Stores a charger's counts in its ledger: a session's first and last, and the readings."""
 
 from wattfare.clock import DAY_S, to_seconds
-from wattfare.fields import MAX_ENERGY_WH, MAX_STAY_S
+from wattfare.fields import MAX_STAY_S
+from wattfare.metering.ledger import Ledger
 from wattfare.metering.load import MWH_PER_KWH, to_mwh
-from wattfare.metering.tolerance import is_plausible
-from wattfare_schemas.inbound import Correction, Departure, Inbound, MeterReading
-from wattfare_services.state import facts, lifecycle
-from wattfare_services.state.checks import STAMP_SLACK_S, event_time_s
+from wattfare.metering.observations import Observation
+from wattfare.metering.tolerance import STAMP_SLACK_S
+from wattfare_schemas.inbound import Arrival, Departure, Inbound, MeterReading
+from wattfare_services.state import charger_clock, facts, lifecycle
+from wattfare_services.state.booking import book
+from wattfare_services.state.checks import check_age, check_charger, event_time_s
 from wattfare_services.state.facts import Fact, Refused
-from wattfare_services.state.session import Session, SessionPhase
+from wattfare_services.state.session import Session
 from wattfare_services.state.site import SESSION_RETENTION_S, SiteState
 
 
+def _marks_s(session: Session | None) -> list[int]:
+    return [each.start_s for each in session.agreements] if session else []
+
+
+def take_start(site_state: SiteState, session: Session, event: Arrival) -> list[Fact]:
+    """Take the time and the count of another arrival of a session. The earliest of them holds."""
+    occupancy = session.occupancy
+    time_s = event_time_s(site_state, event, session.clock_behind_s)
+    if occupancy.is_sealed or check_age(site_state, event, session.charger_id, time_s):
+        return []
+    before = occupancy.started_s, occupancy.start_mwh
+    ledger = site_state.ledger(session.charger_id)
+    if event.register_wh is not None and (occupancy.start_mwh is None or time_s < before[0]):
+        count_mwh = to_mwh(event.register_wh)
+        first = next(iter(occupancy.readings), None)
+        # A sender may repeat an arrival with the count of that moment.
+        if not (first and first.time_s < time_s and first.count_mwh < count_mwh):
+            occupancy.start_mwh = count_mwh
+    if occupancy.started_s - lifecycle.MAX_SESSION_S < time_s < occupancy.started_s:
+        occupancy.started_s = time_s
+    if before == (occupancy.started_s, occupancy.start_mwh):
+        return []
+    ledger.work_out(occupancy)
+    return [*book(site_state, session.charger_id, ledger), facts.Described(session)]
+
+
 def take_reading(site_state: SiteState, session: Session, event: MeterReading) -> list[Fact]:
-    """Take a reading. A session that was ended for its car goes on counting what that draws."""
-    register_mwh = to_mwh(event.register_wh)
+    """Take a reading that names its session."""
+    count_mwh = to_mwh(event.register_wh)
     session.heard_s = site_state.now_s
-    found = _check_clock(site_state, session, event, register_mwh)
+    found = charger_clock.check_count(site_state, session, event, count_mwh)
     time_s = event_time_s(site_state, event, session.clock_behind_s)
     if time_s > session.started_s + lifecycle.MAX_SESSION_S:
         return [Refused(event, "over-limit", f"the stay is over {MAX_STAY_S // DAY_S} days")]
-    if session.ended_s is not None and time_s > session.ended_s:
-        charger = site_state.chargers.get(session.charger_id)
-        has_successor = charger is not None and charger.last_start_s > session.started_s
-        if session.phase is SessionPhase.FINAL or has_successor:
-            return _check_repeat(session, event, register_mwh)
-    metered = lifecycle.read(site_state, session, time_s, register_mwh)
-    found += metered or [_implausible(session, event)]
-    return found + (_end_again(site_state, session) if session.is_over else [])
+    ledger = site_state.ledger(session.charger_id)
+    reading = Observation(time_s, count_mwh)
+    if not ledger.read(reading, session.occupancy, _marks_s(session)):
+        return found
+    found += book(site_state, session.charger_id, ledger)
+    return found + (_check_end(session, event, reading) or _check_belief(ledger, event, reading))
 
 
-def _end_again(site_state: SiteState, session: Session) -> list[Fact]:
-    """Bring an ended session up to date with a late reading, which may vouch for its stop."""
-    register = session.register
-    session.ended_s = max(session.ended_s or 0, register.read_s)
-    since_s = register.read_s
+def take_unnamed_reading(site_state: SiteState, event: MeterReading) -> list[Fact]:
+    """Take a reading that names no session. It counts for whichever was there at its time."""
+    key = event.charger_id or ""
+    if refusal := check_charger(site_state, event, key) or check_age(site_state, event, key):
+        return refusal
+    count_mwh = to_mwh(event.register_wh)
     found: list[Fact] = []
-    if register.stop_mwh is not None and since_s < session.ended_s:
-        spans = register.stop(session.ended_s, register.stop_mwh, session.rating_kw)
-        found.append(lifecycle.add_energy(site_state, session, spans or [], since_s))
-    return [*found, facts.Ended(session)]
+    session = site_state.open_sessions.get(site_state.chargers[key].session_id or "")
+    if session is not None:
+        session.heard_s = site_state.now_s
+        found = charger_clock.check_count(site_state, session, event, count_mwh)
+    time_s = event_time_s(site_state, event, session.clock_behind_s if session else 0)
+    ledger = site_state.ledger(key)
+    reading = Observation(time_s, count_mwh, "unnamed")
+    owner = site_state.find_session(ledger.occupancy_at(time_s).session_id or "")
+    ledger.read(reading, None, _marks_s(owner))
+    return found + book(site_state, key, ledger) + _check_belief(ledger, event, reading)
 
 
 def take_departure(site_state: SiteState, session: Session, event: Departure) -> list[Fact]:
@@ -51,133 +85,79 @@ def take_departure(site_state: SiteState, session: Session, event: Departure) ->
     elif charger and not event.still_plugged_in and charger.closed_session_id == session.id:
         charger.closed_session_id = None
         found.append(facts.Unplugged())
-    if event.register_wh is not None:
-        return found + _take_final_register(site_state, session, event, to_mwh(event.register_wh))
-    # The charger's own departure may still follow, and bring the register.
-    time_s = _departure_s(site_state, session, event)
-    return found if session.is_over else lifecycle.end(site_state, session, time_s)
+    if not session.occupancy.is_sealed:
+        found += _take_end(site_state, session, event)
+    return found if session.is_over else found + lifecycle.end(site_state, session)
 
 
-def _take_final_register(
-    site_state: SiteState, session: Session, event: Departure, stop_mwh: int
-) -> list[Fact]:
-    """End a session. A final register that cannot be believed leaves its energy disputed."""
-    if session.phase is SessionPhase.FINAL:
-        return _check_repeat(session, event, stop_mwh)
-    found = _check_clock(site_state, session, event, stop_mwh)
-    time_s = _departure_s(site_state, session, event)
-    found += _check_overlap(site_state, session, time_s)
-    found += _drop_later_readings(site_state, session, time_s, stop_mwh)
-    since_s = session.register.read_s
-    spans = session.register.stop(time_s, stop_mwh, session.rating_kw)
-    if event.drawn_since is not None:
-        oldest_s = min(session.started_s, site_state.now_s - SESSION_RETENTION_S)
-        from_s = max(to_seconds(event.drawn_since), oldest_s)
-        if more := session.register.recover_missing(from_s, time_s, stop_mwh, session.max_kw):
-            spans = [*(spans or ()), *more]
-    if spans is None:
-        found.append(_implausible(session, event))
-    else:
-        found.append(lifecycle.add_energy(site_state, session, spans, since_s))
-        found += lifecycle.check_rating(site_state, session)
-        charger = site_state.chargers.get(session.charger_id)
-        if (
-            charger
-            and charger.session_id == session.id
-            and session.started_s >= charger.last_start_s
-        ):
-            charger.final_register_mwh = stop_mwh
-    return found + lifecycle.end(site_state, session, time_s, is_final=True)
-
-
-def _drop_later_readings(
-    site_state: SiteState, session: Session, end_s: int, stop_mwh: int
-) -> list[Fact]:
-    """Undo readings that overtook the departure and are from after it, as of the next car."""
-    register = session.register
-    if register.read_s <= end_s + STAMP_SLACK_S:
-        return []
-    more_kwh = ((register.count_mwh or 0) - stop_mwh) / MWH_PER_KWH
-    if not (spans := register.rewind(end_s, stop_mwh, session.rating_kw)):
-        return []
-    for agreement in session.agreements:
-        if agreement.start_s > register.read_s:
-            agreement.start_mwh = None  # It rested on those readings.
-    message = (
-        f"a reading from after the session's end was {more_kwh:.3f} kWh above its final register. "
-        "That energy is not billed to this session"
-    )
-    return [
-        lifecycle.add_energy(site_state, session, spans, register.read_s),
-        facts.Irregularity("reading-after-end", message, session),
-    ]
-
-
-def take_correction(site_state: SiteState, event: Correction) -> list[Fact]:
-    """Set an ended session's energy as the operator says, which settles any dispute."""
-    session = site_state.find_session(event.session_id)
-    if session is None:
-        reason = f"the site has no session {event.session_id!r}, or has closed its books on it"
-        return [Refused(event, "unknown-session", reason)]
-    if session.ended_s is None:
-        return [Refused(event, "session-open", "the session has no receipt to correct yet")]
-    register = session.register
-    total_mwh = register.total_mwh + session.disputed_mwh
-    if event.energy_wh is not None:
-        total_mwh = to_mwh(event.energy_wh)
-    elif total_mwh > to_mwh(MAX_ENERGY_WH):
-        reason = f"no session has over {MAX_ENERGY_WH / 1000:g} kWh; give the true energy instead"
-        return [Refused(event, "over-limit", reason)]
-    since_s = register.read_s
-    next_count = session.next_count
-    next_read_s = None if next_count is None else session.started_s + next_count.after_s
-    spans = register.correct(session.ended_s, total_mwh, next_read_s)
-    if session.phase is SessionPhase.ENDED:
-        session.move_to(SessionPhase.FINAL)
-    return [lifecycle.add_energy(site_state, session, spans, since_s)]
-
-
-def _departure_s(site_state: SiteState, session: Session, event: Departure) -> int:
+def _take_end(site_state: SiteState, session: Session, event: Departure) -> list[Fact]:
+    """Store a departure. Of several, one with a count holds, and of those the earliest."""
+    occupancy = session.occupancy
+    count_mwh = None if event.register_wh is None else to_mwh(event.register_wh)
+    found = charger_clock.check_count(site_state, session, event, count_mwh) if count_mwh else []
     time_s = event_time_s(site_state, event, session.clock_behind_s)
-    return min(time_s, session.started_s + lifecycle.MAX_SESSION_S)
+    time_s = min(time_s, session.started_s + lifecycle.MAX_SESSION_S)
+    ledger = site_state.ledger(session.charger_id)
+    other = time_s, count_mwh
+    if occupancy.left_s is None or _rank(*other) < _rank(occupancy.left_s, occupancy.stop_mwh):
+        other = occupancy.left_s or 0, occupancy.stop_mwh
+        occupancy.left_s = time_s
+        occupancy.stop_mwh = count_mwh
+        if event.drawn_since is not None:
+            oldest_s = min(session.started_s, site_state.now_s - SESSION_RETENTION_S)
+            occupancy.drawn_since_s = max(to_seconds(event.drawn_since), oldest_s)
+        ledger.work_out(occupancy)
+        following = ledger.after(occupancy)
+        found += charger_clock.check_overlap(session, following.started_s if following else None)
+        found += _check_later_readings(session)
+    if other[1] and other[1] != occupancy.stop_mwh:
+        # The meter has shown that count all the same.
+        ledger.read(Observation(other[0], other[1]), occupancy, _marks_s(session))
+    found += book(site_state, session.charger_id, ledger)
+    if count_mwh is None:
+        return found
+    stop = Observation(time_s, count_mwh, "stop")
+    is_other = count_mwh not in (occupancy.stop_mwh, occupancy.stretch.count_mwh)
+    return found + ([_session_over(event)] if is_other else _check_belief(ledger, event, stop))
 
 
-def _check_clock(
-    site_state: SiteState, session: Session, event: Inbound, register_mwh: int
-) -> list[Fact]:
-    """Notice a charger's clock that has gone back: a higher count then has an earlier stamp."""
-    register = session.register
-    time_s = event_time_s(site_state, event, session.clock_behind_s)
-    if not site_state.is_live or session.is_over or time_s >= register.read_s - STAMP_SLACK_S:
+def _rank(time_s: int, count_mwh: int | None) -> tuple[bool, bool, int, int]:
+    return count_mwh is None, not count_mwh, time_s, count_mwh or 0
+
+
+def _check_later_readings(session: Session) -> list[Fact]:
+    """Report readings that overtook the departure and are from after it, as of the next car."""
+    occupancy = session.occupancy
+    stop_mwh = occupancy.stop_mwh or 0
+    last = occupancy.readings[-1] if occupancy.readings else None
+    if last is None or occupancy.stretch.count_mwh != stop_mwh or last.count_mwh <= stop_mwh:
         return []
-    rise_mwh = register_mwh - (register.count_mwh or register_mwh)
-    if not (
-        rise_mwh and is_plausible(rise_mwh, site_state.now_s - register.read_s, session.max_kw)
-    ):
+    if last.time_s <= (occupancy.left_s or 0) + STAMP_SLACK_S:
         return []
-    return lifecycle.set_clock_behind(session, site_state.now_s - to_seconds(event.timestamp))
-
-
-def _check_overlap(site_state: SiteState, session: Session, end_s: int) -> list[Fact]:
-    """Report two stays on one charger at once, where no register has shown which is the later."""
-    charger = site_state.chargers.get(session.charger_id)
-    if charger is None or not session.started_s < charger.last_start_s < end_s - STAMP_SLACK_S:
-        return []
+    more_kwh = (last.count_mwh - stop_mwh) / MWH_PER_KWH
     message = (
-        "by its timestamps, this session overlaps another on the charger, so the peak may be too "
-        "high. Check the charger's clock"
+        f"a reading from after the session's end was {more_kwh:.3f} "
+        "kWh above its final register. That energy is not billed to this session"
     )
-    return [facts.Irregularity("charger-clock-wrong", message, session)]
+    return [facts.Irregularity("reading-after-end", message, session)]
 
 
-def _check_repeat(session: Session, event: Inbound, register_mwh: int) -> list[Fact]:
-    """Refuse a count that comes after a session's end, unless it is the one that it ended with."""
-    if register_mwh in (session.register.stop_mwh, session.register.count_mwh):
-        return []
+def _check_end(session: Session, event: Inbound, reading: Observation) -> list[Fact]:
+    """Tell the sender of a count that lies past the end of the session that it names."""
+    is_later = session.is_over and reading.time_s > (session.ended_s or 0)
+    counts_mwh = session.occupancy.stop_mwh, session.occupancy.stretch.count_mwh
+    return [_session_over(event)] if is_later and reading.count_mwh not in counts_mwh else []
+
+
+def _session_over(event: Inbound) -> Refused:
     reason = "the session is over, with another register; a new stay needs a new session_id"
-    return [Refused(event, "session-over", reason)]
+    return Refused(event, "session-over", reason)
 
 
-def _implausible(session: Session, event: Inbound) -> Refused:
-    problem = f"the register fell, or rose faster than the charger's {session.max_kw:g} kW allow"
-    return Refused(event, "implausible-reading", f"{problem}; the reading is not billed")
+def _check_belief(ledger: Ledger, event: Inbound, observation: Observation) -> list[Fact]:
+    """Tell the sender of a count that the ledger has set aside."""
+    if all(each[:2] != observation[:2] for each in ledger.set_aside):
+        return []
+    max_kw = max(ledger.occupancy_at(observation.time_s).rating_kw, ledger.meter.shown_kw)
+    problem = f"the register fell, or rose faster than the charger's {max_kw:g} kW allow"
+    return [Refused(event, "implausible-reading", f"{problem}; the reading is not billed")]

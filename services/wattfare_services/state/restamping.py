@@ -1,9 +1,13 @@
 """Converts every time in a site's state from a wrong clock to the present one."""
 
+from dataclasses import replace
+
 from wattfare.clock import STEP_S, floor_step
 from wattfare.fields import MAX_STAY_S
+from wattfare.metering.ledger import Meter
 from wattfare.metering.load import EnergySpan, Load
-from wattfare.metering.register import Register
+from wattfare.metering.observations import Observation
+from wattfare.metering.occupancy import Occupancy
 from wattfare_services.state.clock_history import Restamp
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import NEVER_S, BuildingMeter, SiteState
@@ -21,15 +25,16 @@ def restamp_site(site_state: SiteState, restamp: Restamp) -> None:
     cycle_start_s = site_state.site.calendar.cycle_at(now_s).start_s
     site_state.load_kept_from_s = min(restamp.past(site_state.load_kept_from_s), cycle_start_s)
     site_state.load = restamp_load(site_state.load, restamp)
+    site_state.unassigned = restamp_load(site_state.unassigned, restamp)
+    site_state.unmetered = restamp_load(site_state.unmetered, restamp)
     for session in (*site_state.open_sessions.values(), *site_state.ended_sessions.values()):
         _restamp_session(session, restamp)
-    for charger in site_state.chargers.values():
-        charger.last_start_s = restamp.past(charger.last_start_s)
-        charger.free_since_s = restamp.past(charger.free_since_s)
+    for meter in site_state.charger_meters.values():
+        _restamp_meter(meter, restamp)
     for early in site_state.early_events.values():
         early.deadline_s = restamp.future(early.deadline_s)
-    for meter in site_state.meters.values():
-        _restamp_meter(meter, restamp)
+    for building in site_state.meters.values():
+        _restamp_building(building, restamp)
 
 
 def _restamp_request(request: SessionRequest, started_s: int, restamp: Restamp) -> None:
@@ -54,32 +59,54 @@ def _restamp_session(session: Session, restamp: Restamp) -> None:
     session.keep_until_s = restamp.future(session.keep_until_s)
     session.clock_behind_s = 0
     session.heard_s = restamp.past(session.heard_s)
-    _restamp_register(session.register, restamp)
-    if session.ended_s is not None:
-        session.ended_s = max(restamp.past(session.ended_s), session.register.read_s)
+    session.offers = {
+        key: replace(
+            offer,
+            regular_due_s=restamp.future(offer.regular_due_s),
+            departure_s=restamp.future(offer.departure_s),
+            reserved=[],
+        )
+        for key, offer in session.offers.items()
+    }
+    _restamp_occupancy(session.occupancy, restamp)
 
 
-def _restamp_register(register: Register, restamp: Restamp) -> None:
-    register.started_s = restamp.past(register.started_s)
-    register.read_s = max(restamp.past(register.read_s), register.started_s)
-    register.rose_s = min(restamp.past(register.rose_s), register.read_s)
-    register.first_read_s = register.first_read_s and restamp.past(register.first_read_s)
-    if (rejected := register.rejected_reading) is not None:
-        register.rejected_reading = (max(restamp.past(rejected[0]), register.read_s), rejected[1])
-    # The energy of these no longer lies where they say, so it cannot be moved again.
-    register.gaps = []
-    register.last_rise = None
-    register.steady.readings = []
+def _restamp_readings(readings: list[Observation], restamp: Restamp) -> list[Observation]:
+    moved = (each._replace(time_s=restamp.past(each.time_s)) for each in readings)
+    return sorted(moved, key=Observation.order)
 
 
-def _restamp_meter(meter: BuildingMeter, restamp: Restamp) -> None:
-    meter.load = restamp_load(meter.load, restamp)
-    meter.history = restamp_load(meter.history, restamp)
-    meter.last_reading_s = restamp.past(meter.last_reading_s)
-    if meter.known_from_s != NEVER_S:
-        meter.known_from_s = restamp.past(meter.known_from_s)
-    if meter.register is not None:
-        _restamp_register(meter.register, restamp)
+def _restamp_occupancy(occupancy: Occupancy, restamp: Restamp) -> None:
+    past = restamp.past
+    occupancy.started_s = past(occupancy.started_s)
+    occupancy.left_s = occupancy.left_s and past(occupancy.left_s)
+    occupancy.drawn_since_s = occupancy.drawn_since_s and past(occupancy.drawn_since_s)
+    occupancy.readings = _restamp_readings(occupancy.readings, restamp)
+    stretch = occupancy.stretch
+    stretch.read_s = max(past(stretch.read_s), occupancy.started_s)
+    stretch.rose_s = min(past(stretch.rose_s), stretch.read_s)
+    stretch.ended_s = stretch.ended_s and max(past(stretch.ended_s), occupancy.started_s)
+    stretch.last = stretch.last and stretch.last._replace(time_s=past(stretch.last.time_s))
+    stretch.is_open_ended = False
+    for spans in (stretch.own, stretch.later, stretch.estimated):
+        spans[:] = [EnergySpan(past(start_s), past(end_s), mwh) for start_s, end_s, mwh in spans]
+
+
+def _restamp_meter(meter: Meter, restamp: Restamp) -> None:
+    meter.unnamed = _restamp_readings(meter.unnamed, restamp)
+    for vacancy in meter.vacancies:
+        _restamp_occupancy(vacancy, restamp)
+
+
+def _restamp_building(building: BuildingMeter, restamp: Restamp) -> None:
+    building.load = restamp_load(building.load, restamp)
+    building.history = restamp_load(building.history, restamp)
+    building.last_reading_s = restamp.past(building.last_reading_s)
+    if building.known_from_s != NEVER_S:
+        building.known_from_s = restamp.past(building.known_from_s)
+    if building.metered_from_s != NEVER_S:
+        building.metered_from_s = restamp.past(building.metered_from_s)
+    _restamp_meter(building.meter, restamp)
 
 
 def restamp_load(load: Load, restamp: Restamp) -> Load:

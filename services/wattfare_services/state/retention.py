@@ -1,22 +1,27 @@
 """Forgets a site's old sessions and load, so that its state does not grow with its age."""
 
 from datetime import date
+from functools import partial
+from itertools import zip_longest
 
 from wattfare.clock import DAY_S
 from wattfare.fields import MAX_STAY_S
+from wattfare.metering import sealing
+from wattfare.metering.ledger import Ledger
+from wattfare.metering.occupancy import Occupancy
+from wattfare.metering.tolerance import NOTABLE_MWH
 from wattfare.tariffs.bill import BillCalculator
 from wattfare.tariffs.peaks import Peaks
 from wattfare_services.state import allowance, lifecycle, signals
 from wattfare_services.state.facts import Fact, Irregularity
 from wattfare_services.state.site import (
+    LATE_RETENTION_S,
     LOAD_RETENTION_S,
-    BuildingMeter,
+    SESSION_RETENTION_S,
     SiteState,
 )
 
 PRUNE_EVERY_S = DAY_S // 4
-# The operator has two months in all to settle a dispute.
-_DISPUTE_RETENTION_S = 55 * DAY_S
 
 
 def prune(site_state: SiteState) -> list[Fact]:
@@ -27,22 +32,64 @@ def prune(site_state: SiteState) -> list[Fact]:
     site_state.pruned_s = site_state.tick_s
     settled_s = min(site_state.tick_s, site_state.clock.settled_s(site_state.now_s))
     found = [] if site_state.clock.is_doubted(site_state.now_s) else _end_abandoned(site_state)
-    site_state.ended_sessions = {
-        key: session
-        for key, session in site_state.ended_sessions.items()
-        if session.keep_until_s >= settled_s
-        or (session.disputed_wh and session.keep_until_s + _DISPUTE_RETENTION_S >= settled_s)
-    }
+    ledgers = {key: site_state.ledger(key) for key in site_state.charger_meters}
+    _forget_sessions(site_state, ledgers, settled_s)
     for charger in site_state.chargers.values():
         # No departure could free it any more.
         if charger.closed_session_id not in site_state.ended_sessions:
             charger.closed_session_id = None
-    _prune_site_load(site_state, settled_s)
+    for building in site_state.meters.values():
+        building.load.forget_before(settled_s - LOAD_RETENTION_S)
+        building.history.forget_before(settled_s - LOAD_RETENTION_S)
+        building.known_from_s = max(building.known_from_s, settled_s - LOAD_RETENTION_S)
+        if building.meter.vacancies:
+            sealing.trim(Ledger(building.meter, ()), settled_s - SESSION_RETENTION_S)
+    _prune_site_load(site_state, [each.occupancies[-1] for each in ledgers.values()], settled_s)
     signals.prune(site_state, settled_s)
     allowance.forget_old_months(site_state, settled_s)
-    for meter in site_state.meters.values():
-        _prune_meter(meter, settled_s - LOAD_RETENTION_S, site_state.remembers_from_s)
     return found
+
+
+def _is_settled(site_state: SiteState, settled_s: int, occupancy: Occupancy) -> bool:
+    """Whether a session's receipt can no longer change but by a correction."""
+    if (session := site_state.ended_sessions.get(occupancy.session_id or "")) is None:
+        return occupancy.session_id is None
+    is_quiet = occupancy.closed_s < settled_s - SESSION_RETENTION_S
+    return session.keep_until_s < settled_s - (0 if is_quiet else LATE_RETENTION_S)
+
+
+def _awaits_operator(settled_s: int, occupancy: Occupancy) -> bool:
+    shares = occupancy.shares
+    has_question = shares.disputed_mwh or shares.unassigned_mwh >= NOTABLE_MWH
+    return bool(has_question) and occupancy.closed_s >= settled_s - LATE_RETENTION_S
+
+
+def _forget_sessions(site_state: SiteState, ledgers: dict[str, Ledger], settled_s: int) -> None:
+    """Seal the sessions that have been quiet for a week, and forget those that nobody needs.
+
+    One with disputed or unassigned energy waits two months for the operator. So do the session
+    after it, which may be given that energy, and the later ones that share its allowance.
+    """
+    ended = site_state.ended_sessions
+    is_waiting = partial(_awaits_operator, settled_s)
+    kept: set[str | None] = set()
+    for ledger in ledgers.values():
+        sealing.seal(ledger, partial(_is_settled, site_state, settled_s))
+        sealing.trim(ledger, settled_s - LATE_RETENTION_S)
+        for each, following in zip_longest(ledger.occupancies, ledger.occupancies[1:]):
+            if not each.is_sealed or is_waiting(each):
+                kept |= {each.session_id, following.session_id if following else None}
+    kept |= {key for key, each in ended.items() if each.keep_until_s >= settled_s}
+    for session in [each for key, each in ended.items() if key in kept]:
+        if session.request.allowance_wh and session.keep_until_s < settled_s:
+            sharers = allowance.sharers(site_state, session)
+            kept |= {each.id for each in sharers if (each.ended_s or 0) >= (session.ended_s or 0)}
+    kept.discard(None)
+    site_state.ended_sessions = {key: each for key, each in ended.items() if key in kept}
+    for key, ledger in ledgers.items():
+        sealing.forget(ledger, kept, is_waiting)
+        if key not in site_state.chargers and not ledger.meter.session_ids:
+            del site_state.charger_meters[key]
 
 
 def _end_abandoned(site_state: SiteState) -> list[Fact]:
@@ -51,18 +98,24 @@ def _end_abandoned(site_state: SiteState) -> list[Fact]:
         if session.started_s < site_state.tick_s - lifecycle.MAX_SESSION_S:
             message = f"no departure came within {MAX_STAY_S // DAY_S} days, so it was ended"
             found.append(Irregularity("no-departure", message, session))
-            found += lifecycle.end(site_state, session, session.register.read_s)
+            found += lifecycle.end_at(site_state, session, session.read_s)
     return found
 
 
-def _prune_site_load(site_state: SiteState, settled_s: int) -> None:
-    """Keep whole cycles, back to the oldest session."""
-    site = site_state.site
+def _prune_site_load(site_state: SiteState, newest: list[Occupancy], settled_s: int) -> None:
+    """Keep whole cycles, back to the oldest session, or to where a silent meter may go on."""
     sessions = [*site_state.open_sessions.values(), *site_state.ended_sessions.values()]
-    oldest_s = min([settled_s - LOAD_RETENTION_S, *(each.started_s for each in sessions)])
-    from_s = max(site_state.load_kept_from_s, site.calendar.cycle_at(oldest_s).start_s)
+    times_s = [each.started_s for each in sessions]
+    if site_state.is_live:
+        buildings = (each.read_s for each in site_state.meters.values())
+        silent_s = [*buildings, *(each.stretch.read_s for each in newest)]
+        times_s += (max(time_s, settled_s - LATE_RETENTION_S) for time_s in silent_s if time_s)
+    oldest_s = min([settled_s - LOAD_RETENTION_S, *times_s])
+    from_s = max(site_state.load_kept_from_s, site_state.site.calendar.cycle_at(oldest_s).start_s)
     site_state.load_kept_from_s = from_s
     site_state.past_peaks = prune_load(site_state.bills, from_s)
+    site_state.unassigned.forget_before(from_s)
+    site_state.unmetered.forget_before(from_s)
 
 
 def prune_load(bills: BillCalculator, from_s: int) -> dict[date, Peaks]:
@@ -72,11 +125,3 @@ def prune_load(bills: BillCalculator, from_s: int) -> dict[date, Peaks]:
         past_peaks = dict(sorted(bills.to_remember(from_s).items())[-count:])
     bills.load.forget_before(from_s)
     return past_peaks
-
-
-def _prune_meter(meter: BuildingMeter, load_from_s: int, gaps_from_s: int) -> None:
-    meter.load.forget_before(load_from_s)
-    meter.history.forget_before(load_from_s)
-    meter.known_from_s = max(meter.known_from_s, load_from_s)
-    if meter.register is not None:
-        meter.register.gaps = [gap for gap in meter.register.gaps if gap.end_s > gaps_from_s]

@@ -1,19 +1,20 @@
-"""One car's stay at a charger, and the phases that it goes through."""
+"""The record of one car's stay at a charger."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
 
 from wattfare.fields import Option
 from wattfare.forecasting.stays import Newcomer
 from wattfare.metering.load import to_whole_wh
-from wattfare.metering.register import Register
+from wattfare.metering.occupancy import Occupancy
 from wattfare.pricing.menu import Menu
-from wattfare_services.state.terms import Agreement, SessionRequest
+from wattfare.schedule import Schedule
+from wattfare_schemas.outbound import PriceOffer
+from wattfare_services.state.terms import Agreement, OfferTerms, SessionRequest
 
 
 class SessionPhase(StrEnum):
-    """Where a session is in its life. It goes through these in order, and may skip ENDED."""
+    """Where a session is in its life. It goes through these in order."""
 
     # The car is plugged in, and its driver has not yet given both energy and departure.
     AWAITING_REQUEST = "awaiting-request"
@@ -21,32 +22,21 @@ class SessionPhase(StrEnum):
     AWAITING_CHOICE = "awaiting-choice"
     # The driver has chosen, or the default was taken. The offer of a change may be open.
     CHOSEN = "chosen"
-    # The session is over, but its final register may still come, and correct the receipt.
+    # The session is over. Late events and corrections may still change its receipt.
     ENDED = "ended"
-    # The final register has come.
-    FINAL = "final"
-
-
-_NEXT_PHASES = {
-    SessionPhase.AWAITING_REQUEST: (SessionPhase.AWAITING_CHOICE,),
-    SessionPhase.AWAITING_CHOICE: (SessionPhase.CHOSEN,),
-    SessionPhase.CHOSEN: (SessionPhase.ENDED, SessionPhase.FINAL),
-    SessionPhase.ENDED: (SessionPhase.FINAL,),
-}
-
-
-class NextCount(NamedTuple):
-    """The next session's first count, as a time and an energy since an earlier session's start."""
-
-    after_s: int
-    total_mwh: int
 
 
 @dataclass(slots=True)
 class Session:
-    """One car's stay at a charger.
+    """The record of one car's stay at a charger.
+
+    `offers` and `is_full` come from pricing's outputs, which reach each service at another moment.
+    So the rules that admit inbound events must not read them, or the services would disagree.
 
     Attributes:
+        occupancy: Its part of the ledger of its charger's meter.
+        offers: By their revisions.
+        is_full: Whether the car has drawn energy and now takes no more, by the newest plan.
         request: What the driver has asked for, as it stands.
         change: What they ask for in its place, while the offer for that is open.
         past_requests: The requests that were replaced, or whose offers were not taken.
@@ -56,16 +46,16 @@ class Session:
         is_answered: Whether the first choice is the driver's own answer to an offer that was out.
         free_wh: Once the session is over, its energy from the driver's allowance.
         heard_s: When its start or its last reading was received.
+        correction_ids: Those of the corrections that it has had, by which a repeat is known.
         keep_until_s: When an ended session is forgotten.
         clock_behind_s: How far its charger's clock has shown itself to be behind.
         default_menu: The prices that hold in place of the offer's, if nobody can have seen that.
-        next_count: While the final register is missing, the count up to which energy is disputed.
     """
 
     id: str
     charger_id: str
     rating_kw: float
-    register: Register
+    occupancy: Occupancy
     request: SessionRequest
     change: SessionRequest | None = None
     past_requests: list[SessionRequest] = field(default_factory=list)
@@ -77,20 +67,14 @@ class Session:
     car_min_kw: float | None = None
     is_answered: bool = False
     free_wh: int = 0
-    ended_s: int | None = None
     heard_s: int = 0
     keep_until_s: int = 0
     clock_behind_s: int = 0
     default_menu: Menu | None = None
-    next_count: NextCount | None = None
+    offers: dict[int, OfferTerms] = field(default_factory=dict)
+    is_full: bool = False
+    correction_ids: list[str] = field(default_factory=list)
     highest_kw: float = 0.0
-
-    def move_to(self, phase: SessionPhase) -> None:
-        """Enter the next phase."""
-        assert phase in _NEXT_PHASES.get(self.phase, ()), f"{phase} cannot follow {self.phase}"
-        self.phase = phase
-        if phase is SessionPhase.FINAL:
-            self.next_count = None
 
     @property
     def has_offer(self) -> bool:
@@ -105,12 +89,32 @@ class Session:
     @property
     def is_over(self) -> bool:
         """Whether the car has left, or the session was ended for it."""
-        return self.phase in (SessionPhase.ENDED, SessionPhase.FINAL)
+        return self.phase is SessionPhase.ENDED
 
     @property
     def started_s(self) -> int:
         """When the car was plugged in."""
-        return self.register.started_s
+        return self.occupancy.started_s
+
+    @property
+    def ended_s(self) -> int | None:
+        """When the car left, or None until the session is over."""
+        return (self.occupancy.stretch.ended_s or self.read_s) if self.is_over else None
+
+    @property
+    def drawn_mwh(self) -> int:
+        """The energy that it is billed so far."""
+        return self.occupancy.shares.billed_mwh
+
+    @property
+    def read_s(self) -> int:
+        """The time of its newest believed count."""
+        return self.occupancy.stretch.read_s
+
+    @property
+    def rose_s(self) -> int:
+        """When its count last rose."""
+        return self.occupancy.stretch.rose_s
 
     @property
     def power_kw(self) -> float:
@@ -120,18 +124,12 @@ class Session:
     @property
     def max_kw(self) -> float:
         """The charger's rating, or the higher power that its meter has shown."""
-        return self.register.steady.max_kw(self.rating_kw)
-
-    @property
-    def disputed_mwh(self) -> int:
-        """The energy that the meter may have shown, and that is not billed."""
-        unread_mwh = self.next_count.total_mwh - self.register.total_mwh if self.next_count else 0
-        return max(self.register.disputed_mwh(self.rating_kw), unread_mwh)
+        return self.occupancy.stretch.steady.max_kw(self.occupancy.rating_kw)
 
     @property
     def disputed_wh(self) -> int:
-        """The disputed energy, as a receipt counts it."""
-        return to_whole_wh(self.disputed_mwh)
+        """The energy that the meter may have shown, and that is not billed."""
+        return to_whole_wh(self.occupancy.shares.disputed_mwh)
 
     @property
     def energy_wh(self) -> int | None:
@@ -205,9 +203,49 @@ class Session:
             self.started_s, self.rating_kw, self.driver_id, departure_s, energy_wh or None
         )
 
-    def promised_wh(self, offered_wh: int) -> int:
-        """The energy that the site owes, given what it offered and what the driver chose."""
-        if not self.agreements:
-            return offered_wh
-        last = self.agreements[-1]
-        return 0 if last.choice == "leave" else min(offered_wh, last.chosen_wh or offered_wh)
+    def take_offer(self, offer: PriceOffer) -> None:
+        """Lock an offer's terms."""
+        if offer.revision not in self.offers:
+            self.offers[offer.revision] = OfferTerms.from_offer(offer)
+
+    def offer(self, revision: int) -> OfferTerms:
+        """Look an offer up by its revision. There must be at least one.
+
+        A choice that was sent unseen may be ahead of its offer. The one before then stands in.
+        """
+        offers = self.offers
+        if revision not in offers:
+            revision = max((each for each in offers if each < revision), default=min(offers))
+        return offers[revision]
+
+    @property
+    def standing_offer(self) -> OfferTerms | None:
+        """The offer that its promise and its fees rest on, if it has one yet."""
+        return self.offer(self.request.revision) if self.offers else None
+
+    @property
+    def is_offer_due(self) -> bool:
+        """Whether pricing has yet to answer its newest request."""
+        return self.has_offer and (self.change or self.request).revision not in self.offers
+
+    @property
+    def promised_wh(self) -> int:
+        """The energy that the site owes, by the standing offer and what the driver chose."""
+        if (offer := self.standing_offer) is None or self.current_choice == "leave":
+            return 0
+        chosen_wh = self.agreements[-1].chosen_wh if self.agreements else None
+        return min(offer.energy_wh, chosen_wh or offer.energy_wh)
+
+    @property
+    def due_s(self) -> int:
+        """The departure that was given, or that its promise rests on. With neither, it is zero."""
+        if given_s := self.request.departure_s:
+            return given_s
+        offer = self.standing_offer
+        return offer.departure_s if offer is not None and offer.energy_wh > 0 else 0
+
+    @property
+    def reserved(self) -> Schedule:
+        """The power that is kept free for its change, while the offer of that is open."""
+        offer = None if self.change is None else self.offers.get(self.change.revision)
+        return [] if offer is None else offer.reserved

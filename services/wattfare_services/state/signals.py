@@ -85,7 +85,9 @@ def remove_limit(site_state: SiteState, event: LimitRemoved) -> list[Fact]:
     """End a cap now, or call it off."""
     if (cap := site_state.caps.get(event.limit_id)) is None:
         return [Refused(event, "unknown-limit", f"the site has no limit {event.limit_id!r}")]
-    cap.end_s = min(cap.end_s, max(site_state.now_s, cap.start_s))
+    if cap.end_s <= (end_s := max(site_state.now_s, cap.start_s)):
+        return []
+    cap.end_s = end_s
     return _note_caps(site_state)
 
 

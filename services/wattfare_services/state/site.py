@@ -10,8 +10,9 @@ from typing import TypedDict
 
 from wattfare.clock import DAY_S, to_datetime
 from wattfare.fields import Floats
+from wattfare.metering.ledger import Ledger, Meter
 from wattfare.metering.load import METER_SIGNS, BuildingMeterName, Load
-from wattfare.metering.register import Register
+from wattfare.metering.occupancy import Occupancy
 from wattfare.site.pricing_settings import PricingSettings
 from wattfare.site.settings import Site
 from wattfare.site.wiring import CapScope
@@ -29,13 +30,16 @@ from wattfare_schemas.inbound import (
     MeterReading,
     Request,
 )
-from wattfare_schemas.outbound import Alert
+from wattfare_schemas.outbound import Alert, Outbound, PriceOffer
+from wattfare_schemas.plans import PlanChange, PowerPlan
 from wattfare_services.state.clock_history import ClockHistory
 from wattfare_services.state.session import Session
 
 SESSION_RETENTION_S = MAX_EVENT_AGE_S
 # The forecaster looks back up to a week from a sample that is itself some days old.
 LOAD_RETENTION_S = 12 * DAY_S
+# The operator has this long to settle a dispute, and a silent meter to return with its count.
+LATE_RETENTION_S = 62 * DAY_S
 NEVER_S = 2**62
 
 
@@ -49,10 +53,9 @@ class Header(TypedDict):
 
 @dataclass(slots=True)
 class ChargerState:
-    """One charger: its status, its session if a car is there, and what the last one left behind.
+    """One charger: its status, and its session if a car is there.
 
     Attributes:
-        shown_kw: A power above its rating that its meter has shown, or else zero.
         closed_session_id: A session that the operator has ended, while its car may be there.
     """
 
@@ -60,10 +63,6 @@ class ChargerState:
     connection: str = "online"
     in_service: bool = True
     session_id: str | None = None
-    last_start_s: int = 0
-    free_since_s: int = 0
-    final_register_mwh: int | None = None
-    shown_kw: float = 0.0
     closed_session_id: str | None = None
 
     @property
@@ -84,19 +83,26 @@ class BuildingMeter:
     """The meter of the building or of its solar array.
 
     Attributes:
+        meter: Its observations, which all lie in one vacancy.
         load: What it metered. Of a meter that includes the chargers, this is the building's part.
         history: Earlier load that came as history. It is for forecasts, and is never billed.
-        known_from_s: The start of what those two cover.
+        known_from_s: The start of what those two cover. `load` begins at `metered_from_s`.
         power_kw: The newest power that is known, as of `last_reading_s`.
     """
 
-    register: Register | None = None
+    meter: Meter = field(default_factory=Meter)
     load: Load = field(default_factory=Load)
     history: Load = field(default_factory=Load)
     known_from_s: int = NEVER_S
+    metered_from_s: int = NEVER_S
     last_reading_s: int = 0
     power_kw: float | None = None
     phases_kw: tuple[float, float, float] | None = None
+
+    @property
+    def read_s(self) -> int | None:
+        """The time of its newest believed count, if it has any."""
+        return self.meter.vacancies[0].stretch.read_s if self.meter.vacancies else None
 
     def known_kw(self, start_s: int, end_s: int) -> Floats:
         """The mean power in each quarter hour of a span, whether metered or from history."""
@@ -148,6 +154,9 @@ class SiteState:
         input_count: How many events the site has had. It makes the ids of outputs unique.
         next_deadline_s: The earliest time at which a session or an early event stops waiting.
         load: The whole site's load from `load_kept_from_s` on, with the building and its solar.
+        unassigned: The part of that load which the chargers gave to no session.
+        unmetered: The part of it which is estimated, as a building's meter did not count it.
+        charger_meters: By charger. That of a removed one stays for as long as its sessions do.
         past_peaks: The peaks of older cycles, by their first days, for ratchets.
         pruned_s: When old sessions and load were last forgotten.
         clock: The steps of a live site's clock that may yet turn out to be wrong.
@@ -169,7 +178,10 @@ class SiteState:
     early_events: dict[str, EarlyEvents] = field(default_factory=dict)
     next_deadline_s: int = NEVER_S
     load: Load = field(default_factory=Load)
+    unassigned: Load = field(default_factory=Load)
+    unmetered: Load = field(default_factory=Load)
     load_kept_from_s: int = 0
+    charger_meters: dict[str, Meter] = field(default_factory=dict)
     past_peaks: dict[date, Peaks] = field(default_factory=dict)
     meters: dict[BuildingMeterName, BuildingMeter] = field(default_factory=dict)
     pruned_s: int = 0
@@ -218,6 +230,31 @@ class SiteState:
     def find_session(self, session_id: str) -> Session | None:
         """Look a session up among the open and the recently ended ones."""
         return self.open_sessions.get(session_id) or self.ended_sessions.get(session_id)
+
+    def first_deadline_s(self) -> int:
+        """When the first wait for an arrival, a request or a choice runs out."""
+        deadlines_s = [each.deadline_s or NEVER_S for each in self.open_sessions.values()]
+        return min(
+            [NEVER_S, *deadlines_s, *(each.deadline_s for each in self.early_events.values())]
+        )
+
+    def ledger(self, charger_id: str) -> Ledger:
+        """The ledger of a charger's meter."""
+        if (meter := self.charger_meters.get(charger_id)) is None:
+            vacancy = Occupancy.begin(None, 0, self.chargers[charger_id].rating_kw)
+            meter = self.charger_meters[charger_id] = Meter(vacancies=[vacancy])
+        sessions = filter(None, map(self.find_session, meter.session_ids))
+        return Ledger(meter, (each.occupancy for each in sessions))
+
+    def take_output(self, output: Outbound) -> None:
+        """Add to the sessions' records what pricing has published of them."""
+        if isinstance(output, PriceOffer):
+            if (session := self.find_session(output.session_id)) is not None:
+                session.take_offer(output)
+        elif isinstance(output, PowerPlan | PlanChange):
+            for promise in output.promises:
+                if (session := self.find_session(promise.session_id)) is not None:
+                    session.is_full = promise.is_full
 
     def min_kw(self, session: Session) -> float:
         """The least power that a session's car charges with."""

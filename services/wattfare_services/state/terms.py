@@ -1,12 +1,15 @@
-"""What a driver has asked for and has chosen, each time that they did."""
+"""What a driver has asked for, been offered and chosen, each time that they did."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
-from typing import TypeVar
+from decimal import Decimal
 
+from wattfare.clock import HOUR_S, to_seconds
 from wattfare.fields import Option, Service
-
-Offer = TypeVar("Offer")
+from wattfare.pricing.fees import Fees
+from wattfare.schedule import Schedule
+from wattfare_schemas.outbound import PriceOffer
+from wattfare_schemas.schedules import to_schedule
 
 
 @dataclass(slots=True)
@@ -47,7 +50,6 @@ class Agreement:
 
     Attributes:
         revision: That of the offer.
-        start_mwh: The session's energy at `start_s`, once a reading has shown it.
         stamp_s: The timestamp of the choice, by which an older one that comes late is known.
         is_default: Whether it is the site's choice, as the driver made none.
         chosen_wh: A smaller energy that the driver chose to take.
@@ -58,7 +60,6 @@ class Agreement:
     revision: int
     choice: Option
     start_s: int
-    start_mwh: int | None = None
     stamp_s: float = 0.0
     is_default: bool = False
     chosen_wh: int | None = None
@@ -66,11 +67,35 @@ class Agreement:
     declines_rest: bool = False
 
 
-def find_offer(offers: Mapping[int, Offer], revision: int) -> Offer:
-    """Look an offer up by its revision. There must be at least one.
+@dataclass(frozen=True, slots=True)
+class OfferTerms:
+    """What an offer promised, and at which prices.
 
-    A choice that was sent unseen may be ahead of its offer. The one before then stands in.
+    Attributes:
+        regular_due_s: When a REGULAR car would have all of the energy.
+        reserved: The power that is kept free while the offer of a change is open.
+        top_up_wh: What was asked for and not promised, and the car may still get.
+        departure_s: That of the request, or if it has none, the one that was expected.
     """
-    if revision not in offers:
-        revision = max((each for each in offers if each < revision), default=min(offers))
-    return offers[revision]
+
+    energy_wh: int
+    regular_due_s: int
+    scheduled_per_kwh: Decimal
+    regular_per_kwh: Decimal
+    fees: Fees
+    reserved: Schedule
+    top_up_wh: int
+    departure_s: int
+
+    @classmethod
+    def from_offer(cls, offer: PriceOffer) -> "OfferTerms":
+        """Read the terms of an offer."""
+        hours = offer.energy_wh / 1000 / offer.regular_power_kw if offer.regular_power_kw else 0.0
+        due_s = to_seconds(offer.timestamp) + math.ceil(hours * HOUR_S)
+        if offer.regular_end_at is not None:
+            # Some of the energy may have been drawn already. The minute is room for rounding.
+            due_s = min(due_s, to_seconds(offer.regular_end_at) + 60)
+        prices = offer.price_scheduled_per_kwh, offer.price_regular_per_kwh
+        reserved = to_schedule(offer.reserved)
+        rest = offer.top_up_wh, to_seconds(offer.departure_at)
+        return cls(offer.energy_wh, due_s, *prices, offer.fees, reserved, *rest)

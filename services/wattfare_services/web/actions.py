@@ -1,13 +1,16 @@
 """The record of what operators have done."""
 
+import contextlib
 import time
 from dataclasses import dataclass
 
 from pydantic import AwareDatetime, BaseModel, Field
 
 from wattfare.clock import to_datetime
+from wattfare_schemas.outcomes import Outcome
 from wattfare_services.client.history.queries import Cursor, Page
 from wattfare_services.client.local_store import LocalStore
+from wattfare_services.runtime.bus import NotStored
 
 
 class Action(BaseModel):
@@ -17,6 +20,7 @@ class Action(BaseModel):
     who: str
     action: str
     about: str = Field(description="The charger, session or alert, in words.")
+    confirmed: bool = Field(description="False while the services have yet to carry it out.")
 
 
 @dataclass(frozen=True)
@@ -26,18 +30,37 @@ class ActionLog:
     store: LocalStore
     site_id: str
 
-    def add(self, who: str, action: str, about: str) -> None:
-        """Record an action."""
-        row = self.site_id, time.time(), who, action, about
-        self.store.write("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?)", *row)
+    def add(self, who: str, action: str, about: str, command_id: str | None) -> None:
+        """Record an action. One that is a command is unconfirmed until its outcome has come."""
+        row = self.site_id, time.time(), who, action, about, command_id
+        self.store.write("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?, ?)", *row)
 
     def newest(self, after: Cursor | None, limit: int) -> Page[Action]:
         """The actions, newest first."""
-        sql = "SELECT number, time_s, who, action, about FROM actions WHERE site = ? AND number < ?"
+        sql = "SELECT number, time_s, who, action, about, command FROM actions"
+        sql += " WHERE site = ? AND number < ?"
         values = self.site_id, *(after or (2**62,)), limit + 1
         rows = self.store.query(f"{sql} ORDER BY number DESC LIMIT ?", *values)
         items = [
-            Action(at=to_datetime(int(time_s)), who=who, action=action, about=about)
-            for _, time_s, who, action, about in rows[:limit]
+            Action(
+                at=to_datetime(int(time_s)),
+                who=who,
+                action=action,
+                about=about,
+                confirmed=not command,
+            )
+            for _, time_s, who, action, about, command in rows[:limit]
         ]
         return Page(items, (rows[limit - 1][0],) if len(rows) > limit else None)
+
+
+def follow_outcome(store: LocalStore, event: object) -> None:
+    """Confirm the action that an outcome says is done, and drop one that came to nothing."""
+    if isinstance(event, Outcome):
+        rows = "WHERE command = ? AND site = ?", event.command_id, event.site_id
+        change = (
+            "UPDATE actions SET command = NULL" if event.result == "done" else "DELETE FROM actions"
+        )
+        if store.query(f"SELECT 1 FROM actions {rows[0]}", *rows[1:]):
+            with contextlib.suppress(NotStored):
+                store.write(f"{change} {rows[0]}", *rows[1:])

@@ -1,16 +1,16 @@
 """What a request is served with, and the events that it can send and wait for."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from fastapi import HTTPException
 
 from wattfare_schemas import inbound
-from wattfare_schemas.alerts import AlertState
 from wattfare_schemas.inbound import Inbound
-from wattfare_schemas.signals import Limit, LimitRemoved, LimitReport
+from wattfare_schemas.outcomes import Outcome
+from wattfare_schemas.signals import Limit, LimitRemoved
 from wattfare_schemas.stations import LimitTestResult
+from wattfare_services.client.commands import send_command
 from wattfare_services.client.site_view import NoSite, SiteView
 from wattfare_services.io.credentials_file import Principal
 from wattfare_services.runtime.bus import Bus, NotStored
@@ -20,12 +20,10 @@ from wattfare_services.web.phone_groups import PhoneGroups
 from wattfare_services.web.service import DemoControls, WebService
 
 ANSWER_WITHIN_S = 5.0
-# With these dead letters the rest of the event counts, so its sender gets a note and no failure.
-_PARTLY_TAKEN = ("already-offered", "implausible-reading")
 
 
 class RefusedByServices(HTTPException):
-    """An event was stored, and the services made a dead letter of it."""
+    """An event was stored, and the services refused it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,10 +65,10 @@ class WebContext:
         """The site's simulated cars, if it has any."""
         return self.service.demo if self.view is self.service.views.first() else None
 
-    def record(self, action: str, about: str) -> None:
+    def record(self, action: str, about: str, command: Inbound | None = None) -> None:
         """Record an operator's action. Do so first, so that none is taken without a record."""
         assert self.who is not None
-        self.actions.add(self.who.name, action, about)
+        self.actions.add(self.who.name, action, about, command.id if command else None)
 
     async def report_refusal(self, path: str, detail: str, charger_id: str | None = None) -> None:
         """Tell the operator of a request that was not stored. A flood is told once a minute."""
@@ -82,92 +80,56 @@ class WebContext:
                 own_id = charger_id if self.view.rating_kw(charger_id or "") else None
                 await self.bus.publish([self.view.notice("request-refused", message, own_id)])
 
-    async def publish_and_wait(
-        self, event: Inbound, is_done: Callable[[], object], within_s: float = ANSWER_WITHIN_S
-    ) -> bool:
-        """Store an event, wait a little for its effect, and return whether that has come.
+    async def send(self, event: Inbound) -> Outcome | None:
+        """Store a command, and return its outcome, or None if that is slow to come.
 
-        Raises status 409 if the services refuse the event.
+        Raises status 409 if the services refuse it.
         """
-        await self.bus.publish([event])
-        await self.view.until(lambda: is_done() or self._refusal(event), within_s)
-        if reason := self._refusal(event):
-            raise RefusedByServices(409, reason)
-        return bool(is_done())
+        outcome = await send_command(self.bus, self.view, event, ANSWER_WITHIN_S)
+        if outcome is not None and outcome.result == "refused":
+            raise RefusedByServices(409, outcome.reason)
+        return outcome
 
-    def _refusal(self, event: Inbound) -> str | None:
-        letter = self.view.refusals.get(event.id)
-        return None if letter is None or letter.code in _PARTLY_TAKEN else letter.reason
-
-    async def request(self, event: inbound.Request) -> bool:
-        """Store a request, and return whether its offer has come."""
-        return await self.publish_and_wait(
-            event, lambda: self.view.session(event.session_id).has_answered(event)
-        )
-
-    async def choose(self, event: inbound.Choice) -> bool:
-        """Store a choice, and return whether it now holds."""
-        before = self.view.session(event.session_id)
-
-        def is_done() -> bool:
-            session = self.view.session(event.session_id)
-            if (receipt := session.receipt) is not None:
-                return event.choice in (receipt.choice, "leave")
-            if (promise := session.promise) is None or promise.choice != event.choice:
-                return False
-            is_closed = before.open_offer is None or session.open_offer is not before.open_offer
-            stops = event.stop_at_energy if event.choice == "regular" else None
-            # A choice on an offer that has lapsed looks like the one that holds, but is refused.
-            meant = event.revision or max(before.offers, default=1)
-            is_same = before.promise is not None and before.promise.choice == event.choice
-            is_late = is_same and meant > promise.revision and event.choice != "leave"
-            return is_closed and not is_late and stops in (None, promise.stop_at_energy)
-
-        return await self.publish_and_wait(event, is_done)
-
-    async def correct(self, event: inbound.Correction) -> bool:
-        """Store a correction, and return whether its receipt has come."""
-        history = self.view.history
-        if (before := history.receipt(event.session_id)) is None:
+    async def correct(self, event: inbound.Correction) -> Outcome | None:
+        """Store a correction, and return its outcome."""
+        if self.view.history.receipt(event.session_id) is None:
             raise HTTPException(404, f"session {event.session_id!r} has no receipt")
-        energy = (
-            "its disputed energy" if event.energy_wh is None else f"{event.energy_wh / 1000:g} kWh"
-        )
-        self.record("correct-receipt", f"session {event.session_id}, with {energy}")
+        energy = "its disputed energy" if event.unassigned_id is None else "unassigned energy"
+        if event.energy_wh is not None:
+            energy = f"{event.energy_wh / 1000:g} kWh"
+        self.record("correct-receipt", f"session {event.session_id}, with {energy}", event)
+        return await self.send(event)
 
-        def is_done() -> bool:
-            receipt = history.receipt(event.session_id) or before
-            is_as_said = event.energy_wh is None or abs(receipt.energy_wh - event.energy_wh) <= 0.5
-            return is_as_said and not receipt.disputed_wh
-
-        return await self.publish_and_wait(event, is_done)
-
-    async def acknowledge(self, event: inbound.Acknowledgement) -> AlertState:
-        """Store an acknowledgement, and return its alert once that shows it, or the time is up."""
+    async def acknowledge(self, event: inbound.Acknowledgement) -> Outcome | None:
+        """Store an acknowledgement, and return its outcome once the alert shows it."""
         history = self.view.history
         if (before := history.alert(event.alert_id)) is None:
             raise HTTPException(404, "no such alert is known")
         assert self.who is not None
-        self.record("acknowledge", before.message + (f" For {event.by}." if event.by else ""))
+        about = before.message + (f" For {event.by}." if event.by else "")
+        self.record("acknowledge", about, event)
+        outcome = await self.send(event.model_copy(update={"by": event.by or self.who.name}))
+        if outcome is not None and outcome.result == "done":
+            await self.view.until(lambda: history.alert(event.alert_id) != before, ANSWER_WITHIN_S)
+        return outcome
 
-        def is_done() -> bool:
-            alert = history.alert(event.alert_id) or before
-            return alert.acknowledged_at is not None or alert.state == "resolved"
-
-        await self.publish_and_wait(
-            event.model_copy(update={"by": event.by or self.who.name}), is_done
-        )
-        return history.alert(event.alert_id) or before
-
-    async def set_limit(self, event: Limit) -> LimitReport | None:
-        """Store a cap, and return its report unless that is slow to come."""
+    async def change_limit(self, event: Limit | LimitRemoved) -> Outcome | None:
+        """Set a cap or remove one, and return the outcome once the cap's report shows it."""
         key = event.limit_id or event.id
-        self.record("set-limit", f"limit {key}, of {event.limit_kw:g} kW")
+        if isinstance(event, Limit):
+            self.record("set-limit", f"limit {key}, of {event.limit_kw:g} kW", event)
+        elif key in self.view.limits:
+            self.record("remove-limit", f"limit {key}", event)
+        else:
+            raise HTTPException(404, "the site has no such limit")
+        outcome = await self.send(event)
 
-        def is_done() -> bool:
-            return key in self.view.limits and self.view.limits[key].is_of(event)
+        def is_shown() -> bool:
+            report = self.view.limits.get(key)
+            return bool(outcome and report and report.revision >= (outcome.limit_revision or 0))
 
-        return self.view.limits[key] if await self.publish_and_wait(event, is_done) else None
+        is_done = outcome is not None and bool(await self.view.until(is_shown, ANSWER_WITHIN_S))
+        return outcome if is_done else None
 
     async def test_limit(self, charger_id: str) -> LimitTestResult | None:
         """Have the gateway test a charger, and return the result unless that is slow to come."""
@@ -184,16 +146,5 @@ class WebContext:
             tests = (test for each in self.view.stations.values() for test in each.tests)
             return next((test for test in tests if test.test_id == event.id), None)
 
-        await self.publish_and_wait(event, result)
-        return result()
-
-    async def remove_limit(self, limit_id: str) -> LimitReport | None:
-        """End a cap or call it off, and return its report unless that is slow to come."""
-        if limit_id not in self.view.limits:
-            raise HTTPException(404, "the site has no such limit")
-        self.record("remove-limit", f"limit {limit_id}")
-        event = LimitRemoved(**self.view.header(), limit_id=limit_id)
-        is_done = await self.publish_and_wait(
-            event, lambda: not self.view.limits[limit_id].is_ahead
-        )
-        return self.view.limits[limit_id] if is_done else None
+        await self.bus.publish([event])
+        return await self.view.until(result, ANSWER_WITHIN_S)

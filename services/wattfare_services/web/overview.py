@@ -76,8 +76,8 @@ def summarize_charger(view: SiteView, charger_id: str) -> ChargerSummary:
     """Describe one of a site's chargers."""
     seen = view.charger(charger_id)
     session = None if seen.session_id is None else view.session(seen.session_id)
-    arrival = view.arrivals.get(seen.occupant_id or "")
-    metered_wh = None if session is None else session.metered_wh
+    record = view.records.get(seen.occupant_id or "")
+    is_read = any(each.session_id in (seen.session_id, None) for each in seen.readings)
     return ChargerSummary(
         id=charger_id,
         rating_kw=view.site.ratings_kw[charger_id],
@@ -85,10 +85,12 @@ def summarize_charger(view: SiteView, charger_id: str) -> ChargerSummary:
         in_service=seen.in_service,
         session_id=seen.session_id,
         closed_session_id=None if seen.session_id else seen.occupant_id,
-        driver_id=None if arrival is None else arrival.driver_id,
+        driver_id=None if record is None else record.driver_id,
         group=None if session is None else session.group,
         promise=session.promise if session and (session.offers or session.is_unasked) else None,
-        delivered_wh=None if metered_wh is None else round(metered_wh),
+        delivered_wh=session.delivered_wh
+        if session and (is_read or session.delivered_wh)
+        else None,
         power_kw=view.power_kw(charger_id),
         limit_kw=seen.limit_kw(),
     )

@@ -4,14 +4,12 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from wattfare.metering.load import MWH_PER_KWH, EnergySpan
-from wattfare.metering.tolerance import is_plausible
+from wattfare.metering.tolerance import MAX_OVER_RATING, is_plausible
 
 # Over a shorter time, the jitter of the timestamps hides a wrong rating.
 _MIN_INTERVAL_S = 120
 # Two intervals agree if the lower power is at least this share of the higher.
 _AGREEMENT = 0.8
-# More than this is a wrong unit, and not a wrong rating.
-MAX_OVER_RATING = 10
 
 
 @dataclass(slots=True)
@@ -19,6 +17,9 @@ class SteadyPower:
     """The power that a meter has shown in two intervals running, where that is over its rating.
 
     A spike or a new baseline makes one steep interval, so it takes two to be believed.
+
+    Example: on a charger rated 6.6 kW, the counts 0, 2.75 and 5.5 kWh at each quarter hour show a
+    steady 11 kW. The counts 0, 2.75 and 3 kWh show nothing.
 
     Attributes:
         shown_kw: The highest such power, or zero if the meter has kept to its rating.
@@ -48,7 +49,7 @@ class SteadyPower:
             return
         # A register that counts whole kilowatt-hours may be one ahead of the true rise.
         is_coarse = not any(count_mwh % MWH_PER_KWH for _, count_mwh in three)
-        if self._is_too_steep(three, rating_kw, is_coarse * MWH_PER_KWH):
+        if self._is_too_steep(three, rating_kw, MWH_PER_KWH if is_coarse else 0):
             self.shown_kw = round(high_kw, 2)
         else:
             self.readings = [three[0], three[2]]  # A longer time will tell.

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from wattfare.fields import FrozenModel, Id, either_name
+from wattfare.fields import FrozenModel, Id
 
 Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = get_args(Phase)
@@ -81,19 +81,14 @@ class Circuit(FrozenModel):
 class Building(FrozenModel):
     """The other load, and any solar array, behind the site's meter."""
 
-    most_kw: float = Field(
-        ge=0, le=10_000_000, validation_alias=either_name("max_kw"), description="Also `max_kw`."
+    max_kw: float = Field(
+        ge=0, le=10_000_000, description="Its highest load, assumed while its meter is silent."
     )
     solar_kw: float = Field(0, ge=0, le=10_000_000, description="The array's highest output.")
     margin_share: float = Field(0.05, ge=0, le=1, description="Of max_kw, kept free as a reserve.")
     silent_after_s: int = Field(1_200, ge=10, le=86_400)
     includes_chargers: bool = Field(False, description="Its meter sits at the grid connection.")
     count_solar: bool = Field(False, description="With fresh readings, limits are on net import.")
-
-    @property
-    def max_kw(self) -> float:
-        """The building's highest load, which is assumed while its meter is silent."""
-        return self.most_kw
 
     @property
     def margin_kw(self) -> float:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from wattfare.fields import FrozenModel, either_name
+from wattfare.fields import FrozenModel
 from wattfare.pricing.choice import LogitChoice
 from wattfare.pricing.menu import Menu
 
@@ -64,15 +64,10 @@ class SimulatedCars(FrozenModel):
     """How much less than their limit the simulated cars draw."""
 
     draw_share: float = Field(1.0, ge=0.1, le=1)
-    most_kw: float | None = Field(None, ge=0.1, le=5_000, validation_alias=either_name("max_kw"))
+    max_kw: float | None = Field(None, ge=0.1, le=5_000, description="Of the car's own charger.")
     taper_share: float = Field(
         0.0, ge=0, le=0.9, description="Over this last share of its energy, a car's power falls."
     )
-
-    @property
-    def max_kw(self) -> float | None:
-        """The most that a car's own charger takes, or None if it takes any power."""
-        return self.most_kw
 
     @property
     def is_ideal(self) -> bool:

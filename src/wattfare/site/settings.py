@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, model_validator
 
 from wattfare.clock import DAY_S, HOUR_S, local_midnight_s, to_datetime
-from wattfare.fields import RELEASED_NAMES, FrozenModel, Id, Price, SiteId, either_name
+from wattfare.fields import FrozenModel, Id, Price, SiteId
 from wattfare.site import equipment
 from wattfare.site.equipment import MAX_CHARGERS, Building, Charger, Circuit, LimitA, LimitKw, Volts
 from wattfare.site.pricing_settings import PricingSettings
@@ -65,7 +65,7 @@ class ControlSettings(FrozenModel):
 class TrainingSettings(FrozenModel):
     """The `[forecast.training]` section, for the elastic net and XGBoost forecasts."""
 
-    most_days: int = Field(730, ge=28, le=3_660, validation_alias=either_name("max_days"))
+    max_days: int = Field(730, ge=28, le=3_660, description="Of the newest history.")
     validation_share: float = Field(0.15, ge=0.05, le=0.4)
     test_share: float = Field(0.15, ge=0.05, le=0.4)
     l1_ratio: float = Field(0.5, gt=0, le=1)
@@ -75,11 +75,6 @@ class TrainingSettings(FrozenModel):
     tree_sampling: float = Field(0.6, gt=0, le=1)
     tree_rounds: int = Field(100, ge=1, le=200)
     early_stop_rounds: int = Field(10, ge=1, le=200)
-
-    @property
-    def max_days(self) -> int:
-        """How many of the newest days of history are used."""
-        return self.most_days
 
 
 class ForecastSettings(FrozenModel):
@@ -250,10 +245,9 @@ class Site(FrozenModel):
         merged = dict(self) | settings
         for name, value in settings.items():
             if isinstance(value, dict) and isinstance(section := vars(self).get(name), FrozenModel):
-                changes = {RELEASED_NAMES.get(key) or key: each for key, each in value.items()}
-                merged[name] = dict(section) | changes
+                merged[name] = dict(section) | value
                 if isinstance(section, PricingSettings):
-                    merged[name] = section.with_changes(changes)
+                    merged[name] = section.with_changes(value)
         return Site.model_validate(merged, extra="forbid")
 
 

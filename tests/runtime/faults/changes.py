@@ -180,8 +180,6 @@ async def with_changes(cluster, outside):
         revenue += amount - tax
     statements = sorted(outside.of("statement", SITE_ID), key=lambda each: each.revision)
     assert sum(each.revenue for each in {s.cycle_start: s for s in statements}.values()) == revenue
-    # A tick that was on its way as the site closed finds no site.
-    letters = outside.of("dead-letter", SITE_ID)
-    assert {(each.topic, each.code) for each in letters} <= {("ticks", "unknown-site")}
+    assert outside.of("dead-letter", SITE_ID) == []
     is_told = bool(outside.of("alert", SITE_ID, kind="unknown-group"))
     assert is_told == any(driver.group == "unheard-of" for driver in drivers)

@@ -1,7 +1,7 @@
 """Wrong clocks, meters and senders, on top of the faults of the workers.
 
 The rule that must hold: every input takes effect or gets a dead letter, and every Wh that a meter
-showed is on a receipt or is listed there as disputed.
+showed is on one receipt, is disputed there, or is unassigned.
 """
 
 import asyncio
@@ -38,6 +38,9 @@ class Ledger:
     outside: Outside
     host_error_s: int = 0
     building_wh: int = 0
+    # What the chargers' meters have moved by, and the part of it that they show unbelievably.
+    moved_wh: int = 0
+    doubtful_wh: int = 0
     stays: list = field(default_factory=list)
     # Each input's id, and whether it has taken effect.
     inputs: dict = field(default_factory=dict)
@@ -97,6 +100,7 @@ class Stay:
             await minutes(max(self.time_s - self.ledger.now_s, 0) / 60)
             self.register_wh += self.power_kw * 1000 // 12
             self.shown_wh += self.power_kw * 1000 // 12
+            self.ledger.moved_wh += self.power_kw * 1000 // 12
             if reports:
                 self.report(events.MeterReading)
 
@@ -130,6 +134,7 @@ async def unbelievable_stop(stay):
     stay.may_be_disputed = stay.ledger.outside.rng.random() < 0.5
     if not stay.may_be_disputed:
         stay.ledger.say(events.Correction, session_id=stay.id)
+    stay.ledger.doubtful_wh += stay.shown_wh if stay.may_be_disputed else 0
     stay.ledger.alerts.add("energy-disputed")
 
 
@@ -141,6 +146,7 @@ async def roll_over(stay):
     await minutes(5)
     await stay.charge(5, reports=False)
     stay.register_wh %= 10**7
+    stay.ledger.doubtful_wh += 500
     await stay.depart()
     stay.ledger.alerts.add("energy-disputed")
 
@@ -192,6 +198,53 @@ async def reused_id(stay):
     await again.charge(10, reports=False)
     again.report(events.Departure, lambda: False)
     stay.register_wh = again.register_wh
+
+
+async def stale_start(stay):
+    """The charger repeats the start of the car before this one."""
+    before = replace(stay, id=f"{stay.id}-before")
+    await plain(before)
+    await stay.arrive()
+    stay.register_wh = before.register_wh
+    await stay.charge()
+    await stay.depart()
+
+
+async def lost_session(stay):
+    """Nothing is heard of a car between two others, or only after its energy was accepted."""
+    ledger = stay.ledger
+    before = replace(stay, id=f"{stay.id}-before")
+    is_found = ledger.outside.rng.random() < 0.5
+    await before.arrive()
+    await before.charge(5)
+    before.report(events.Departure, register_wh=None if is_found else before.register_wh)
+    await ledger.wait_for("receipt", before.id)
+    start = replace(before, id=f"{stay.id}-lost", time_s=ledger.now_s, shown_wh=0)
+    lost = replace(start)
+    await lost.charge(10, reports=False)
+    stay.register_wh = lost.register_wh
+    await plain(stay)
+    if is_found:
+        await ledger.outside.until(lambda: ledger.receipt(before.id).disputed_wh, "the dispute")
+        ledger.say(events.Correction, session_id=before.id)
+        await ledger.outside.until(lambda: not ledger.receipt(before.id).disputed_wh, "its end")
+        ledger.stays.append(lost)
+        start.report(events.Arrival)
+        await lost.depart()
+
+
+async def two_ids(stay):
+    """A back end sends a stay once more, under another id. One of the two is billed."""
+    again = replace(stay, id=f"{stay.id}-again")
+    await stay.arrive()
+    again.time_s = stay.time_s
+    await stay.charge(10)
+    await stay.depart()
+    stay.ledger.stays.append(again)
+    again.report(events.Arrival)
+    again.time_s, again.register_wh = stay.time_s, stay.register_wh
+    again.shown_wh, stay.shown_wh = stay.shown_wh, 0
+    await again.depart()
 
 
 async def changed_request(stay):
@@ -274,6 +327,9 @@ MISHAPS = (
     charger_clock_back,
     renamed_charger,
     reused_id,
+    stale_start,
+    lost_session,
+    two_ids,
     changed_request,
     reported_late,
     old_queue,
@@ -296,8 +352,13 @@ def check_nothing_is_lost_in_silence(ledger):
     receipts = [ledger.receipt(stay.id) for stay in ledger.stays]
     statements = sorted(outside.of("statement", SITE_ID), key=lambda each: each.revision)
     final = {statement.cycle_start: statement for statement in statements}.values()
-    billed_wh = sum(receipt.energy_wh for receipt in receipts) + ledger.building_wh
-    assert sum(round(each.energy_kwh * 1000, 3) for each in final) == pytest.approx(billed_wh), (
+    on_receipts_wh = sum(receipt.energy_wh + receipt.disputed_wh for receipt in receipts)
+    unassigned_wh = sum(each.unassigned_kwh * 1000 for each in final)
+    assert on_receipts_wh + unassigned_wh == pytest.approx(ledger.moved_wh), (
+        "energy is not conserved"
+    )
+    load_wh = ledger.moved_wh - ledger.doubtful_wh + ledger.building_wh
+    assert sum(round(each.energy_kwh * 1000, 3) for each in final) == pytest.approx(load_wh), (
         "the statements lack energy"
     )
     assert sum(each.revenue for each in final) == sum(receipt.amount for receipt in receipts)

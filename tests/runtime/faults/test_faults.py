@@ -7,29 +7,32 @@ from tests.runtime.faults.mishaps import (
     charger_clock_back,
     feeding_back,
     host_clock_wrong,
+    lost_session,
     no_final_register,
     old_queue,
     renamed_charger,
     reported_late,
     reused_id,
     roll_over,
+    stale_start,
+    two_ids,
     unbelievable_stop,
     wrong_rating,
 )
 from tests.runtime.faults.run import SCENARIOS, simulate
-from wattfare.metering import disputes
-from wattfare.metering.register import Register
+from wattfare.metering import placement, runs, stretches
+from wattfare.metering.observations import Observation
 from wattfare.metering.steady_power import SteadyPower
 from wattfare.site.settings import PricingSettings
 from wattfare_services.runtime.journal.follower import Follower
 from wattfare_services.runtime.journal.lease import PartitionLease
 from wattfare_services.state import (
     admission,
+    building,
+    charger_clock,
     checks,
     choices,
     facts,
-    lifecycle,
-    missing_stops,
     readings,
     requests,
     session_events,
@@ -106,16 +109,21 @@ UNMENDED = {
     "the clock never goes back": (host_clock_wrong, admission, "follow_host", stay_ahead),
     "a doubted clock closes cycles": (host_clock_wrong, ClockHistory, "is_doubted", lambda *_: 0),
     "a jump makes all old": (host_clock_wrong, ClockHistory, "settled_s", lambda _, now_s: now_s),
-    "a charger's clock is right": (charger_clock_back, lifecycle, "_clock_behind_s", lambda *_: 0),
+    "a charger's clock is right": (
+        charger_clock_back,
+        charger_clock,
+        "behind_at_start_s",
+        lambda *_: 0,
+    ),
     "old events are taken": (old_queue, session_events, "check_age", lambda *_: []),
     "the rating is right": (wrong_rating, SteadyPower, "add", lambda *_: None),
-    "a bad stop is dropped": (unbelievable_stop, Register, "disputed_mwh", lambda *_: 0),
-    "no register rolls over": (roll_over, disputes, "before_roll_over_mwh", lambda *_: 0),
+    "a bad stop is dropped": (unbelievable_stop, runs.Runs, "hidden_mwh", lambda *_: 0),
+    "no register rolls over": (roll_over, runs.Runs, "_to_roll_over_mwh", lambda *_: 0),
     "a missing stop hides nothing": (
         no_final_register,
-        missing_stops,
-        "_next_count",
-        lambda *_: None,
+        stretches,
+        "_reach",
+        lambda *_, **__: False,
     ),
     "a charger keeps its name": (
         renamed_charger,
@@ -124,10 +132,18 @@ UNMENDED = {
         lambda _site, session, event, key: [] if key == session.charger_id else [facts.Fact()],
     ),
     "an old id is a repeat": (reused_id, session_events, "reused_session_id", lambda *_: None),
-    "a later stop is a repeat": (reused_id, readings, "_check_repeat", lambda *_: []),
+    "a later stop is a repeat": (reused_id, readings, "_session_over", lambda _: facts.Fact()),
     "a change is a repeat": (changed_request, requests, "ignored_request", lambda *_: None),
     "an unseen offer holds": (reported_late, PricingSettings, "default_menu", None),
-    "no site feeds back": (feeding_back, Register, "fall", lambda *_: None),
+    "each session owns its counts": (stale_start, runs.Runs, "_return", lambda *_: False),
+    "a stay has one id": (two_ids, placement, "_is_passed_on", lambda *_: False),
+    "nothing lies between sessions": (lost_session, stretches, "_reach", lambda *_, **__: False),
+    "no site feeds back": (
+        feeding_back,
+        building,
+        "Observation",
+        lambda *own: Observation(*own[:3]),
+    ),
 }
 
 

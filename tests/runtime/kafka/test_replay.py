@@ -52,7 +52,7 @@ def test_silent_drivers_give_the_embedded_files_on_kafka(stack, data, tmp_path, 
 
 def test_every_controller_gives_the_embedded_result_on_kafka(stack, monkeypatch):
     monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
-    site = Site().changed(forecast={"training": {"most_days": 40, "tree_rounds": 10}})
+    site = Site().changed(forecast={"training": {"max_days": 40, "tree_rounds": 10}})
     day = {"site": site, "first_day": DAYS[1], "last_day": DAYS[1]}
     names = sorted(CONTROLLERS.keys() - {"benchmark", "lookahead"})
     # Side by side, since each spends most of its time waiting for the broker.

@@ -43,7 +43,7 @@ def test_unmanaged_september_has_the_independently_measured_figures(rawdata):
 def test_september_keeps_every_promise_and_its_bill_can_be_recomputed(
     controller, rawdata, tmp_path
 ):
-    brief = Site().changed(forecast={"training": {"most_days": 60}})
+    brief = Site().changed(forecast={"training": {"max_days": 60}})
     replay(rawdata, controller=controller, site=brief, **SEPTEMBER).write(tmp_path)
     audit.check_physics(tmp_path)
     audit.check_bill(tmp_path)

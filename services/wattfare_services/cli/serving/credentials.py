@@ -11,7 +11,7 @@ from wattfare_services.io.credentials_file import Credentials, make_credentials,
 from wattfare_services.io.watched_file import WatchedFile
 from wattfare_services.runtime.bus import Bus, NotStored
 
-_POLL_EVERY_S = 2
+_TELL_EVERY_S = 2
 # The cause is only logged, since it may quote a secret.
 _REFUSED = "the credentials file is faulty, so the earlier passwords and tokens still hold"
 
@@ -51,9 +51,9 @@ class CredentialsSource:
     async def follow(self, bus: Bus, views: SiteViews) -> None:
         """Read the file again whenever it changes, for ever."""
         alerts = FileAlerts("credentials-file-refused", bus, views)
-        while True:
-            await asyncio.sleep(_POLL_EVERY_S)
-            if self._file is not None:
-                self._file.reload()
-                with contextlib.suppress(NotStored):
-                    await alerts.update({None: _REFUSED} if self._file.is_faulty else {})
+        if self._file is None:
+            await asyncio.Event().wait()
+            return
+        async for _ in self._file.follow(_TELL_EVERY_S):
+            with contextlib.suppress(NotStored):
+                await alerts.update({None: _REFUSED} if self._file.is_faulty else {})

@@ -7,6 +7,7 @@ import signal
 import sqlite3
 import tempfile
 from collections.abc import Coroutine
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,7 @@ from wattfare_services.runtime.sqlite.database import Damaged, connect, lock_fol
 from wattfare_services.runtime.sqlite.services import LocalServices
 from wattfare_services.runtime.sqlite.store import TopicStore
 from wattfare_services.simulation.demo import Demo
+from wattfare_services.web.actions import follow_outcome
 from wattfare_services.web.app import add_pages
 from wattfare_services.web.auth import Authenticator
 from wattfare_services.web.service import WebService
@@ -68,6 +70,7 @@ def _add_web(
         bus, views, index, store, auth, settings.public_url, app.state.health_problem
     )
     add_pages(app, service)
+    views.listeners.append(partial(follow_outcome, store))
     senders: list[Any] = []
     if settings.webhook_url is not None:
         senders.append(Webhook(settings.webhook_url.get_secret_value(), views, store))

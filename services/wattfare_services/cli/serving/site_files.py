@@ -1,6 +1,5 @@
 """Publishes the site files of `wattfare serve`, at its start and whenever they change."""
 
-import asyncio
 import contextlib
 import logging
 from collections.abc import Iterator, Sequence
@@ -18,7 +17,7 @@ from wattfare_services.client.site_views import SiteViews
 from wattfare_services.client.times import new_header
 from wattfare_services.io.sites.check import find_warnings
 from wattfare_services.io.sites.reader import named_files, read_document, read_site
-from wattfare_services.io.watched_file import modified_ns
+from wattfare_services.io.watched_file import watch
 from wattfare_services.runtime.bus import Bus, NotStored
 
 logger = logging.getLogger(__name__)
@@ -26,7 +25,7 @@ logger = logging.getLogger(__name__)
 # The paper's chargers give 32 A at 208 V.
 _PAPER_SITE = Site(name="SlrpEV, the paper's site", volts=208)
 _STARTS_WITHIN_S = 120
-_POLL_EVERY_S = 2
+_LOOK_EVERY_S = 2
 
 
 @dataclass(slots=True)
@@ -34,19 +33,15 @@ class _SiteFile:
     """One file, as it was last read.
 
     Attributes:
-        modified_ns: When it, and each file that it names, had last been changed.
+        named: The other files that its settings come from.
         site: Its last good content.
         said_id: The id in it, even if the rest is faulty.
     """
 
-    modified_ns: dict[Path, int]
     site: Site | None = None
+    named: Sequence[Path] = ()
     said_id: str | None = None
     problem: str | None = None
-
-    @property
-    def has_changed(self) -> bool:
-        return any(modified_ns(path) != time_ns for path, time_ns in self.modified_ns.items())
 
 
 def _find_files(given: Sequence[Path]) -> Iterator[tuple[Path, bool]]:
@@ -88,10 +83,10 @@ class SiteFiles:
     def _read(self, path: Path, is_found: bool, warnings: list[str]) -> _SiteFile:
         """Read a file. In a folder, one with no `id` is another kind of file, such as a tariff."""
         before = self._files[path].site if path in self._files else None
-        file = self._files[path] = _SiteFile({path: modified_ns(path)}, before)
+        file = self._files[path] = _SiteFile(before)
         try:
             document = read_document(path)
-            file.modified_ns |= {each: modified_ns(each) for each in named_files(path, document)}
+            file.named = named_files(path, document)
             if isinstance(document, dict) and "id" in document:
                 file.said_id = str(document["id"])
             elif is_found:
@@ -188,16 +183,37 @@ class SiteFiles:
         """Publish each file that is added or changed, for ever."""
         alerts = FileAlerts("site-file-refused", bus, views)
         while True:
-            await asyncio.sleep(_POLL_EVERY_S)
-            with contextlib.suppress(OSError, NotStored):
-                present = {p: f for p, f in _find_files(self._given) if modified_ns(p) >= 0}
-                for path, is_found in present.items():
-                    if path not in self._files or self._files[path].has_changed:
-                        await self._take_change(bus, views, path, is_found)
-                faulty = (file for path, file in self._files.items() if path in present)
-                await alerts.update(
-                    {f.site.id if f.site else f.said_id: f.problem for f in faulty if f.problem}
-                )
+            due: set[Path] = set()
+            is_first = True
+            watched = self._watched()
+            async with contextlib.aclosing(watch(watched, _LOOK_EVERY_S)) as changes:
+                async for changed in changes:
+                    due |= changed
+                    with contextlib.suppress(OSError, NotStored):
+                        await alerts.update(await self._take_changes(bus, views, due, is_first))
+                        due = set()
+                        is_first = False
+                    if self._watched() != watched:
+                        break
+
+    def _watched(self) -> set[Path]:
+        links = (path for path in self._files if path.is_symlink())
+        return {*self._given, *links, *(each for f in self._files.values() for each in f.named)}
+
+    async def _take_changes(
+        self, bus: Bus, views: SiteViews, changed: set[Path], is_first: bool
+    ) -> dict[str | None, str]:
+        """Publish the files that are new or have changed, and return the problems by site."""
+        present = {path: is_found for path, is_found in _find_files(self._given) if path.exists()}
+        for path, is_found in present.items():
+            file = self._files.get(path)
+            if file is None or changed & {path, path.parent, *file.named}:
+                await self._take_change(bus, views, path, is_found)
+            elif is_first and self._read(path, is_found, []).site != file.site:
+                # It has changed before the watch began.
+                await self._take_change(bus, views, path, is_found)
+        faulty = (file for path, file in self._files.items() if path in present)
+        return {f.site.id if f.site else f.said_id: f.problem for f in faulty if f.problem}
 
     async def _take_change(self, bus: Bus, views: SiteViews, path: Path, is_found: bool) -> None:
         file = self._read(path, is_found, [])
@@ -206,9 +222,6 @@ class SiteFiles:
                 await _publish(bus, views, file.site, self._events_of(file.site))
         except InputError as error:
             file.problem = str(error)
-        except NotStored:
-            file.modified_ns[path] = -1  # So that the next poll tries again.
-            raise
         if file.problem:
             logger.error("%s; what was running goes on", file.problem)
 

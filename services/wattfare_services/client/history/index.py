@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import get_args
 
+import tenacity
 from pydantic import ValidationError
 
 from wattfare.clock import DAY_S, HOUR_S, STEP_S, to_seconds
@@ -57,13 +58,13 @@ class HistoryIndex:
                 self.is_caught_up |= not batch
                 wake(await self._store(batch, is_wanted) if batch else ())
 
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception_type(sqlite3.OperationalError),
+        wait=tenacity.wait_fixed(_RETRY_AFTER_S),
+        before_sleep=tenacity.before_sleep_log(logger, logging.ERROR),
+    )
     async def _store(self, batch: Batch, is_wanted: Callable[[str], bool]) -> set[str]:
-        while True:
-            try:
-                return await asyncio.to_thread(self._write, batch, is_wanted)
-            except sqlite3.OperationalError as error:
-                logger.error("the history waits, as it cannot be written: %s", error)
-                await asyncio.sleep(_RETRY_AFTER_S)
+        return await asyncio.to_thread(self._write, batch, is_wanted)
 
     def _write(self, batch: Batch, is_wanted: Callable[[str], bool]) -> set[str]:
         site_ids = set()

@@ -15,9 +15,15 @@ _RESET_WH = 2_000
 
 @dataclass(slots=True)
 class EnergyCount:
-    """A meter's net energy: its own count, carried forward by its power until that next changes."""
+    """A meter's net energy: its own count, carried forward by its power until that next changes.
+
+    Attributes:
+        has_gap: Whether energy has gone uncounted since the last reading, as a meter with no count
+            of its own was away.
+    """
 
     register_wh: float | None = None
+    has_gap: bool = False
     _own_wh: float | None = None
     _estimate_wh: float | None = None
     _power_kw: float = 0.0
@@ -28,9 +34,11 @@ class EnergyCount:
         """Take a sample."""
         if self._estimate_wh is None:
             self._estimate_wh = self.register_wh or (None if sample.counts_energy else ZERO_WH)
-        if self._estimate_wh is not None and self._at_s is not None:
+        is_back = self._at_s is None or time_s - self._at_s > STEP_S
+        self.has_gap |= is_back and not sample.counts_energy
+        if self._estimate_wh is not None and self._at_s is not None and not is_back:
             power_kw = self._power_kw if self._counts_export else max(self._power_kw, 0.0)
-            self._estimate_wh += power_kw * 1000 * min(time_s - self._at_s, STEP_S) / HOUR_S
+            self._estimate_wh += power_kw * 1000 * (time_s - self._at_s) / HOUR_S
         self._at_s = time_s
         self._power_kw = self._power_kw if sample.power_kw is None else sample.power_kw
         if sample.imported_wh is not None:
@@ -119,7 +127,10 @@ class Throttle:
         self._sent_s = int(time_s)
         self._worst = None
         self._fall_kw = 0.0
+        is_resumed = self.count.has_gap
+        self.count.has_gap = False
         return {
+            "resumed": is_resumed,
             "register_wh": self.count.read_wh(feeds_back=worst.power_kw < 0),
             "power_kw": round(worst.power_kw, 3),
             "phases_kw": worst.phases_kw and tuple(round(each, 3) for each in worst.phases_kw),

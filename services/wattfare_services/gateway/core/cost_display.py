@@ -5,13 +5,10 @@ import time
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from wattfare_schemas.outbound import Receipt
 from wattfare_services.client.rate_limit import RateLimit
-from wattfare_services.client.site_view import SiteView
-from wattfare_services.gateway.core.driver_requests import SERVICES_ANSWER_WITHIN_S
+from wattfare_services.gateway.core.driver_requests import wait_for_stop
 from wattfare_services.gateway.core.protocol import Adapter
 from wattfare_services.gateway.core.station import StationConnection
-from wattfare_services.gateway.core.transactions import Transaction
 
 # A call that gets no answer holds up the limits behind it.
 _MAX_FAILURES = 3
@@ -61,15 +58,8 @@ class CostDisplay:
         return False
 
 
-async def final_cost(
-    view: SiteView, stopped: Transaction, before: Receipt | None
-) -> Decimal | None:
-    """Wait a little for the receipt of a stop. `before` is any that the session had already."""
-
-    def new_receipt() -> Receipt | None:
-        receipt = view.session(stopped.session_id).receipt
-        # A stop that is sent again changes nothing.
-        return receipt if receipt != before or stopped.stop_wh else None
-
-    receipt = await view.until(new_receipt, SERVICES_ANSWER_WITHIN_S) or before
-    return None if receipt is None else receipt.amount
+async def final_cost(connection: StationConnection) -> Decimal | None:
+    """Wait a little for the receipt of a station's last stop, and return its amount."""
+    outcome = await wait_for_stop(connection)
+    receipt = outcome and connection.context.view.session(outcome.session_id or "").receipt
+    return receipt.amount if receipt else None

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from wattfare.fields import MAX_ENERGY_WH, MAX_STAY_S, Service
 from wattfare_schemas import inbound
+from wattfare_schemas.outcomes import Outcome
+from wattfare_services.client.commands import send_command, shown_outcome
 from wattfare_services.client.session_view import SessionView
 from wattfare_services.client.times import next_at, now
 from wattfare_services.gateway.core.messages import CarNeeds
@@ -39,6 +41,14 @@ def _given(**fields: Any) -> dict[str, Any]:
 
 def _started_at(transaction: Transaction) -> datetime:
     return datetime.fromtimestamp(transaction.started_s, UTC)
+
+
+async def wait_for_stop(connection: StationConnection) -> Outcome | None:
+    """Wait a little for the outcome of a station's last stop."""
+    view = connection.context.view
+    if (key := connection.stop_id) is None:
+        return None
+    return await view.until(lambda: shown_outcome(view, key), SERVICES_ANSWER_WITHIN_S)
 
 
 class DriverRequests:
@@ -89,9 +99,10 @@ class DriverRequests:
             events.append(self._choice(transaction, card.choice, _started_at(transaction), 1))
         await self._context.bus.publish(events)
 
-    async def take_start_register(self, transaction: Transaction, start_wh: float) -> None:
-        """Give a session the register that its start lacked."""
-        await self._context.bus.publish([self._arrival(transaction, register_wh=start_wh)])
+    async def take_start_register(self, transaction: Transaction, start_wh: float | None) -> None:
+        """Give a session the time or the register that its start lacked."""
+        if transaction.has_session:
+            await self._context.bus.publish([self._arrival(transaction, register_wh=start_wh)])
 
     async def take_card(self, transaction: Transaction, tag: str, *, is_over: bool) -> None:
         """Give a session the card that was shown after it had begun."""
@@ -99,33 +110,35 @@ class DriverRequests:
         await self._context.bus.publish([self._arrival(transaction, driver_id=card.driver_id)])
         session = self._view.session(transaction.session_id)
         is_requested = any(offer.requested_at for offer in session.offers.values())
-        asked = {
-            name: value
-            for name, value in card.asked.items()
-            if name not in _TERMS or not (is_requested or getattr(session.arrival, name, None))
+        record = session.record
+        stated = {
+            "energy_wh": is_requested or (record and record.has_stated_energy),
+            "departure_at": is_requested or (record and record.has_stated_departure),
         }
+        asked = {name: value for name, value in card.asked.items() if not stated.get(name)}
         if is_over:
             return
-        if session.promise is None or not session.has_chosen:
+        if not session.has_chosen:
             if asked or card.choice:
                 await self._ask_for_card(transaction, asked, card.choice)
             return
         self._context.transactions.change(transaction, card_revision=0)
-        choice = session.promise.choice
+        choice = session.choice
         if "group" in asked and choice in ("scheduled", "regular"):
             # The group's prices come with a new offer, on which the driver's own choice stands.
             await self._ask(transaction, {"group": asked["group"]}, choice)
 
     async def take_needs(self, connector: int, needs: CarNeeds) -> bool:
         """Take what a car says, and return False if that must wait for its transaction."""
-        if (transaction := self._connection.open_transaction(connector)) is None:
+        transaction = self._connection.open_transaction(connector)
+        if transaction is None or not transaction.has_session:
             self._connection.early_needs[connector] = needs
             return False
         said = {"car_phases": needs.phases, "car_max_periods": needs.max_periods}
         transaction = self._context.transactions.change(transaction, **said)
         choice = self._read_card(transaction.tag, _started_at(transaction)).choice
         session = await self._wait_for_start(transaction, has_choice=bool(choice))
-        total_wh = needs.energy_wh and needs.energy_wh + (session.metered_wh or 0)
+        total_wh = needs.energy_wh and needs.energy_wh + session.delivered_wh
         asked = _given(energy_wh=min(total_wh or 0, MAX_ENERGY_WH), departure_at=needs.departure_at)
         limits = self._car_limits(transaction, needs)
         if _is_offered(session, asked):
@@ -141,7 +154,10 @@ class DriverRequests:
 
         def is_shown() -> bool:
             session = self._view.session(transaction.session_id)
-            return session.has_chosen if has_choice else session.promise is not None
+            if session.record is None or session.record.is_offer_due:
+                return False
+            is_whole = session.has_caught_up(0, with_plan=False)
+            return is_whole and (session.has_chosen or not has_choice)
 
         await self._view.until(is_shown, SERVICES_ANSWER_WITHIN_S)
         return self._view.session(transaction.session_id)
@@ -182,11 +198,11 @@ class DriverRequests:
         """Send a request, and then any choice. It returns the offer's revision, if that came."""
         key = transaction.session_id
         request = inbound.Request(**self._view.header(), session_id=key, **asked)
-        await self._context.bus.publish([request])
-        is_answered = await self._view.until(
-            lambda: self._view.session(key).has_answered(request), SERVICES_ANSWER_WITHIN_S
+        outcome = await send_command(
+            self._context.bus, self._view, request, SERVICES_ANSWER_WITHIN_S
         )
-        revision = max(self._view.session(key).offers) if is_answered else None
+        offer = self._view.session(key).newest_offer
+        revision = offer.revision if offer and outcome and outcome.result != "refused" else None
         if choice:
             await self._context.bus.publish([self._choice(transaction, choice, now(), revision)])
         return revision
@@ -196,10 +212,8 @@ def _is_chosen_by_card(
     session: SessionView, transaction: Transaction, usual: Service | None
 ) -> bool:
     """Whether the promise is as the card's usual choice left it."""
-    promise = session.promise
-    return bool(
-        promise and (promise.choice, promise.revision) == (usual, transaction.card_revision)
-    )
+    offer = session.standing_offer
+    return bool(offer and (session.choice, offer.revision) == (usual, transaction.card_revision))
 
 
 def _is_offered(session: SessionView, asked: dict[str, Any]) -> bool:

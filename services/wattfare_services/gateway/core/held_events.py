@@ -1,4 +1,4 @@
-"""Stores the events and readings that must wait for others, before the station is answered."""
+"""Stores a transaction's events while they wait for its connector, its start or its card."""
 
 import asyncio
 import time
@@ -8,20 +8,9 @@ from dataclasses import dataclass, field
 from pydantic import TypeAdapter
 
 from wattfare_services.client.local_store import LocalStore
-from wattfare_services.gateway.core.messages import MeterSample, TransactionEvent
-
-
-@dataclass(frozen=True, slots=True)
-class HeldReading:
-    """The samples of one message that names no transaction, and when it came."""
-
-    connector: int
-    samples: tuple[MeterSample, ...]
-    stored_s: float
-
+from wattfare_services.gateway.core.messages import TransactionEvent
 
 _CODEC = TypeAdapter(TransactionEvent)
-_SAMPLES_CODEC = TypeAdapter(tuple[MeterSample, ...])
 
 
 @dataclass(slots=True)
@@ -33,11 +22,10 @@ class HeldTransaction:
 
 
 class HeldEvents:
-    """One site's waiting events and readings, in memory and in the gateway's database.
+    """One site's waiting events, in memory and in the gateway's database.
 
     Attributes:
         locks: By station. Events are let go both as others come and as time passes.
-        last_numbers: That of the last event taken, by each open transaction's session.
     """
 
     def __init__(self, store: LocalStore, site_id: str) -> None:
@@ -45,15 +33,9 @@ class HeldEvents:
         self._site_id = site_id
         self._held: dict[str, dict[str, HeldTransaction]] = {}
         self.locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
-        self.last_numbers: dict[str, int] = {}
         sql = "SELECT station, stored_s, body FROM held_events WHERE site = ? ORDER BY rowid"
         for station, stored_s, body in store.query(sql, site_id):
             self._remember(station, _CODEC.validate_json(body, extra="forbid"), stored_s)
-        self._readings = defaultdict[str, list[HeldReading]](list)
-        sql = "SELECT station, connector, stored_s, body FROM held_readings WHERE site = ?"
-        for station, connector, stored_s, body in store.query(f"{sql} ORDER BY rowid", site_id):
-            samples = _SAMPLES_CODEC.validate_json(body)
-            self._readings[station].append(HeldReading(connector, samples, stored_s))
 
     def _remember(self, station: str, event: TransactionEvent, stored_s: float) -> None:
         held = self._held.setdefault(station, {}).setdefault(event.reference, HeldTransaction())
@@ -62,7 +44,7 @@ class HeldEvents:
 
     def stations(self) -> set[str]:
         """The stations that have any."""
-        return {station for station, held in (*self._held.items(), *self._readings.items()) if held}
+        return {station for station, held in self._held.items() if held}
 
     def of_station(self, station: str) -> dict[str, HeldTransaction]:
         """A station's, by its own ids of their transactions."""
@@ -80,21 +62,3 @@ class HeldEvents:
             sql = "DELETE FROM held_events WHERE site = ? AND station = ? AND reference = ?"
             self._store.write(sql, self._site_id, station, reference)
             del self._held[station][reference]
-
-    def readings(self, station: str) -> list[HeldReading]:
-        """A station's waiting readings, in the order in which they came."""
-        return list(self._readings.get(station, ()))
-
-    def add_reading(self, station: str, connector: int, samples: list[MeterSample]) -> None:
-        """Hold a reading."""
-        reading = HeldReading(connector, tuple(samples), time.time())
-        body = _SAMPLES_CODEC.dump_json(reading.samples).decode()
-        row = self._site_id, station, connector, reading.stored_s, body
-        self._store.write("INSERT INTO held_readings VALUES (?, ?, ?, ?, ?)", *row)
-        self._readings[station].append(reading)
-
-    def drop_reading(self, station: str, reading: HeldReading) -> None:
-        """Forget a reading, once it has been taken."""
-        sql = "DELETE FROM held_readings WHERE site = ? AND station = ? AND stored_s = ?"
-        self._store.write(sql, self._site_id, station, reading.stored_s)
-        self._readings[station] = [each for each in self._readings[station] if each != reading]

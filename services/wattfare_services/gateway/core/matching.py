@@ -17,7 +17,7 @@ from wattfare_services.gateway.core.station import StationConnection
 from wattfare_services.gateway.core.station_clock import is_too_old
 from wattfare_services.gateway.core.transactions import LastReading, Transaction
 
-_MAX_READINGS = 500
+MAX_READINGS = 500
 # Timestamps are cut to the second, and a first reading may be taken just before the start.
 _SLACK_S = 5
 _RETRIED_WITHIN_S = 300
@@ -54,7 +54,7 @@ class TransactionMatcher:
         is_distinct = report.timestamp is not None or report.reference is not None
         return known if known and (is_distinct or known.stop_wh is None) else None
 
-    def start(self, connector: int, report: TransactionReport) -> Transaction:
+    def start(self, connector: int, report: TransactionReport, *, has_session: bool) -> Transaction:
         """Open a transaction. A start that is sent again gets the same one."""
         if (known := self.find_repeated(connector, report)) is not None:
             return known
@@ -79,6 +79,7 @@ class TransactionMatcher:
             has_wrong_clock=not timestamp,
             reference=report.reference,
             is_authorized=bool(report.tag) or report.reference is None,
+            has_session=has_session,
         )
         self._store.add(self._station, new, _start_key(connector, report))
         if before and is_late:
@@ -112,8 +113,8 @@ class TransactionMatcher:
     def _if_renamed(self, found: Transaction | None) -> Transaction | None:
         """Another station's transaction, if it began under a name which the site no longer has."""
         view = self._connection.context.view
-        arrival = found and view.arrivals.get(found.session_id)
-        return found if arrival and view.rating_kw(arrival.charger_id) is None else None
+        charger_id = view.session(found.session_id).charger_id if found else None
+        return found if charger_id and view.rating_kw(charger_id) is None else None
 
     def adopt(self, number: int, connector: int, first: MeterSample, *marks: object) -> Transaction:
         """Make a transaction for one whose start was not reported here. It is not yet stored."""
@@ -175,7 +176,7 @@ class TransactionMatcher:
         if good and good[-1][0].timestamp() >= last.time_s:
             newest = LastReading(good[-1][0].timestamp(), good[-1][1], number)
             self._store.last_readings[transaction.session_id] = newest
-        return good[:: -(len(good) // _MAX_READINGS + 1)][::-1]
+        return good[:: -(len(good) // MAX_READINGS + 1)][::-1]
 
     def _in_wh(
         self, transaction: Transaction, last: LastReading, at: datetime | None, value: float

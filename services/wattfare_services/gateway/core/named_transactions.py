@@ -5,7 +5,6 @@ Such a transaction may get its card, and its first and last registers, at other 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 
 from wattfare_services.gateway.core.driver_requests import DriverRequests
 from wattfare_services.gateway.core.matching import TransactionMatcher
@@ -20,7 +19,7 @@ def _register_wh(sample: MeterSample) -> float:
 
 
 class NamedTransactions:
-    """Takes one station's transaction events, once they are in order."""
+    """Takes one station's transaction events."""
 
     def __init__(self, connection: StationConnection) -> None:
         self._connection = connection
@@ -47,7 +46,11 @@ class NamedTransactions:
         lacks_register = not last.samples if last.kind == "ended" else transaction.start_wh is None
         if lacks_register and not last.is_offline and (last.kind == "ended" or known is None):
             self._connection.wants_reading.add(connector)
-        if last.kind != "ended" and (needs := self._connection.early_needs.pop(connector, None)):
+        if (
+            transaction.has_session
+            and last.kind != "ended"
+            and (needs := self._connection.early_needs.pop(connector, None))
+        ):
             await self._requests.take_needs(connector, needs)
         return transaction
 
@@ -63,14 +66,11 @@ class NamedTransactions:
             return known or await self._take_over(connector, events)
         report = self._start_report(events)
         if known is not None and self._is_late_start(connector, report, known):
-            await self._bill_missed(report, known)
-            return known
+            return await self._take_late_start(report, known)
         if known is not None and self._is_started_again(connector, report, known):
             return known
-        idle_wh = self._take_idle_register_wh(connector, report.timestamp)
-        if report.register_wh is None:
-            report = report._replace(register_wh=idle_wh)
-        return await self._reporter.start(connector, report)
+        is_refused = not report.tag and any(each.tag for each in events)
+        return await self._reporter.start(connector, report, is_refused=is_refused)
 
     def _start_report(self, events: Sequence[TransactionEvent]) -> TransactionReport:
         """A start, with the first register and the card of any event. It is when the car came."""
@@ -89,18 +89,7 @@ class NamedTransactions:
         elif samples:
             at, register_wh = min(samples, key=_register_wh)
             report = report._replace(timestamp=at, register_wh=register_wh)
-        return await self._reporter.start(connector, report)
-
-    def _take_idle_register_wh(self, connector: int, start_at: datetime | None) -> float | None:
-        """A register from between the last transaction and a start, and so the start's too."""
-        idle = self._connection.idle_samples.pop(connector, None)
-        if idle is None or not (idle.timestamp and start_at):
-            return None
-        last = self._store.newest_on(self._connection.station.id, connector)
-        # One that was lost in a reboot has no stop, and has ended at its last reading.
-        free_s = 0.0 if last is None else last.stopped_s or self._store.last_reading(last).time_s
-        is_between = free_s <= idle.timestamp.timestamp() <= start_at.timestamp()
-        return idle.register_wh if is_between else None
+        return await self._reporter.start(connector, report, is_refused=False)
 
     def _is_started_again(
         self, connector: int, report: TransactionReport, known: Transaction
@@ -121,14 +110,13 @@ class NamedTransactions:
         is_repeat = self._matcher.find_repeated(connector, report)
         return bool(is_earlier and not (is_repeat or known.has_wrong_clock))
 
-    async def _bill_missed(self, start: TransactionReport, known: Transaction) -> None:
-        """Bill what was drawn before a transaction was taken over, as a session of its own."""
-        until_wh = known.stop_wh if known.start_wh is None else known.start_wh
-        if start.register_wh is not None and start.register_wh < (until_wh or 0):
-            unnamed = start._replace(reference=None, is_offline=True)
-            missed = await self._reporter.start(known.connector, unnamed)
-            at = datetime.fromtimestamp(known.started_s, UTC)
-            await self._reporter.stop(missed.id, TransactionReport(at, "", until_wh, ""), [])
+    async def _take_late_start(self, start: TransactionReport, known: Transaction) -> Transaction:
+        """Move a transaction's start back to where it really was."""
+        assert start.timestamp is not None
+        start_wh = known.start_wh if start.register_wh is None else start.register_wh
+        earlier = {"started_s": start.timestamp.timestamp(), "start_wh": start_wh}
+        await self._requests.take_start_register(known._replace(**earlier), start_wh)  # type: ignore[arg-type]
+        return self._store.change(known, **earlier)
 
     def _names_driver(self, event: TransactionEvent) -> bool:
         """A card that was refused names nobody, unless the station has let its car charge."""
@@ -139,6 +127,8 @@ class NamedTransactions:
 
     async def _fill_in(self, transaction: Transaction, event: TransactionEvent) -> Transaction:
         """Give a transaction the first register and the card that its start lacked."""
+        if not transaction.has_session and (event.may_charge or self._names_driver(event)):
+            transaction = await self._reporter.open_session(transaction)
         if transaction.start_wh is None and event.begin_wh is not None:
             await self._requests.take_start_register(transaction, event.begin_wh)
             transaction = self._store.change(transaction, start_wh=event.begin_wh)
@@ -155,26 +145,14 @@ class NamedTransactions:
             return self._store.change(transaction, refused_tag=event.tag)
         return transaction
 
-    async def take_samples(
-        self, connector: int, samples: list[MeterSample], *, knows_all: bool
-    ) -> None:
-        """Take readings that name no transaction.
-
-        `knows_all` is false while a transaction waits for its connector, which may be this one.
-        """
-        newest = self._store.newest_on(self._connection.station.id, connector)
-        highest = max(samples, key=_register_wh)
-        if newest is not None and (newest.stop_wh is None or highest.register_wh < newest.stop_wh):
-            if own := [each for each in samples if _is_own(newest, each)]:
-                await self._report_samples(newest, own)
-        elif knows_all:
-            self._connection.idle_samples[connector] = highest
-            if newest and newest.stopped_s and highest.register_wh and not newest.stop_wh:
-                # The first register after a stop that had none is the final one.
-                at = datetime.fromtimestamp(newest.stopped_s, UTC)
-                later = (wh for read_at, wh in samples if read_at is None or read_at >= at)
-                report = TransactionReport(at, "", min(later, default=highest.register_wh), "")
-                await self._reporter.stop(newest.id, report, [])
+    async def take_samples(self, connector: int, samples: list[MeterSample]) -> None:
+        """Take readings that name no transaction. A queue that is still to come may own them."""
+        transaction = self._connection.open_transaction(connector)
+        own = [each for each in samples if transaction and _is_own(transaction, each)]
+        await self._reporter.report_unnamed(connector, [e for e in samples if e not in own])
+        if transaction and own:
+            place = connector, transaction.id
+            await self._reporter.report_samples(*place, own, is_main_meter=False, is_named=False)
 
 
 def _is_own(transaction: Transaction, sample: MeterSample) -> bool:

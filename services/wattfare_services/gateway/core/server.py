@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Iterable, Mapping
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 
 from fastapi.responses import Response
@@ -12,10 +12,12 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from wattfare.fields import Option
 from wattfare_schemas import inbound, outbound, plans
+from wattfare_schemas.sessions import SessionRecord
 from wattfare_services.client.site_view import NoSite
 from wattfare_services.client.times import now
 from wattfare_services.gateway.core.admission import Admission, Admitted, Refusal, find_station
 from wattfare_services.gateway.core.event_order import EventOrder
+from wattfare_services.gateway.core.messages import MeterSample
 from wattfare_services.gateway.core.metrics import GatewayMetrics
 from wattfare_services.gateway.core.protocol import Adapter, OcppVersion
 from wattfare_services.gateway.core.sessions import SessionReporter
@@ -60,13 +62,10 @@ class SiteGateway:
         context.view.listeners.append(self._wake_stations)
 
     def _wake_stations(self, event: object) -> None:
-        """Wake the stations that have a new setpoint, choice, cost, test, or settings."""
+        """Wake the stations that have a new setpoint, record, choice, test, or settings."""
         chargers: Iterable[str] = ()
-        if isinstance(event, outbound.Setpoint | inbound.MeterReading):
-            chargers = [event.charger_id or ""]
-        elif isinstance(event, outbound.RunningCost):
-            arrival = self.view.arrivals.get(event.session_id)
-            chargers = [arrival.charger_id] if arrival else []
+        if isinstance(event, outbound.Setpoint | SessionRecord):
+            chargers = [event.charger_id]
         elif isinstance(event, inbound.LimitTest):
             self._take_test(event)
         elif isinstance(event, plans.PowerPlan | plans.PlanChange):
@@ -91,8 +90,11 @@ class SiteGateway:
     def _find_station(self, station_id: str) -> Station | None:
         """Look a station up. One that was taken off the site may still deliver its last stop."""
         context = self._context
-        arrivals = map(context.view.arrivals.get, context.transactions.open_sessions(station_id))
-        chargers = {*context.view.site.ratings_kw, *(each.charger_id for each in arrivals if each)}
+        sessions = map(context.view.session, context.transactions.open_sessions(station_id))
+        chargers = {
+            *context.view.site.ratings_kw,
+            *(s.charger_id for s in sessions if s.charger_id),
+        }
         return find_station(context.access, chargers, station_id)
 
     async def accept(self, socket: WebSocket) -> None:
@@ -185,7 +187,8 @@ class SiteGateway:
             }
         for station_id in self._context.held_events.stations():
             with contextlib.suppress(NotStored, NoSite):
-                await self._release_held(station_id)
+                order = EventOrder(self._connection_of(station_id))
+                await order.release_overdue(is_connected=station_id in self._connections)
         for station_id, connection in list(self._connections.items()):
             self._context.reports.note_contact(station_id, connection.heard_s)
             with contextlib.suppress(NotStored, NoSite):
@@ -194,12 +197,17 @@ class SiteGateway:
         with contextlib.suppress(NotStored, NoSite):
             await self._context.reports.publish()
 
-    async def _release_held(self, station_id: str) -> None:
-        """Take a station's waiting events. If the site has lost it, they become refused events."""
-        connection = self._connections.get(station_id)
+    def _connection_of(self, station_id: str) -> StationConnection:
+        """A station's connection, or a stand-in. The events of an unknown one become refused."""
         station = self._find_station(station_id) or Station(id=station_id)
-        order = EventOrder(connection or StationConnection(self._context, station))
-        await order.release_overdue(is_connected=connection is not None)
+        return self._connections.get(station_id) or StationConnection(self._context, station)
+
+    async def report_unnamed(
+        self, station_id: str, connector: int, samples: Iterable[tuple[datetime, float]]
+    ) -> None:
+        """Publish a station's readings that belong to no known transaction."""
+        reporter = SessionReporter(self._connection_of(station_id))
+        await reporter.report_unnamed(connector, [MeterSample(*each) for each in samples])
 
 
 async def refuse(socket: WebSocket, refusal: Refusal, metrics: GatewayMetrics) -> None:

@@ -8,7 +8,7 @@ from wattfare.clock import DAY_S
 from wattfare_schemas import inbound
 from wattfare_services.client.times import now
 from wattfare_services.gateway.core import matching
-from wattfare_services.gateway.core.driver_requests import DriverRequests
+from wattfare_services.gateway.core.driver_requests import DriverRequests, wait_for_stop
 from wattfare_services.gateway.core.messages import MeterSample, TransactionReport
 from wattfare_services.gateway.core.station import ConnectorState, StationConnection
 from wattfare_services.gateway.core.station_clock import is_too_old
@@ -98,20 +98,48 @@ class SessionReporter:
             if time.monotonic() > since_s + _ABANDONED_AFTER_S:
                 if (transaction := self._connection.open_transaction(connector)) is not None:
                     departure = inbound.Departure(**self._fields(transaction, now()))
-                    await self._context.bus.publish([departure])
+                    await self._context.bus.publish([departure] if transaction.has_session else [])
                     self._context.transactions.change(transaction, stop_wh=0.0)
                 self._connection.idle_since_s.pop(connector, None)
 
-    async def start(self, connector: int, report: TransactionReport) -> Transaction:
+    async def start(
+        self, connector: int, report: TransactionReport, *, is_refused: bool
+    ) -> Transaction:
         """Start a session, with the card's usual request and choice if it has them.
 
-        Even a refused card starts one, since it has drawn energy if the station was offline.
+        A refused card starts one only once its meter moves, as when the station was offline.
         """
         self._connection.clock.note(report.timestamp)
-        transaction = self._matcher.start(connector, self._screen(report))
+        transaction = self._matcher.start(
+            connector, self._screen(report), has_session=not is_refused
+        )
         self._connection.note_active(connector)
-        await self._publish_start(transaction, report.tag)
+        if transaction.has_session:
+            await self._publish_start(transaction, report.tag)
         return transaction
+
+    async def open_session(self, transaction: Transaction) -> Transaction:
+        """Start the session of a transaction whose card was refused."""
+        await self._publish_start(transaction, transaction.tag)
+        return self._context.transactions.change(transaction, has_session=True)
+
+    async def _open_if_drawn(self, transaction: Transaction, counts_wh: list[float]) -> Transaction:
+        """Start the session of a refused card, if its car has drawn energy all the same."""
+        if transaction.has_session or not counts_wh:
+            return transaction
+        if transaction.start_wh is None:
+            transaction = self._context.transactions.change(transaction, start_wh=min(counts_wh))
+        has_drawn = any(count_wh and count_wh != transaction.start_wh for count_wh in counts_wh)
+        return await self.open_session(transaction) if has_drawn else transaction
+
+    async def report_unnamed(self, connector: int, samples: list[MeterSample]) -> None:
+        """Publish readings that belong to no known transaction."""
+        header = self._context.view.header
+        place = {"charger_id": self._connection.charger_id(connector)}
+        newest = list(map(self._screen, samples[-matching.MAX_READINGS :]))
+        fields = (header(at) | place | {"register_wh": wh} for at, wh in newest)
+        if newest:
+            await self._context.bus.publish([inbound.MeterReading(**each) for each in fields])
 
     async def _publish_start(self, transaction: Transaction, tag: str) -> None:
         await DriverRequests(self._connection).publish_arrival(transaction, tag)
@@ -129,7 +157,9 @@ class SessionReporter:
     async def _start_again(self, transaction: Transaction) -> Transaction:
         """Start a session that was refused as old, if its clock has turned out to be wrong."""
         behind_s = self._connection.clock.far_behind_s
-        was_refused = transaction.session_id not in self._context.view.promises
+        was_refused = (
+            transaction.has_session and transaction.session_id not in self._context.view.records
+        )
         if (
             behind_s
             and was_refused
@@ -145,14 +175,20 @@ class SessionReporter:
         return transaction
 
     async def report_samples(
-        self, connector: int, number: int, samples: list[MeterSample], *, is_main_meter: bool
+        self,
+        connector: int,
+        number: int,
+        samples: list[MeterSample],
+        *,
+        is_main_meter: bool,
+        is_named: bool = True,
     ) -> None:
         """Take meter samples. `number` is the transaction id that came with them, or zero."""
         self._connection.clock.note(samples[-1].timestamp)
         samples = [self._screen(each) for each in samples]
         transaction = self._matcher.find_by_id(number, samples[-1].register_wh)
         if transaction is None and connector not in self._connection.connectors:
-            return
+            return None
         # The station's main meter may count from elsewhere than the connector's.
         if transaction is None and (number > 0 or not is_main_meter):
             transaction = self._connection.open_transaction(connector)
@@ -164,11 +200,20 @@ class SessionReporter:
             arrival = inbound.Arrival(**fields, register_wh=adopted.start_wh)
             await self._context.bus.publish([arrival])
             transaction = self._context.transactions.add(self._station.id, adopted)
-        if transaction is not None:
-            if number:
-                self._connection.note_active(transaction.connector)
+        if transaction is None:
+            return await self.report_unnamed(connector, [] if is_main_meter else samples)
+        if number:
+            self._connection.note_active(transaction.connector)
+        transaction = await self._open_if_drawn(transaction, [wh for _, wh in samples])
+        if transaction.has_session:
             transaction = await self._start_again(transaction)
-            await self._context.bus.publish(self._readings(transaction, number, samples))
+            readings = self._readings(transaction, number, samples)
+            # Only its session's name leads to the ledger of a charger that was renamed.
+            own_id = self._context.view.session(transaction.session_id).charger_id
+            if not is_named and own_id == self._connection.charger_id(connector):
+                readings = [each.model_copy(update={"session_id": None}) for each in readings]
+            await self._context.bus.publish(readings)
+        return None
 
     async def stop(
         self, number: int, report: TransactionReport, samples: list[MeterSample]
@@ -189,12 +234,15 @@ class SessionReporter:
             # With readings it would be taken for the connector's newest, and end the one that runs.
             samples = samples if self._connection.idle_connectors() else []
         else:
-            transaction = await self._start_again(transaction)
+            counts_wh = [wh for _, wh in samples] + ([] if stop_wh is None else [stop_wh])
+            transaction = await self._start_again(await self._open_if_drawn(transaction, counts_wh))
         readings = self._readings(transaction, number, samples)
         at, since = self._matcher.date_stop(transaction, report)
         fields = self._fields(transaction, at)
         departure = inbound.Departure(**fields, register_wh=stop_wh, drawn_since=since)
-        await self._context.bus.publish([*readings, departure])
+        if transaction.has_session:
+            await self._context.bus.publish([*readings, departure])
+        self._connection.stop_id = departure.id if transaction.has_session else None
         # A station may say that the connector is free before it sends its queue.
         is_free = self._connection.states.get(transaction.connector) == "available"
         self._context.transactions.change(
@@ -203,7 +251,7 @@ class SessionReporter:
             stopped_s=at.timestamp(),
             is_unplugged=transaction.is_unplugged or is_free,
         )
-        if is_too_old(at.timestamp()) and transaction.session_id not in self._context.view.offers:
+        if is_too_old(at.timestamp()) and await self._is_refused_as_old():
             message = (
                 f"the charger sent a transaction of {at:%F}, which is too old to bill. "
                 "See the refused events; if it is not that old, set the charger's clock"
@@ -212,9 +260,13 @@ class SessionReporter:
         if not transaction.started_s:
             self._context.transactions.last_readings.pop(transaction.session_id, None)
 
+    async def _is_refused_as_old(self) -> bool:
+        outcome = await wait_for_stop(self._connection)
+        return outcome is not None and outcome.code == "too-old"
+
     def _readings(
         self, transaction: Transaction, number: int, samples: list[MeterSample]
-    ) -> list[inbound.Inbound]:
+    ) -> list[inbound.MeterReading]:
         dated = self._matcher.date_samples(transaction, number, samples)
         fields = (self._fields(transaction, at) | {"register_wh": wh} for at, wh in dated)
         return [inbound.MeterReading(**each) for each in fields]

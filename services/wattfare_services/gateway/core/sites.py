@@ -1,6 +1,7 @@
 """Gives each station to the gateway of its site."""
 
 import asyncio
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -21,7 +22,8 @@ from wattfare_services.gateway.core.station import GatewayContext
 from wattfare_services.gateway.core.transactions import TransactionStore
 from wattfare_services.io.access_file import Access, read_access
 from wattfare_services.io.watched_file import WatchedFile
-from wattfare_services.runtime.bus import Bus
+from wattfare_services.runtime.bus import Bus, NotStored
+from wattfare_services.runtime.migrations import gateway as migrations
 
 _POLL_EVERY_S = 2
 
@@ -57,7 +59,7 @@ class Gateway:
         if view not in self._gateways:
             transactions = TransactionStore(self._store, view.site_id)
             if view is self._views.first():
-                transactions.adopt_unowned()
+                migrations.give_rows_a_site(self._store, view.site_id)
             context = GatewayContext(
                 self._bus,
                 view,
@@ -81,13 +83,27 @@ class Gateway:
     async def run(self) -> None:
         """Keep following the access file and the sites, and poll each site's gateway."""
         await self._views.until(lambda: self._views.is_ready, None)
+        with contextlib.suppress(NotStored):
+            for view in self._views.all():
+                for reading in migrations.take_held_readings(self._store, view.site_id):
+                    await self._gateway_of(view).report_unnamed(*reading)
+        await asyncio.gather(self._follow_access(), self._poll())
+
+    async def _follow_access(self) -> None:
+        if self._access is not None:
+            async for is_new in self._access.follow(_POLL_EVERY_S):
+                if is_new:
+                    self._give_access()
+
+    def _give_access(self) -> None:
+        for view in self._views.all():
+            self._gateway_of(view).use_access(self._access_of(view))
+
+    async def _poll(self) -> None:
         while True:
             await asyncio.sleep(_POLL_EVERY_S)
-            is_new = self._access is not None and self._access.reload()
             for view in self._gateways.keys() - set(self._views.all()):
                 self._gateways.pop(view).disconnect()
-                is_new = True  # Another site may now be the first.
-            for view in self._views.all() if is_new else ():
-                self._gateway_of(view).use_access(self._access_of(view))
+                self._give_access()  # Another site may now be the first.
             for view in self._views.all():
                 await self._gateway_of(view).poll()

@@ -11,7 +11,7 @@ from wattfare_schemas.inbound import ChargerInfo, ChargerStatus, LimitTest
 from wattfare_services.client.site_view import SiteView
 from wattfare_services.gateway.core.held_events import HeldEvents
 from wattfare_services.gateway.core.installed_limits import InstalledLimits
-from wattfare_services.gateway.core.messages import CarNeeds, MeterSample
+from wattfare_services.gateway.core.messages import CarNeeds
 from wattfare_services.gateway.core.profiles import Connector
 from wattfare_services.gateway.core.reports import StationReports
 from wattfare_services.gateway.core.station_clock import StationClock
@@ -53,7 +53,7 @@ class StationConnection:
         told: The kinds of notice that the operator has had of this connection.
         heard_s: When its last frame came.
         queue_s: When it connected, or last sent an event from its queue. Zero once that is empty.
-        idle_samples: Each connector's newest register outside any transaction.
+        stop_id: That of the departure which its last stop became, if it became one.
         early_needs: What a car has said before its transaction began.
         wants_profile: The connectors whose car waits for a schedule.
         wants_reading: The connectors whose register is to be asked for.
@@ -78,7 +78,7 @@ class StationConnection:
     told: set[str] = field(default_factory=set)
     heard_s: float = field(default_factory=time.time)
     queue_s: float = field(default_factory=time.time)
-    idle_samples: dict[int, MeterSample] = field(default_factory=dict)
+    stop_id: str | None = None
     early_needs: dict[int, CarNeeds] = field(default_factory=dict)
     wants_profile: set[int] = field(default_factory=set)
     wants_reading: set[int] = field(default_factory=set)

@@ -24,6 +24,7 @@ class Transaction(NamedTuple):
         card_revision: That of the last offer that its card's usual choice may have taken.
         car_phases: How many phases its car has said that it uses.
         car_max_periods: How many periods its car has said that a schedule may have.
+        has_session: False while its card is refused, and its meter has not moved.
     """
 
     id: int
@@ -42,6 +43,7 @@ class Transaction(NamedTuple):
     card_revision: int = 1
     car_phases: int | None = None
     car_max_periods: int | None = None
+    has_session: bool = True
 
 
 _COLUMNS = ", ".join(Transaction._fields).replace("session_id", "session")
@@ -70,12 +72,6 @@ class TransactionStore:
     def _write(self, sql: str, condition: str, *values: object) -> None:
         """Change those of the site's rows that meet a condition."""
         self._store.write(f"{sql} WHERE {condition} AND site = ?", *values, self._site_id)
-
-    def adopt_unowned(self) -> None:
-        """Take the rows that were stored when a gateway served only one site."""
-        for table in ("transactions", "controlled_stations"):
-            if self._store.query(f"SELECT 1 FROM {table} WHERE site = '' LIMIT 1"):
-                self._store.write(f"UPDATE {table} SET site = ? WHERE site = ''", self._site_id)
 
     def _one(self, condition: str, *values: object) -> Transaction | None:
         sql = f"SELECT {_COLUMNS} FROM transactions WHERE {condition} AND site = ?"

@@ -54,8 +54,10 @@ class Messages(CommonMessages):
     async def _on_start(self, **fields: Any) -> call_result.StartTransaction:
         connector = self._connector(fields.get("connector_id"))
         report = self._report(fields, "meter_start")
-        transaction = await self._reporter.start(connector, report)
         verdict = self._reporter.authorize(report.tag, [connector])
+        # A start on a connector that the site lacks becomes a refused event, for the operator.
+        is_refused = verdict != "Accepted" and connector in self._connection.connectors
+        transaction = await self._reporter.start(connector, report, is_refused=is_refused)
         return call_result.StartTransaction(transaction.id, {"status": verdict})
 
     @handles("MeterValues")

@@ -7,6 +7,7 @@ from ocpp.v201 import call_result
 from wattfare_services.gateway.core.cost_display import final_cost
 from wattfare_services.gateway.core.event_order import EventOrder
 from wattfare_services.gateway.core.messages import EventKind, TransactionEvent
+from wattfare_services.gateway.core.named_transactions import NamedTransactions
 from wattfare_services.gateway.core.station import StationConnection
 from wattfare_services.gateway.ocpp201.plugs import Plugs
 from wattfare_services.gateway.ocpp201.smart_charging import SmartChargingMessages
@@ -108,7 +109,7 @@ class Messages(SmartChargingMessages):
             if self._connection.open_transaction(evse):
                 await self._count_samples(samples, evse)
             if samples:
-                await self._events.take_samples(evse, samples)
+                await NamedTransactions(self._connection).take_samples(evse, samples)
         return call_result.MeterValues()
 
     @handles("TransactionEvent")
@@ -123,13 +124,6 @@ class Messages(SmartChargingMessages):
         if plug and is_occupied and event.connector in connection.connectors:
             # A second plug that is free must not make the EVSE seem so.
             self.plugs.note(event.connector or 0, plug, "occupied")
-        view = connection.context.view
-        before = connection.context.transactions.by_reference(
-            connection.station.id, event.reference
-        )
-        receipt = (
-            view.session(before.session_id).receipt if before and event.kind == "ended" else None
-        )
         transaction = await self._events.take(event)
         answer = call_result.TransactionEvent()
         if "id_token" in fields:
@@ -140,7 +134,7 @@ class Messages(SmartChargingMessages):
             }
         # Nobody stands at the display of a transaction that has waited in a queue.
         if transaction and event.kind == "ended" and not event.is_offline:
-            amount = await final_cost(view, transaction, receipt)
+            amount = await final_cost(connection)
             answer.total_cost = None if amount is None else float(amount)
         return answer
 

@@ -11,7 +11,8 @@ from wattfare.tariffs.prices import PriceSeries
 from wattfare_services.io.prices import entsoe
 from wattfare_services.io.prices.tables import read_price_table
 from wattfare_services.io.tables.table import MAX_FILE_BYTES, plain
-from wattfare_services.io.tables.text import read_bytes, unpack
+from wattfare_services.io.tables.text import decode, read_bytes, unpack
+from wattfare_services.io.tables.workbook import is_workbook
 
 _MAX_SPAN_S = 30 * 366 * DAY_S
 _SHOWN = 5
@@ -29,8 +30,9 @@ def read_prices(site: Site, notes: list[str], spelling: FileFormat = _DETECTED) 
         return _pick_area(path, areas, settings.area)
 
     data = unpack(read_bytes(path, MAX_FILE_BYTES), str(path), MAX_FILE_BYTES)
-    # Without its zeros, the start of a text in UTF-16 reads as well as any other.
-    title = data[:400].replace(b"\0", b"").decode("ascii", "ignore").lstrip()
+    title = (
+        "" if is_workbook(data) else decode(data, str(path), spelling.encoding)[0][:400].lstrip()
+    )
     if title.startswith("<"):
         by_area = entsoe.read_document(data, str(path))
         spans, currency = by_area[pick(list(by_area))] if by_area else ([], None)

@@ -9,6 +9,7 @@ from typing import Any
 from wattfare.errors import InputError, explained
 from wattfare.site.settings import Site
 from wattfare.tariffs.tariff import Tariff
+from wattfare_schemas.migrations import rename_site_keys
 from wattfare_services.io.tables.text import decode, read_bytes, unpack
 from wattfare_services.io.tariffs import urdb
 from wattfare_services.io.tariffs.words import warn_if_expired
@@ -19,7 +20,7 @@ MAX_SITE_BYTES = 1_000_000
 def read_document(path: Path) -> Any:
     """Read a file of settings, which is TOML or JSON."""
     data = unpack(read_bytes(path, MAX_SITE_BYTES), str(path), MAX_SITE_BYTES)
-    text = decode(data, str(path)).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(data, str(path))[0].replace("\r\n", "\n").replace("\r", "\n")
     is_json = text.lstrip().removeprefix("[").lstrip().startswith("{") or path.suffix == ".json"
     try:
         return json.loads(text) if is_json else tomllib.loads(text)
@@ -67,6 +68,7 @@ def read_site(path: Path, notes: list[str] | None = None) -> Site:
     `notes` gets the warnings of a tariff that the site names by its file.
     """
     settings = read_versioned(path)
+    rename_site_keys(settings)
     if isinstance(settings.get("tariff"), str):
         settings["tariff"] = read_tariff(path.parent / settings["tariff"], notes)
     with explained(f"{path} is not a valid site: ", Site):

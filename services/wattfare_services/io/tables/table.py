@@ -17,7 +17,7 @@ from wattfare.clock import HOUR_S
 from wattfare.errors import InputError
 from wattfare.site.replay_settings import FileFormat
 from wattfare_services.io.tables.json_rows import json_rows
-from wattfare_services.io.tables.text import decode_as, read_bytes, unpack
+from wattfare_services.io.tables.text import decode, read_bytes, unpack
 from wattfare_services.io.tables.workbook import is_workbook, read_sheets
 
 MAX_FILE_BYTES = 200_000_000
@@ -154,7 +154,7 @@ def read_table(path: Path, spelling: FileFormat, score: Scorer) -> Table:
         return _to_table(name, sha256, "row", _best(name, options, score, are_sheets=True))
     if data.count(b"\n") > 40 * MAX_ROWS:
         raise InputError(f"{name} has over {MAX_ROWS:,} rows; split it")
-    text, encoding = decode_as(data, name, spelling.encoding)
+    text, encoding = decode(data, name, spelling.encoding)
     del data
     if re.match(r"\s*(\{|\[\s*[\[{\]])", text):
         header, items = json_rows(text, name)

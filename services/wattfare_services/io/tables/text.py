@@ -14,9 +14,7 @@ from wattfare.errors import InputError
 _OTHER_PACKINGS = (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!")
 UNPACKING_ERRORS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError)
 # What Unix and Windows programs save. Without a list, short Western files are taken for others.
-_ENCODINGS = ["utf_8", "cp1252", "latin_1"]
-# A table in one of these holds NULs. Almost any other bytes would pass for Chinese in UTF-16.
-_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 def too_large(name: object, max_bytes: int, when: str = "") -> InputError:
@@ -62,26 +60,17 @@ def unpack(data: bytes, name: str, max_bytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """Turn a file's bytes into text."""
-    return decode_as(data, name, encoding)[0]
-
-
-def decode_as(data: bytes, name: str, given: str | None = None) -> tuple[str, str]:
-    """Turn a file's bytes into text, and name the encoding. It is detected unless `given`."""
-    possible = [given] if given else _ENCODINGS + _WIDE_ENCODINGS * (b"\0" in data)
-    try:
-        found = charset_normalizer.from_bytes(data, cp_isolation=possible, threshold=100).best()
-        encoding = codecs.lookup(given or (found.encoding if found else "utf_8")).name
-        # Old DOS programs end a file with Ctrl-Z.
-        text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
-    except LookupError:
-        raise InputError(f"--encoding {given} is not known; try utf-8 or cp1250") from None
-    except UnicodeError:
-        raise InputError(f"{name} is not {given or 'a'} text; save it as UTF-8") from None
-    if not text or text.isspace():
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
+    """Turn a file's bytes into text, and name the encoding. It is detected unless it is given."""
+    if not data or data.isspace():
         raise InputError(f"{name} is empty")
-    # Fixed-width exports leave a few NULs, and a binary file is full of them.
-    if "\0" in text[:20] or text.count("\0") >= len(text) / 20:
-        raise InputError(f"{name} is not a text file; save it as UTF-8")
-    return text.replace("\0", ""), encoding
+    if encoding is not None:
+        try:
+            return data.decode(encoding), encoding
+        except LookupError:
+            raise InputError(f"--encoding {encoding} is not known; try utf-8 or cp1250") from None
+        except UnicodeError:
+            raise InputError(f"{name} is not {encoding} text; save it as UTF-8") from None
+    if (found := charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
+        raise InputError(f"{name} is not a text file; save it as UTF-8, or give its --encoding")
+    return str(found), codecs.lookup(found.encoding).name

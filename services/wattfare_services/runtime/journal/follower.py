@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Generic, NamedTuple
 
 from wattfare_schemas.codec import RefusalCode
-from wattfare_schemas.inbound import SiteConfigured
+from wattfare_schemas.inbound import SiteConfigured, Tick
 from wattfare_schemas.journal import Claim, Decision, Received, Record
 from wattfare_schemas.outbound import Outbound, Progress
 from wattfare_services.runtime.journal import snapshot
@@ -140,6 +140,7 @@ class Follower(Generic[State]):
             self.to_publish.append(decision)
         elif (site := self._site_of(decision)) is not None:
             for output in decision.outputs:
+                site.site_state.take_output(output)
                 self.handler.apply(site.service_state, site.site_state, output)
             if self.handler.awaits(site.service_state):
                 self._decide(offset, site, [] if site.closed_offset is None else [Closed()], None)
@@ -159,7 +160,9 @@ class Follower(Generic[State]):
         site = self.sites.get(event.site_id)
         if site is None:
             if not isinstance(event, SiteConfigured):
-                self._refuse(offset, record, "unknown-site", "the site is closed")
+                # Ticks are our own, and one may always cross the closing of its site.
+                if not isinstance(event, Tick):
+                    self._refuse(offset, record, "unknown-site", "the site is closed")
                 return
             site_state = self._site_states.open(offset, event, record)
             site = TrackedSite(offset, site_state, self.handler.state_type())
@@ -200,6 +203,7 @@ class Follower(Generic[State]):
         elif step is not None and not outputs:
             self._answer_step(offset, site_state, step, [])
         for output in outputs:
+            site_state.take_output(output)
             handler.apply(site.service_state, site_state, output)
         if Closed in kinds:
             self._close(offset, site)

@@ -8,6 +8,7 @@ import ssl
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import tenacity
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
@@ -93,10 +94,10 @@ async def send_events(
 
 async def _probe(settings: KafkaSettings, address: str) -> None:
     """Try one bare connection, since aiokafka's own start hides the cause of a failure."""
-    host, _, port = address.rpartition(":")
+    parts = urlsplit(f"//{address}")
     try:
         async with asyncio.timeout(_CONNECT_TIMEOUT_S):
-            connection = await create_conn(host.strip("[]"), int(port), **_security(settings))
+            connection = await create_conn(parts.hostname, parts.port, **_security(settings))
         connection.close()
     except ssl.SSLCertVerificationError as error:
         raise InputError(

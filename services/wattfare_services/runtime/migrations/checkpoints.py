@@ -13,6 +13,8 @@ from itertools import accumulate
 from statistics import median_low
 from typing import Any
 
+from wattfare_services.runtime.migrations.ledgers import site_to_12
+
 Document = dict[str, Any]
 _NO_FEES = ("0", "0", 900, "0", False)
 
@@ -409,6 +411,12 @@ def _billing_to_11(state: Document, site_state: Document, _memory: Document) -> 
     state["alerts"]["promised_by_s"] = {}
 
 
+def _to_version_12(checkpoint: Document, service: str) -> None:
+    """Give each meter a ledger, and each session its offers."""
+    for site in _sites(checkpoint):
+        site_to_12(site, service)
+
+
 # The first one lifts version 1. Each is given the checkpoint, and the name of its service.
 MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (
     _to_version_2,
@@ -421,4 +429,5 @@ MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (
     _to_version_9,
     _to_version_10,
     _to_version_11,
+    _to_version_12,
 )

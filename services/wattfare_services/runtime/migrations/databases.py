@@ -27,6 +27,9 @@ WEB = (
     CREATE TABLE actions (
         number INTEGER PRIMARY KEY, site TEXT, time_s REAL, who TEXT, action TEXT, about TEXT);
     CREATE INDEX actions_by_site ON actions (site)""",
+    """
+    ALTER TABLE actions ADD command TEXT;
+    CREATE INDEX actions_by_command ON actions (command) WHERE command NOT NULL""",
 )
 GATEWAY = (
     """
@@ -68,6 +71,9 @@ GATEWAY = (
     CREATE TABLE held_readings (
         site TEXT, station TEXT, connector INTEGER, stored_s REAL, body TEXT);
     CREATE TABLE held_events (site TEXT, station TEXT, reference TEXT, stored_s REAL, body TEXT)""",
+    """
+    ALTER TABLE transactions ADD has_session INTEGER DEFAULT 1;
+    ALTER TABLE held_readings RENAME TO readings_of_version_4""",
 )
 HISTORY = (
     """

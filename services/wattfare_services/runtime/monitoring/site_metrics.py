@@ -13,6 +13,12 @@ SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
     "live": (None, "1 for a site on the wall clock, 0 for a replay."),
     "clock_timestamp_seconds": (None, "The site's own time."),
     "clock_doubted": (None, "1 while the host's clock has moved too far to be trusted."),
+    "unassigned_energy_joules": (None, "Energy that chargers gave to no session, as it is listed."),
+    "unmetered_energy_joules": (
+        None,
+        "The cycle's energy that is estimated, as no meter counted it.",
+    ),
+    "commands": ("result", "Commands that have had their outcome."),
     "disputed_energy_joules": (None, "Energy on receipts that waits for the operator's word."),
     "load_watts": (None, "Mean load in the last whole quarter hour."),
     "metered_power_watts": (None, "The cars' power between their last two readings."),
@@ -58,7 +64,7 @@ SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
     "scheduled_share_ratio": ("kind", "The predicted and the real share of SCHEDULED of late."),
     "choice_log_loss": ("model", "The log loss of the learnt and of the fixed choice model."),
 }
-_COUNTERS = {"choices", "changes", "answers"}
+_COUNTERS = {"choices", "changes", "answers", "commands"}
 
 
 @dataclass(frozen=True)

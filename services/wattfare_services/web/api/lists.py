@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field
 from wattfare.clock import STEP_S, to_datetime
 from wattfare_schemas import outbound
 from wattfare_schemas.alerts import AlertState
+from wattfare_schemas.sessions import UnassignedPart
 from wattfare_services.client.history.queries import Cursor, Page, SessionFilter, Span
 from wattfare_services.web import overview
 from wattfare_services.web.access import ApiWeb, Program, whole_history
@@ -101,6 +102,12 @@ async def list_sessions(
     """List the newest receipt of each session that is over, by its arrival."""
     wanted = SessionFilter(period.span(web.view.site), charger_id, driver_id, group)
     return _listing(web.view.history.receipts(wanted, paging.cursor(2), paging.limit))
+
+
+@router.get("/unassigned")
+async def list_unassigned(web: ApiWeb, paging: _Paging) -> Listing[UnassignedPart]:
+    """List the energy that the chargers' meters have shown and that is nobody's, oldest first."""
+    return _listing(paging.cut(web.view.unassigned_parts()))
 
 
 @router.get("/statements", dependencies=_FROM_HISTORY)

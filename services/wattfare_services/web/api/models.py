@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 from wattfare.receipts import Cost
 from wattfare_schemas import inbound, outbound, plans
 from wattfare_schemas.base import InboundEvent, Timestamp
+from wattfare_schemas.outcomes import Outcome
+from wattfare_schemas.sessions import SessionRecord
 
 
 def _body_of(event: type[InboundEvent]) -> Any:
@@ -80,6 +82,8 @@ class SessionResponse(BaseModel):
     """A session. Each part is null until the services have published it."""
 
     session_id: str
+    session: SessionRecord | None = Field(description="Its record, until it is long over.")
+    outcome: Outcome | None = Field(None, description="Of the request, once that has come.")
     offer: outbound.PriceOffer | None = Field(description="The open one, or else that which holds.")
     promise: plans.Promise | None
     setpoint: outbound.Setpoint | None
@@ -89,14 +93,12 @@ class SessionResponse(BaseModel):
 
 
 class SiteResponse(BaseModel):
-    """The site's bill so far, its plan, and its newest alerts and refused events."""
+    """The site's bill so far, and its plan."""
 
     site_id: str
     time: datetime
     peak: outbound.Peak | None
     plan: plans.PowerPlan | None
-    alerts: list[outbound.Alert]
-    dead_letters: list[outbound.DeadLetter]
 
 
 class RefusedItem(BaseModel):

@@ -8,8 +8,9 @@ from pydantic import BaseModel, Field, SkipValidation, ValidationError
 from wattfare.errors import explain
 from wattfare_schemas import inbound, outbound
 from wattfare_schemas.alerts import AlertState
-from wattfare_schemas.base import InboundEvent
-from wattfare_schemas.repeats import ignored_request, reused_session_id
+from wattfare_schemas.base import MAX_EVENT_AGE_S, InboundEvent
+from wattfare_schemas.outcomes import Outcome
+from wattfare_schemas.repeats import reused_session_id
 from wattfare_schemas.schedules import limit_at
 from wattfare_services.client.site_view import SiteView
 from wattfare_services.client.times import now
@@ -19,7 +20,6 @@ from wattfare_services.web.api.models import ChargerResponse, SessionResponse, S
 
 EventType = TypeVar("EventType", bound=InboundEvent)
 MAX_READINGS = 1_000
-_MAX_DEAD_LETTERS = 200
 router = APIRouter(responses=models.PROBLEMS)
 
 
@@ -30,13 +30,13 @@ def _event(kind: type[EventType], body: BaseModel, view: SiteView) -> EventType:
     except ValidationError as error:
         raise HTTPException(422, explain(error)) from None
     charger_id = fields.get("charger_id")
-    first = view.arrivals.get(fields.get("session_id", ""))
-    if first is not None and view.rating_kw(first.charger_id) is None:
+    own_id = view.session(key).charger_id if (key := fields.get("session_id")) else None
+    if own_id is not None and view.rating_kw(own_id) is None:
         return event  # Its charger was renamed or removed, and may go by either name.
     if charger_id is not None and view.rating_kw(charger_id) is None:
         raise HTTPException(404, f"the site has no charger {charger_id!r}")
-    if first is not None and charger_id not in (None, first.charger_id):
-        raise HTTPException(409, f"session {first.session_id!r} is on charger {first.charger_id!r}")
+    if own_id is not None and charger_id not in (None, own_id):
+        raise HTTPException(409, f"session {key!r} is on charger {own_id!r}")
     return event
 
 
@@ -44,6 +44,7 @@ def _session(view: SiteView, session_id: str) -> SessionResponse:
     session = view.session(session_id)
     return SessionResponse(
         session_id=session_id,
+        session=session.record,
         offer=session.open_offer or session.standing_offer,
         promise=session.promise,
         setpoint=session.setpoint,
@@ -52,9 +53,12 @@ def _session(view: SiteView, session_id: str) -> SessionResponse:
     )
 
 
-def _answer(view: SiteView, session_id: str, is_done: bool, response: Response) -> SessionResponse:
-    response.status_code = 200 if is_done else 202
-    return _session(view, session_id)
+def _answer(
+    view: SiteView, session_id: str, outcome: Outcome | None, response: Response
+) -> SessionResponse:
+    response.status_code = 200 if outcome else 202
+    notes = [outcome.reason] if outcome and outcome.reason else []
+    return _session(view, session_id).model_copy(update={"outcome": outcome, "notes": notes})
 
 
 _STORED: dict[int | str, dict[str, Any]] = {
@@ -75,29 +79,12 @@ async def post_arrival(
     view = web.view
     event = _event(inbound.Arrival, body, web.view)
     key = event.session_id
-    is_whole = bool(event.energy_wh and event.departure_at)
-    if (receipt := view.history.receipt(key)) is not None:
-        start_wh = view.arrivals[key].register_wh if key in view.arrivals else None
-        if reason := reused_session_id(event, receipt.departure_at, start_wh):
-            raise HTTPException(409, reason)
-
-    def notes() -> list[str | None]:
-        offers = view.offers.get(key, {}).values()
-        return [ignored_request(event, o.requested_wh, o.departure_at, o.group) for o in offers]
-
-    # After the offer, an arrival is a change or is partly refused. Either takes a moment to show.
-    is_late = bool(notes()) and all(notes())
-
-    def is_done() -> bool:
-        if is_late:
-            return not all(notes()) or event.id in view.refusals
-        is_plugged_in = view.charger(event.charger_id).session_id == key
-        is_over = view.history.receipt(key) is not None
-        return is_over or (is_plugged_in and (key in view.offers or not is_whole))
-
-    answer = _answer(view, key, await web.publish_and_wait(event, is_done), response)
-    if all(notes()):
-        answer.notes = list(filter(None, notes()[-1:]))
+    receipt = view.history.receipt(key)
+    # The services have forgotten such a session, and would take its id for a new one.
+    is_old = receipt and (now() - receipt.timestamp).total_seconds() > MAX_EVENT_AGE_S
+    if receipt and is_old and (reason := reused_session_id(event, receipt.departure_at, None)):
+        raise HTTPException(409, reason)
+    answer = _answer(view, key, await web.send(event), response)
     if event.departure_at and event.departure_at <= event.timestamp:
         answer.notes.append("departure_at had passed at the arrival, so it was ignored")
     return answer
@@ -111,22 +98,20 @@ async def post_request(
     event = _event(inbound.Request, body, web.view)
     if web.view.session(event.session_id).charger_id is None:
         raise HTTPException(404, "no such session is known")
-    return _answer(web.view, event.session_id, await web.request(event), response)
+    return _answer(web.view, event.session_id, await web.send(event), response)
 
 
 @router.post("/choices", responses=_STORED)
 async def post_choice(body: models.ChoiceBody, web: ApiWeb, response: Response) -> SessionResponse:
     """Report the driver's answer to the open offer, a switch to REGULAR, or a stop."""
     event = _event(inbound.Choice, body, web.view)
-    is_done = await web.choose(event)
+    answer = _answer(web.view, event.session_id, await web.send(event), response)
     session = web.view.session(event.session_id)
-    known = session.receipt or session.promise
-    answer = _answer(web.view, session.id, known is not None and bool(known.choice), response)
     # A late repeat of an earlier choice is not refused, and does not undo what has come since.
-    if not is_done and known and known.choice:
+    if answer.outcome and session.choice not in (None, event.choice) and not session.receipt:
         offer = session.open_offer
         remedy = "send a request" if offer is None else f"answer the offer {offer.revision}"
-        answer.notes = [f"{known.choice} holds so far. To change that, {remedy}"]
+        answer.notes = [f"{session.choice} holds so far. To change that, {remedy}"]
     return answer
 
 
@@ -172,17 +157,8 @@ async def post_departure(
     event = _event(inbound.Departure, body, web.view)
     key = event.session_id
     if event.still_plugged_in:
-        web.record("close-session", f"session {key} at charger {event.charger_id}")
-    outdated = view.history.receipt(key)
-    arrival = view.arrivals.get(key)
-    start_wh = None if arrival is None else arrival.register_wh
-    # A receipt that is there already is the answer, unless this register may be another.
-    stop_wh = event.register_wh
-    billed_to_wh = None if outdated is None or start_wh is None else start_wh + outdated.energy_wh
-    if stop_wh is None or (billed_to_wh is not None and abs(stop_wh - billed_to_wh) < 1):
-        outdated = None
-    await web.publish_and_wait(event, lambda: view.history.receipt(key) != outdated)
-    answer = _answer(view, key, view.history.receipt(key) is not None, response)
+        web.record("close-session", f"session {key} at charger {event.charger_id}", event)
+    answer = _answer(view, key, await web.send(event), response)
     if answer.receipt and (disputed_wh := answer.receipt.disputed_wh):
         answer.notes = [f"{disputed_wh} Wh could not be believed, and await a correction"]
     return answer
@@ -192,7 +168,7 @@ async def post_departure(
 async def post_correction(
     body: models.CorrectionBody, web: ApiWeb, response: Response
 ) -> SessionResponse:
-    """Accept a receipt's disputed energy, or give the true total. The answer has the receipt."""
+    """Accept a receipt's disputed energy, give its true total, or give it unassigned energy."""
     event = _event(inbound.Correction, body, web.view)
     return _answer(web.view, event.session_id, await web.correct(event), response)
 
@@ -202,7 +178,7 @@ async def post_charger_status(body: models.StatusBody, web: ApiWeb) -> StoredRes
     """Report a charger's connection, its answer to a setpoint, or whether it is in service."""
     event = _event(inbound.ChargerStatus, body, web.view)
     if event.status in inbound.SERVICE_STATUSES:
-        web.record(event.status, f"charger {event.charger_id}")
+        web.record(event.status, f"charger {event.charger_id}", event)
     await web.bus.publish([event])
     return StoredResponse(stored=1)
 
@@ -210,7 +186,11 @@ async def post_charger_status(body: models.StatusBody, web: ApiWeb) -> StoredRes
 @router.post("/acknowledgements")
 async def post_acknowledgement(body: models.AcknowledgementBody, web: ApiWeb) -> AlertState:
     """Say that an alert has been seen. The answer is the alert."""
-    return await web.acknowledge(_event(inbound.Acknowledgement, body, web.view))
+    event = _event(inbound.Acknowledgement, body, web.view)
+    await web.acknowledge(event)
+    alert = web.view.history.alert(event.alert_id)
+    assert alert is not None
+    return alert
 
 
 @router.get("/setpoints")
@@ -248,20 +228,18 @@ def _charger(setpoint: outbound.Setpoint, cursor: int) -> ChargerResponse:
 async def get_session(session_id: str, web: ApiWeb) -> SessionResponse:
     """Get a session's offer, promise, setpoint, cost so far and receipt."""
     state = _session(web.view, session_id)
-    if web.view.site and not (state.offer or state.promise or state.receipt):
+    if web.view.site and not (state.session or state.offer or state.promise or state.receipt):
         raise HTTPException(404, "no such session is known")
     return state
 
 
 @router.get("/site")
 async def get_site(web: ApiWeb) -> models.SiteResponse:
-    """Get the bill so far, the plan, and the newest alerts and refused events."""
+    """Get the bill so far, and the plan."""
     view = web.view
     return models.SiteResponse(
         site_id=view.site.id,
         time=now(),
         peak=view.peak,
         plan=view.plan,
-        alerts=list(view.alerts.values()),
-        dead_letters=view.history.dead_letters(None, _MAX_DEAD_LETTERS).items[::-1],
     )

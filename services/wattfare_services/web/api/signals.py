@@ -8,12 +8,17 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from wattfare.errors import explain
 from wattfare.fields import Id
 from wattfare_schemas.base import Timestamp
-from wattfare_schemas.signals import MAX_PRICES, Limit, LimitReport, MarketPrice, Prices
+from wattfare_schemas.signals import (
+    MAX_PRICES,
+    Limit,
+    LimitRemoved,
+    LimitReport,
+    MarketPrice,
+    Prices,
+)
 from wattfare_services.web.access import ApiWeb
 from wattfare_services.web.api import models
 
-# Nothing answers prices that are taken, and a refusal comes well within this time.
-_REFUSED_WITHIN_S = 0.5
 router = APIRouter(responses=models.PROBLEMS)
 
 
@@ -38,13 +43,21 @@ class LimitList(BaseModel):
 _STORED: dict[int | str, dict[str, Any]] = {202: {"description": "Stored, but not yet answered."}}
 
 
+async def _report(
+    web: ApiWeb, event: Limit | LimitRemoved, response: Response
+) -> LimitReport | None:
+    outcome = await web.change_limit(event)
+    response.status_code = 200 if outcome else 202
+    return web.view.limits[event.limit_id or ""] if outcome else None
+
+
 @router.post("/prices", status_code=202)
 async def post_prices(
     body: Annotated[list[MarketPrice], Body(min_length=1, max_length=MAX_PRICES)], web: ApiWeb
 ) -> models.StoredResponse:
     """Give market prices. Each replaces what was known of its time."""
     event = Prices(**web.view.header(), prices=tuple(body))
-    await web.publish_and_wait(event, lambda: False, _REFUSED_WITHIN_S)
+    await web.send(event)
     return models.StoredResponse(stored=len(body))
 
 
@@ -56,17 +69,15 @@ async def post_limit(body: LimitBody, web: ApiWeb, response: Response) -> LimitR
         event = Limit.model_validate(fields)
     except ValidationError as error:
         raise HTTPException(422, explain(error)) from None
-    report = await web.set_limit(event)
-    response.status_code = 200 if report else 202
-    return report
+    return await _report(web, event, response)
 
 
 @router.delete("/limits/{limit_id:path}", responses=_STORED)
 async def delete_limit(limit_id: str, web: ApiWeb, response: Response) -> LimitReport | None:
     """End a cap now, or call it off. The answer is its report."""
-    report = await web.remove_limit(limit_id)
-    response.status_code = 200 if report else 202
-    return report
+    return await _report(
+        web, LimitRemoved.model_construct(**web.view.header(), limit_id=limit_id), response
+    )
 
 
 @router.get("/limits")

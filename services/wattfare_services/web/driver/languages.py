@@ -1,6 +1,5 @@
 """Fills the driver's pages in the phone's language, with its forms of numbers and times."""
 
-import contextlib
 import io
 from datetime import date, datetime
 from decimal import Decimal
@@ -10,13 +9,15 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-from babel import Locale, UnknownLocaleError, dates, numbers
+from babel import Locale, dates, negotiate_locale, numbers
+from babel.localedata import locale_identifiers
 from babel.messages.mofile import write_mo
 from babel.messages.pofile import read_po
 from babel.support import Translations
 from fastapi import Request
 from fastapi.responses import HTMLResponse
 from jinja2.runtime import Context
+from werkzeug.http import parse_accept_header
 
 from wattfare_services.client.times import now
 from wattfare_services.web.pages import base_of, web_templates
@@ -24,7 +25,6 @@ from wattfare_services.web.pages import base_of, web_templates
 LANGUAGES = ("en", "fr", "de", "es")
 # English with a 24-hour clock, which most of the world reads.
 _FALLBACK = Locale("en", "GB")
-_MAX_WISHES = 10
 
 
 def translatable(text: str) -> str:
@@ -32,25 +32,18 @@ def translatable(text: str) -> str:
     return text
 
 
-def _wishes(header: str) -> list[str]:
-    """The languages of an Accept-Language header, with the most wanted first."""
-    weights = {}
-    for part in header.replace(" ", "").split(",")[:_MAX_WISHES]:
-        tag, _, weight = part.partition(";q=")
-        with contextlib.suppress(ValueError):
-            weights[tag] = float(weight or 1)
-    return sorted(filter(weights.get, weights), key=lambda tag: -weights[tag])
-
-
 def locale_of(request: Request) -> Locale:
     """The first of a phone's languages that the pages speak, with its region if that is known."""
-    for tag in _wishes(request.headers.get("accept-language", "")):
-        if (language := tag.partition("-")[0].lower()) in LANGUAGES:
-            try:
-                return Locale.parse(tag, sep="-")
-            except (ValueError, UnknownLocaleError):
-                return Locale(language)
-    return _FALLBACK
+    wishes = parse_accept_header(request.headers.get("accept-language"))
+    tags = [tag for tag, weight in wishes if weight]
+    found = negotiate_locale(tags, _spoken_locales(), sep="-", aliases={})
+    return Locale.parse(found, sep="-") if found else _FALLBACK
+
+
+@cache
+def _spoken_locales() -> list[str]:
+    known = (each.replace("_", "-") for each in locale_identifiers())
+    return [tag for tag in known if tag.partition("-")[0] in LANGUAGES]
 
 
 @cache

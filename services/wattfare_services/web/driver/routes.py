@@ -37,8 +37,7 @@ def _has_only_defaults(session: SessionView) -> bool:
     """Whether nobody has said what the car needs, so that the driver is asked first."""
     if not session.offers:
         return True
-    is_requested = any(offer.requested_at for offer in session.offers.values())
-    is_unstated = not (is_requested or (session.arrival and session.arrival.energy_wh))
+    is_unstated = not (session.record and session.record.has_stated_energy)
     return is_unstated and not session.has_chosen and len(session.offers) == 1
 
 
@@ -116,7 +115,7 @@ async def _ask(
 ) -> None:
     if group is not None:
         asked |= {"group": group.id, "driver_id": phones.driver_id(phone)}
-    await web.request(inbound.Request(**web.view.header(), session_id=session_id, **asked))
+    await web.send(inbound.Request(**web.view.header(), session_id=session_id, **asked))
 
 
 async def _take_form(
@@ -152,7 +151,7 @@ async def _take_form(
 
 
 async def _choose(web: WebContext, session_id: str, **chosen: Any) -> None:
-    await web.choose(inbound.Choice(**web.view.header(), session_id=session_id, **chosen))
+    await web.send(inbound.Choice(**web.view.header(), session_id=session_id, **chosen))
 
 
 def _own_session(request: Request, web: WebContext, session_id: str) -> SessionView:
@@ -182,7 +181,6 @@ async def choose(
     """Take the driver's choice, decline a change, or get a new offer for the same request."""
     session = _own_session(request, web, session_id)
     response = redirect(web.base + session_path(session_id))
-    promise = session.promise
     if not session.offers or session.receipt is not None:
         return response
     if choice == "unplug":
@@ -190,8 +188,8 @@ async def choose(
             await web.demo.unplug(session.charger_id)
             await web.view.until(lambda: web.view.history.receipt(session_id), 5)
     elif choice == "keep":
-        if promise and promise.choice and session.open_offer:
-            await _choose(web, session_id, choice=promise.choice, revision=promise.revision)
+        if session.choice and session.open_offer and (standing := session.standing_offer):
+            await _choose(web, session_id, choice=session.choice, revision=standing.revision)
     elif choice == "offer" or not await _take_choice(web, session, choice, revision, go_on):
         await _ask(web, phones.phone_or_new(request), session_id, None)
     elif choice != "leave" and session.open_offer and (last := phones.last_answers(request)):
@@ -204,7 +202,7 @@ def _stops_at_energy(session: SessionView, choice: Option, go_on: bool) -> bool 
     if (offer := session.open_offer) is not None and offer.top_up_wh:
         return None if go_on or choice == "leave" else True
     standing = session.standing_offer
-    is_switch = offer is None and session.promise is not None and session.promise.choice != choice
+    is_switch = offer is None and session.choice != choice
     if choice != "regular" or (
         is_switch and standing and (standing.top_up_wh or not standing.requested_wh)
     ):
@@ -250,7 +248,7 @@ async def show_stop(session_id: _SessionId, request: Request, web: DriverWeb) ->
     if (offer := session.standing_offer) is None or session.receipt is not None:
         return redirect(web.base + session_path(session_id))
     cost = session.cost()
-    if cost is None or not (session.promise and session.promise.choice):
+    if cost is None or not session.choice:
         # With LEAVE as the first choice, the energy so far costs the REGULAR price.
         cost = session.cost_with(offer.model_copy(update={"energy_wh": 0}), "regular")
     shown: dict[str, Any] = {"site": session.site, "charger_id": session.charger_id}

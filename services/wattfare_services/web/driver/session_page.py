@@ -52,13 +52,12 @@ def _offer(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
     is_sooner = _is_sooner(offer.regular_end_at, offer.departure_at)
     rating_kw = session.site.ratings_kw.get(offer.charger_id, 0)
     is_slowed = session.has_limits and offer.regular_power_kw < rating_kw
-    promise = session.promise
     is_unasked = session.is_unasked and not offer.requested_wh
     is_served = offer.requested_wh <= offer.delivered_wh and not is_unasked
     has_no_room = offer.regular_power_kw == 0 and offer.energy_wh < offer.requested_wh
     return {
         "offer": offer,
-        "is_change": promise is not None and promise.choice is not None,
+        "is_change": session.choice is not None,
         "has_no_room": has_no_room,
         "is_served": is_served,
         "is_unasked": is_unasked,
@@ -72,14 +71,15 @@ def _offer(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
 
 def _progress(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
     promise = session.promise
-    choice = (promise and promise.choice) or offer.default_choice
-    promised_wh = offer.energy_wh if promise is None else promise.energy_wh
-    is_full = promise is not None and promise.is_full
+    record = session.record
+    choice = session.choice or offer.default_choice
+    promised_wh = offer.energy_wh if record is None else record.promised_wh
+    is_full = record is not None and record.is_full
     goes_on = promise is not None and not promise.stop_at_energy
     # After a counter-offer, the car goes on toward what was asked for.
     goal_wh = promised_wh + offer.top_up_wh if goes_on or not promised_wh else promised_wh
     if session.is_unasked and promise is not None and not is_full:
-        goal_wh = max(promise.expected_wh or 0, round(session.delivered_wh) + _SOME_MORE_WH)
+        goal_wh = max(promise.expected_wh or 0, session.delivered_wh + _SOME_MORE_WH)
     goal_wh = 0 if choice == "leave" else goal_wh
     owed_wh = goal_wh - session.delivered_wh
     limit_kw = session.charger.limit_kw() if session.setpoint else None
@@ -93,10 +93,11 @@ def _progress(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
         "promise": promise,
         "choice": choice,
         "promised_wh": promised_wh,
+        "is_full": is_full,
         "goal_wh": goal_wh,
         "is_served": owed_wh <= 1,
         "is_waiting": limit_kw == 0 and owed_wh > 1 and session.delivered_wh >= promised_wh,
-        "is_default": promise is None or promise.choice is None or promise.by_default,
+        "is_default": not session.has_chosen,
         "has_lapsed": newest is not None and newest.revision > offer.revision,
         "cost": session.cost(),
         "limit_kw": limit_kw,
@@ -106,6 +107,14 @@ def _progress(session: SessionView, offer: PriceOffer) -> dict[str, Any]:
         "could_be_sooner": owed_wh > 1
         and (session.is_unasked or not full_at or _is_sooner(full_at, offer.departure_at)),
     }
+
+
+def _lacks_offer(session: SessionView) -> bool:
+    """Whether the driver has asked for an offer that is still to come."""
+    if (record := session.record) is None:
+        return False
+    is_due = record.is_offer_due or not session.has_caught_up(0, with_plan=False)
+    return is_due and record.has_stated_energy
 
 
 def session_page(request: Request, web: WebContext, session: SessionView) -> Response:
@@ -119,6 +128,8 @@ def session_page(request: Request, web: WebContext, session: SessionView) -> Res
     }
     if session.receipt is not None:
         return driver_page(request, "receipt.html", **shown, receipt=session.receipt)
+    if web.view.is_awaiting(session.id) or _lacks_offer(session):
+        return driver_page(request, "waiting.html", **shown)
     if (offer := session.open_offer) is not None:
         return driver_page(request, "offer.html", **shown, **_offer(session, offer))
     if (offer := session.standing_offer) is not None:

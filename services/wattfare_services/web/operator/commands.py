@@ -9,20 +9,26 @@ from fastapi.responses import Response
 from pydantic import ValidationError
 
 from wattfare.errors import explain
+from wattfare.fields import MAX_ID_LENGTH
 from wattfare_schemas.inbound import Acknowledgement, ChargerStatus, Correction, Departure
-from wattfare_schemas.signals import Limit
+from wattfare_schemas.outcomes import Outcome
+from wattfare_schemas.signals import Limit, LimitRemoved
 from wattfare_services.web.access import OperatorWeb
-from wattfare_services.web.context import WebContext
+from wattfare_services.web.context import ANSWER_WITHIN_S, WebContext
 from wattfare_services.web.forms import read_energy_wh
 from wattfare_services.web.pages import redirect
 
 router = APIRouter(prefix="/operator", include_in_schema=False)
 
-# What the site's page says after an action. All but the first are for a tab that was out of date.
+# What the site's page says after an action. Most are for a tab that was out of date.
 NOTICES = {
     "done": "That is done.",
+    "slow": "That is stored, but the services have not carried it out yet.",
+    "unchanged": "That was so already, so nothing was changed.",
+    "changed": "That receipt has changed meanwhile, so nothing was done.",
     "session": "That session had ended already, so nothing was done.",
     "receipt": "That session has no receipt, so nothing was done.",
+    "energy": "That energy is no longer unassigned, so nothing was done.",
     "charger": "The site no longer has that charger, so nothing was done.",
     "limit": "That limit is no longer known, so nothing was done.",
     "alert": "That alert is no longer known, so nothing was done.",
@@ -31,6 +37,10 @@ NOTICES = {
 
 def _back(web: WebContext, notice: str = "done") -> Response:
     return redirect(f"{web.base}/?notice={notice}")
+
+
+def _after(web: WebContext, outcome: Outcome | None) -> Response:
+    return _back(web, "slow" if outcome is None else outcome.result)
 
 
 @router.post("/sessions")
@@ -50,33 +60,40 @@ async def change_session(
         web.claims.release(session)
         return _back(web)
     is_there = action == "close"
-    web.record("close-session" if is_there else "free-charger", about)
     place = {"session_id": session, "charger_id": charger_id}
     event = Departure(**view.header() | place, still_plugged_in=is_there)
-
-    def is_done() -> bool:
-        charger = view.charger(charger_id)
-        return session != (charger.session_id if is_there else charger.occupant_id)
-
-    await web.publish_and_wait(event, is_done)
-    return _back(web)
+    web.record("close-session" if is_there else "free-charger", about, event)
+    if outcome := await web.send(event):
+        # The page shows the charger by its setpoint.
+        seen = view.charger(charger_id)
+        await view.until(
+            lambda: session != (seen.session_id if is_there else seen.occupant_id), ANSWER_WITHIN_S
+        )
+    return _after(web, outcome)
 
 
 @router.post("/receipts")
 async def change_receipt(
     web: OperatorWeb,
     session: Annotated[str, Form()],
-    action: Annotated[Literal["accept", "correct"], Form()],
+    action: Annotated[Literal["accept", "correct", "give"], Form()],
+    revision: Annotated[int | None, Form()] = None,
+    part: Annotated[str, Form(max_length=MAX_ID_LENGTH, pattern=r"^\w*$")] = "",
     energy: Annotated[str, Form()] = "",
 ) -> Response:
-    """Bill a receipt's disputed energy, or the total that the operator gives."""
+    """Bill a receipt's disputed energy, the total that is given, or unassigned energy."""
     energy_wh = None
     if action == "correct" and (energy_wh := read_energy_wh(energy)) is None:
         raise HTTPException(422, "enter the session's whole energy in kWh, such as 12 or 7.5")
-    if web.view.history.receipt(session) is None:
+    if (receipt := web.view.history.receipt(session)) is None:
         return _back(web, "receipt")
-    await web.correct(Correction(**web.view.header(), session_id=session, energy_wh=energy_wh))
-    return _back(web)
+    if revision not in (None, receipt.revision):
+        return _back(web, "changed")
+    if action == "give" and all(each.id != part for each in web.view.unassigned_parts()):
+        return _back(web, "energy")
+    given = {"energy_wh": energy_wh, "unassigned_id": part if action == "give" else None}
+    event = Correction(**web.view.header() | given, session_id=session)
+    return _after(web, await web.correct(event))
 
 
 @router.post("/chargers")
@@ -88,11 +105,13 @@ async def change_charger(
     """Put a charger in or out of service."""
     if web.view.rating_kw(charger) is None:
         return _back(web, "charger")
-    web.record(action, f"charger {charger}")
     event = ChargerStatus(**web.view.header(), charger_id=charger, status=action)
     is_wanted = action == "in-service"
-    await web.publish_and_wait(event, lambda: web.view.charger(charger).in_service == is_wanted)
-    return _back(web)
+    web.record(action, f"charger {charger}", event)
+    if outcome := await web.send(event):
+        view = web.view
+        await view.until(lambda: view.charger(charger).in_service == is_wanted, ANSWER_WITHIN_S)
+    return _after(web, outcome)
 
 
 @router.post("/alerts")
@@ -100,8 +119,7 @@ async def acknowledge(web: OperatorWeb, alert: Annotated[str, Form()]) -> Respon
     """Note that the operator has seen an alert."""
     if web.view.history.alert(alert) is None:
         return _back(web, "alert")
-    await web.acknowledge(Acknowledgement(**web.view.header(), alert_id=alert))
-    return _back(web)
+    return _after(web, await web.acknowledge(Acknowledgement(**web.view.header(), alert_id=alert)))
 
 
 @router.post("/limits")
@@ -120,8 +138,7 @@ async def set_limit(
         event = Limit.model_validate(web.view.header() | fields | given)
     except ValidationError as error:
         raise HTTPException(422, explain(error)) from None
-    await web.set_limit(event)
-    return _back(web)
+    return _after(web, await web.change_limit(event))
 
 
 @router.post("/limits/remove")
@@ -129,5 +146,4 @@ async def remove_limit(web: OperatorWeb, limit: Annotated[str, Form()]) -> Respo
     """End a cap now, or call it off."""
     if limit not in web.view.limits:
         return _back(web, "limit")
-    await web.remove_limit(limit)
-    return _back(web)
+    return _after(web, await web.change_limit(LimitRemoved(**web.view.header(), limit_id=limit)))

@@ -23,6 +23,7 @@ from wattfare_services.web.service import Service
 _SHOWN_ALERTS = 30
 _SHOWN_CAPS = 8
 _SHOWN_RECORDS = 200
+_SHOWN_UNASSIGNED_WH = 100
 # A site that learns gets one every day.
 _CHOICE_FORECAST_LIFE = timedelta(days=2)
 
@@ -72,6 +73,8 @@ async def home(request: Request, web: OperatorWeb, notice: str = "") -> Response
     alerts = history.alerts({"state": "open"}, None, 10_000).items
     caps = view.caps_ahead()
     past_caps = [cap for cap in view.limits.values() if cap.state == "over"]
+    parts = view.unassigned_parts()
+    unassigned = [each for each in parts if each.energy_wh >= _SHOWN_UNASSIGNED_WH]
     return operator_page(
         request,
         web,
@@ -92,6 +95,10 @@ async def home(request: Request, web: OperatorWeb, notice: str = "") -> Response
         past_caps=sorted(past_caps, key=lambda cap: cap.start, reverse=True)[:_SHOWN_CAPS],
         letters=history.dead_letters(None, 5).items,
         disputed=history.disputed(),
+        unassigned=unassigned[-_SHOWN_ALERTS:],
+        other_unassigned_wh=sum(each.energy_wh for each in parts)
+        - sum(each.energy_wh for each in unassigned[-_SHOWN_ALERTS:]),
+        receipt_of=history.receipt,
         choice_fit=_choice_fit(view),
         stays=view.stay_forecast,
         trouble=web.service.health_problem(),
