@@ -58,7 +58,7 @@ def test_every_route_in_the_manual_is_there():
 
 def test_every_metric_in_the_manual_is_there():
     labels = {
-        name: row[1].strip(" `")
+        name.removesuffix("_total"): row[1].strip(" `")
         for row in rows("monitoring.md", "Metrics of a site")
         for name in names(row[0])
     }

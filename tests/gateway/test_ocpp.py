@@ -192,22 +192,27 @@ def test_a_rejection_a_fault_and_a_lost_connection_are_reported(new_station, ser
 
 
 def test_a_stream_of_small_changes_does_not_wear_the_flash(new_station, server, charger):
-    def limit_kw():
-        return server.api.get(f"/setpoints/{charger}").json()["limit_kw"]
+    def cap_at(limit_kw):
+        def is_set():
+            return server.api.get(f"/setpoints/{charger}").json()["limit_kw"] > limit_kw - 0.01
+
+        server.post("/limits", id=f"flash-{charger}", limit_kw=limit_kw, charger_ids=[charger])
+        until(is_set, "another setpoint", 10)
 
     with new_station(server, charger) as station:
         station.boot()
-        number = station.start(minutes_ago=120)
-        until(lambda: station.session(number, "promise")["choice"], "the card's choice")
-        station.follows(server, charger)
+        number = station.start("EVE")
+        server.post("/choices", session_id=station.session_id(number), choice="regular")
+        until(lambda: station.session(number, "promise")["choice"], "the choice")
+        cap_at(2.5)
+        station.follows(server, charger, is_shared=True)
         before = len(station.calls("SetChargingProfile"))
-        # Each 600 Wh of the 9 kWh lowers the limit for the three hours left by about 0.2 kW.
         for step in range(1, 13):
-            last_kw = limit_kw()
-            station.read(number, {"value": str(1000 + 600 * step)}, minutes_ago=120 - 9 * step)
-            until(lambda last_kw=last_kw: limit_kw() != last_kw, "another setpoint", 10)
+            cap_at(2.5 + 0.25 * step)
+            time.sleep(0.2)
         assert 1 <= len(station.calls("SetChargingProfile")) - before <= 5
-        station.stop(number, 8200)
+        station.stop(number, 1000)
+    server.api.delete(f"/limits/flash-{charger}")
 
 
 def test_nonsense_gets_an_error_or_nothing_and_the_connection_lives(new_station, server, charger):

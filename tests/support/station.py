@@ -226,7 +226,8 @@ class Station:
 
         Under a limit that `is_shared` with others, it may never have more than the setpoint.
         """
-        over_kw = 1e-6 if is_shared else 0.5 * 0.208
+        # A setpoint is rounded down to a milliwatt.
+        over_kw = 2e-6 if is_shared else 0.5 * 0.208
 
         def has_it():
             state, limit_kw = (

@@ -126,7 +126,7 @@ def _cut(
     run = runs.runs[-1]
     # A final count a little under the last reading ends the session all the same.
     is_final |= stop is not None and run.first.count_mwh < stop.count_mwh <= run.last.count_mwh
-    is_settled = is_final or count < len(rises)
+    is_settled = is_final or count < len(rises) or _was_read_between(occupancy, run.last, following)
     if following is not None and _reach(following, occupancy, runs, is_settled=is_settled):
         rises = runs.rises
         count = _find_end(occupancy, rises[:-1])[0]
@@ -158,6 +158,15 @@ def _cut(
         newest = max(runs.set_aside, key=lambda each: (each.count_mwh > 0, each.time_s))
         stretch.doubtful_mwh += runs.hidden_mwh(newest)
         stretch.last = max(stretch.last, newest, key=lambda each: each.count_mwh)
+
+
+def _was_read_between(
+    occupancy: Occupancy, last: Observation, following: NextSession | None
+) -> bool:
+    """Whether a lost session's last count is an unnamed reading from just before the next start."""
+    next_s = following.started_s if following else 0
+    is_lost = occupancy.left_s is None or occupancy.left_s > next_s
+    return is_lost and last.kind == "unnamed" and last.time_s >= next_s - HOUR_S
 
 
 def _rose_s(stretch: Stretch) -> int:

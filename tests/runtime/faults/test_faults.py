@@ -20,7 +20,7 @@ from tests.runtime.faults.mishaps import (
     wrong_rating,
 )
 from tests.runtime.faults.run import SCENARIOS, simulate
-from wattfare.metering import placement, runs, stretches
+from wattfare.metering import ledger, placement, runs, stretches
 from wattfare.metering.observations import Observation
 from wattfare.metering.steady_power import SteadyPower
 from wattfare.site.settings import PricingSettings
@@ -136,7 +136,12 @@ UNMENDED = {
     "a change is a repeat": (changed_request, requests, "ignored_request", lambda *_: None),
     "an unseen offer holds": (reported_late, PricingSettings, "default_menu", None),
     "each session owns its counts": (stale_start, runs.Runs, "_return", lambda *_: False),
-    "a stay has one id": (two_ids, placement, "_is_passed_on", lambda *_: False),
+    "a stay has one id": (
+        two_ids,
+        ledger,
+        "observations_in",
+        lambda sessions, at, unnamed: placement.observations_in([sessions[at]], 0, unnamed),
+    ),
     "nothing lies between sessions": (lost_session, stretches, "_reach", lambda *_, **__: False),
     "no site feeds back": (
         feeding_back,

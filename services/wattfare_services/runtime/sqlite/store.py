@@ -22,7 +22,8 @@ from wattfare_services.runtime.sqlite.database import (
 )
 
 _KEPT_FOR_EVER = ("sites", "bills", "loads", "limit-reports", JOURNAL, CHECKPOINTS)
-_BULKY = ("meter", "plans", "plan-changes", "forecasts", "setpoints", "peaks", "ticks", "stations")
+_BULKY = {"meter", "plans", "plan-changes", "forecasts", "setpoints", "peaks", "ticks", "stations"}
+_BULKY |= {"sessions", "outcomes"}
 # Longer than the longest stay, so that a restart finds every open session's arrival and offer.
 _KEPT_S = 40 * DAY_S
 _BULKY_KEPT_S = 2 * DAY_S
