@@ -1,5 +1,6 @@
 """The entry point of the `wattfare` command."""
 
+import gc
 import sys
 
 from wattfare_services.garbage_collection import collecting_rarely
@@ -18,3 +19,6 @@ def main() -> None:
     except InputError as error:
         fail(error)
         sys.exit(2)
+    finally:
+        # Or Python would search all that a replay has made for cycles, only to exit.
+        gc.freeze()

@@ -169,10 +169,13 @@ class LookaheadController(Controller):
 
     def _add_terms(self, situation: Situation, *, is_for_price: bool) -> Problem:
         problem = planner.fit_to_limits(build_problem(situation, expected.last_wanted_s(situation)))
-        problem = lookahead.price_coming_peak(problem, situation, is_for_price=is_for_price)
-        if not self.crowd:
-            return problem
-        return lookahead.price_expected_arrivals(problem, situation, is_for_price=is_for_price)
+        need_kw = None if is_for_price else lookahead.expected_need_kw(problem, situation)
+        problem = lookahead.price_coming_peak(problem, situation, need_kw)
+        return (
+            lookahead.price_expected_arrivals(problem, situation, need_kw)
+            if self.crowd
+            else problem
+        )
 
 
 _MPC = OptimizingController(terms=(paper_terms.expected_load,))

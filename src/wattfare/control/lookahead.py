@@ -51,8 +51,10 @@ def _arriving_kw(problem: Problem, situation: Situation) -> Floats:
     return np.concatenate([load_kw, np.zeros(max(len(problem.other_kwh) - len(load_kw), 0))])
 
 
-def _expected_need_kw(problem: Problem, situation: Situation) -> float:
+def expected_need_kw(problem: Problem, situation: Situation) -> float:
     """The lowest peak from now on that serves the cars present and those expected."""
+    if situation.outlook is None:
+        return math.inf
     steps = len(problem.other_kwh)
     later_kwh = problem.room_kwh.sum(axis=1, keepdims=True) - problem.room_kwh.cumsum(axis=1)
     due_kwh = problem.scheduled @ np.maximum(problem.need_kwh[:, None] - later_kwh, 0.0)
@@ -66,27 +68,26 @@ def _expected_need_kw(problem: Problem, situation: Situation) -> float:
     return float((due_kwh / (STEP_H * np.arange(1, steps + 1))).max(initial=0.0))
 
 
-def price_coming_peak(problem: Problem, situation: Situation, *, is_for_price: bool) -> Problem:
+def price_coming_peak(problem: Problem, situation: Situation, need_kw: float | None) -> Problem:
     """Price each kW at the demand rate times the chance that the cycle would stay under it.
 
     Power that the cycle will very likely reach is free. A plan takes that only as far as today has
     a use for it, since a peak that is raised on a quiet day buys nothing and cannot be taken back.
     A plan adds the forecast's margin to each level, as it does not know who will leave first.
     On a site's first day there is no forecast, and a crowd of cars is expected to grow.
+
+    `need_kw` is a plan's `expected_need_kw`. A quote has none.
     """
     peaks = []
-    useful_kw = math.inf
+    useful_kw = math.inf if need_kw is None else need_kw
     crowd_kw = 0.0
-    if situation.outlook is not None and not is_for_price:
-        useful_kw = _expected_need_kw(problem, situation)
-        is_whole = situation.standing is None
-        if not situation.outlook.peaks and is_whole and len(situation.cars) > _CROWD_CARS:
-            crowd_kw = _expected_need_kw(
-                problem._replace(other_kwh=0 * problem.other_kwh), situation
-            )
+    is_first_day = situation.outlook is not None and not situation.outlook.peaks
+    is_crowded = situation.standing is None and len(situation.cars) > _CROWD_CARS
+    if need_kw is not None and is_first_day and is_crowded:
+        crowd_kw = expected_need_kw(problem._replace(other_kwh=0 * problem.other_kwh), situation)
     for term in problem.peaks:
         if (outlook := _outlook_for(term, situation)) is not None:
-            margin_kw = 0.0 if is_for_price else outlook.margin_kw * margin_factor(situation)
+            margin_kw = 0.0 if need_kw is None else outlook.margin_kw * margin_factor(situation)
             free_kw = min(outlook.free_kw + margin_kw, useful_kw + _QUIET_MARGINS * margin_kw)
             free_kw = max(term.free_kw, free_kw)
             levels_kw = (max(level_kw + margin_kw, free_kw) for level_kw in outlook.cycle_kw[2:])
@@ -116,7 +117,7 @@ def _times_chances(term: PeakTerm, edges_kw: list[float]) -> PeakTerm:
 
 
 def price_expected_arrivals(
-    problem: Problem, situation: Situation, *, is_for_price: bool
+    problem: Problem, situation: Situation, need_kw: float | None
 ) -> Problem:
     """Raise the price of energy in the hours that later cars will want.
 
@@ -128,7 +129,8 @@ def price_expected_arrivals(
     if situation.outlook is None or not situation.outlook.peaks:
         return problem
     arriving_kw = _arriving_kw(problem, situation)
-    reach_kw = math.inf if is_for_price else _ABOVE_NEED * _expected_need_kw(problem, situation)
+    is_for_price = need_kw is None
+    reach_kw = math.inf if need_kw is None else _ABOVE_NEED * need_kw
     added_per_kwh = np.zeros(len(problem.price_per_kwh))
     for term in problem.peaks:
         if (outlook := _outlook_for(term, situation)) is not None and reach_kw >= term.free_kw:

@@ -222,6 +222,8 @@ class Ledger:
         self.occupancies.sort(key=Occupancy.order)
         now_at = self.place_of(changed)
         first = max(min(was_at, now_at) - 1, 0)
+        if was_at == now_at > 0 and _ends_at_start(self.occupancies[first], changed):
+            first = now_at
         until_s = max(until_s, changed.last_s, self.occupancies[max(was_at, now_at)].started_s)
         stretches: dict[int, Stretch] = {}
         for at in range(first, len(self.occupancies)):
@@ -240,7 +242,9 @@ class Ledger:
                 return self.work_out(self.occupancies[0], 2**62)
             if occupancy.started_s > until_s and occupancy.stretch.last == stretches[at].last:
                 break
-        return self._divide(first, max([now_at, *stretches]) + 1, stretches)
+        return self._divide(
+            max(min(was_at, now_at) - 1, 0), max([now_at, *stretches]) + 1, stretches
+        )
 
     def unassigned_before_mwh(self, occupancy: Occupancy) -> int:
         """The energy just before a session that is unassigned, or that it has been given."""
@@ -279,6 +283,12 @@ class Ledger:
         occupancy.shares = new
         spans = map(_difference, before, _spans_of(occupancy))
         self.changes.append(Change(occupancy, was.read_s, *spans))
+
+
+def _ends_at_start(before: Occupancy, occupancy: Occupancy) -> bool:
+    """Whether a stretch ends at the next session's start, and so depends on nothing later."""
+    start = Observation(occupancy.started_s, occupancy.start_mwh or 0, "start")
+    return before.stretch.last == start and before.last_s <= occupancy.started_s
 
 
 def _course(stretch: Stretch) -> tuple[object, ...]:
