@@ -9,13 +9,13 @@ from benchmarks.lookahead import joined_jpl
 from benchmarks.measure import machine
 from benchmarks.own_site import JPL
 from benchmarks.silent import JPL as JPL_DRIVERS
+from tests.support.runtime import InMemory
 from wattfare import Site
 from wattfare.clock import to_datetime
 from wattfare.site.replay_settings import ExportFormat
 from wattfare_services import api
 from wattfare_services.io.sessions.history import recorded_history
 from wattfare_services.io.sessions.reader import read_sessions
-from wattfare_services.runtime.embedded import Embedded
 
 OCTOBER: dict[str, Any] = {"first_day": "2019-10-01", "last_day": "2019-10-31", "menu": "free"}
 NEW_YEAR_S = 1_577_865_600
@@ -45,7 +45,7 @@ def show_coverage(sessions: Path) -> None:
     """Every day's forecast is scored on the rest of its month, before that is learnt."""
     site = Site()
     header = {"site_id": site.id, "timestamp": to_datetime(NEW_YEAR_S)}
-    runtime = Embedded()
+    runtime = InMemory()
     runtime.send([events.SiteConfigured(id="site", site=site, **header)])
     recording = read_sessions(sessions, None, ExportFormat())
     for number, part in enumerate(recorded_history(site, recording, NEW_YEAR_S)):

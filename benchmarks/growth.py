@@ -8,12 +8,12 @@ from typing import Any
 
 from benchmarks.load import Fleet
 from benchmarks.measure import machine, peak_memory_mb
+from tests.support.runtime import InMemory
 from wattfare import Site
 from wattfare.clock import DAY_S, to_datetime
 from wattfare_schemas import Arrival, Departure, SiteConfigured, Tick
 from wattfare_schemas.inbound import Inbound
 from wattfare_services.garbage_collection import collecting_rarely
-from wattfare_services.runtime.embedded import Embedded
 
 START_S = 1_694_016_000
 
@@ -21,7 +21,7 @@ START_S = 1_694_016_000
 def sites(count: int) -> None:
     """Four cars at each site, with a quarter hour of readings and a tick."""
     fleet = Fleet(count)
-    runtime = Embedded(checkpoint_records=20 * count)
+    runtime = InMemory(checkpoint_records=20 * count)
 
     def send(event: Inbound, now_s: int) -> None:
         for output in runtime.send([event]):
@@ -50,7 +50,7 @@ def sites(count: int) -> None:
 def years(count: int) -> None:
     """One site, with one car a day."""
     _warm_up()
-    runtime = Embedded()
+    runtime = InMemory()
     began_s = time.process_time()
     header: dict[str, Any] = {"id": "e", "site_id": "slrpev"}
     runtime.send([SiteConfigured(**header, timestamp=to_datetime(START_S), site=Site())])
@@ -81,10 +81,10 @@ def years(count: int) -> None:
 
 def _warm_up() -> None:
     """Libraries that load on first use are not part of the work."""
-    Embedded().send(Fleet(1).open(START_S))
+    InMemory().send(Fleet(1).open(START_S))
 
 
-def _stored(runtime: Embedded) -> str:
+def _stored(runtime: InMemory) -> str:
     runtime.checkpoint()
     size_kb = sum(len(each.checkpoint().data) for each in runtime.followers.values()) / 1000
     began_s = time.process_time()

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import wattfare_schemas as events
-from wattfare import Site
+from wattfare import CONTROLLERS, Site
 from wattfare_services import api
 from wattfare_services.runtime.embedded import Embedded
 
@@ -22,7 +22,7 @@ class TightSite:
     def __init__(self, chargers: int) -> None:
         listed = [{"id": str(number)} for number in range(chargers)]
         site = Site().changed(chargers=listed, volts=208, limit_kw=2 * chargers)
-        self._runtime = Embedded()
+        self._runtime = Embedded(CONTROLLERS)
         self._random = random.Random(0)
         self._sent = 0
         self._cars = 0

@@ -8,10 +8,10 @@ import pytest
 from tests.support import ROOT
 from tests.support.cases import MIDNIGHT_S
 from tests.support.live import Live
+from tests.support.runtime import InMemory
 from wattfare import CONTROLLERS, Car, InputError, Site, Situation, plan_from_power
 from wattfare_schemas import Forecast
 from wattfare_services.api import replay
-from wattfare_services.runtime.embedded import Embedded
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_own_forecaster(run):
     said, names = run("own_forecaster.py")
     assert len(numbers(r"([\d.]+) kW", said)) == 2
 
-    site = Live("08:45", "own", Embedded({"own": names["controller"]}))
+    site = Live("08:45", "own", InMemory({"own": names["controller"]}))
     site.arrive("09:00", kwh=4)
     site.depart("10:00", 4000)
     site.tick("2023-09-07 08:00")

@@ -5,6 +5,7 @@ import pytest
 
 import wattfare_schemas as events
 from tests.support.live import Live, at
+from tests.support.runtime import InMemory
 from wattfare import CONTROLLERS, Site
 from wattfare_schemas.journal import Claim, Received
 from wattfare_services.io.sessions.sample import generate_sample
@@ -31,7 +32,7 @@ def play(runtime, after_step=list):
 
 
 def test_a_lean_runtime_leaves_out_only_progress_and_the_running_bill():
-    full, lean = play(Embedded()), play(Embedded(is_lean=True))
+    full, lean = play(InMemory()), play(Embedded(CONTROLLERS))
     assert {full[key].type for key in full.keys() - lean.keys()} == {"progress", "peak"}
     assert [each.type for each in lean.values()].count("peak") == 1
     others = {key: each for key, each in lean.items() if each.type != "peak"}
@@ -41,15 +42,15 @@ def test_a_lean_runtime_leaves_out_only_progress_and_the_running_bill():
 
 @pytest.mark.parametrize("checkpoint_records", [25, 200])
 def test_restarts_at_any_step_change_no_output(checkpoint_records):
-    runtime, rng = Embedded(checkpoint_records=checkpoint_records), random.Random(1)
+    runtime, rng = InMemory(checkpoint_records=checkpoint_records), random.Random(1)
     disturbed = play(runtime, lambda: runtime.restart(rng.choice(list(runtime.followers))))
-    assert disturbed == play(Embedded())
+    assert disturbed == play(InMemory())
     assert sum(output.type == "receipt" for output in disturbed.values()) > 3
 
 
 @pytest.mark.slow
 def test_deciding_leaves_the_state_as_it_was(monkeypatch):
-    runtime, checked = Embedded(), []
+    runtime, checked = InMemory(), []
     for follower in runtime.followers.values():
         kind = type(follower.handler)
 
@@ -67,7 +68,7 @@ def test_deciding_leaves_the_state_as_it_was(monkeypatch):
 
 def test_an_upgrade_does_not_price_an_offer_again():
     controllers = dict(CONTROLLERS)
-    site = Live(runtime=Embedded(controllers), pricing={"fixed_menu": None})
+    site = Live(runtime=InMemory(controllers), pricing={"fixed_menu": None})
     site.arrive("09:00")
     controllers["benchmark"] = CONTROLLERS["unmanaged"]
     again = [output for output in site.runtime.restart("pricing") if output.type == "price-offer"]
@@ -113,7 +114,7 @@ def test_a_step_is_handled_in_its_own_order_once_all_of_it_is_in():
             "step": place,
         }
 
-    runtime = Embedded()
+    runtime = InMemory()
     runtime.send([events.SiteConfigured(**step(0, 0, 1), site=Site(), clock="replay")])
     first = events.Arrival(**step(1, 0, 2), session_id="a", charger_id="1")
     second = events.Arrival(**step(1, 1, 2), session_id="b", charger_id="1")

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import wattfare_schemas as events
 from tests.support.live import Live, at
+from tests.support.runtime import InMemory
 from wattfare_schemas.codec import decode_record
 from wattfare_schemas.topics import INBOUND, type_of
-from wattfare_services.runtime.embedded import Embedded
 from wattfare_services.runtime.kafka.clients import MAX_RECORD_BYTES
 from wattfare_services.state import session_events
 
@@ -191,7 +191,7 @@ REST = {
     st.lists(st.tuples(NOISE, st.sampled_from([0, 0, 60, 1000, 9e5])), min_size=6, max_size=16),
 )
 def test_no_run_of_absurd_events_stops_a_service_or_reaches_another_site(noisy, clock, noise):
-    quiet = Live("09:00", runtime=(runtime := Embedded(checkpoint_records=20)))
+    quiet = Live("09:00", runtime=(runtime := InMemory(checkpoint_records=20)))
     quiet.arrive("09:00")
     before = [repr(follower.sites["slrpev"]) for follower in runtime.followers.values()]
     now, opening = NOW, {"type": "site-configured", "site": noisy}

@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import wattfare_schemas as events
+from tests.support.runtime import InMemory
 from wattfare import CONTROLLERS, Site
-from wattfare_services.runtime.embedded import Embedded
 
 ZONE = ZoneInfo("America/Los_Angeles")
 MENU = {"scheduled_per_kwh": "0.40", "regular_per_kwh": "0.50"}
@@ -35,7 +35,7 @@ class Live:
         pricing = {"fixed_menu": MENU} | settings.pop("pricing", {})
         control = {"controller": controller, "margin_s": 0} | settings.pop("control", {})
         self.site = Site().changed(pricing=pricing, control=control, **settings)
-        self.runtime = runtime or Embedded(CONTROLLERS, checkpoint_records)
+        self.runtime = runtime or InMemory(CONTROLLERS, checkpoint_records)
         self.now, self.outputs, self._ids = at(start), [], itertools.count()
         self.send(events.SiteConfigured, site=self.site)
 

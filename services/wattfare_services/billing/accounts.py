@@ -81,10 +81,8 @@ def _comparison(
         end_s = site_state.site.calendar.cycle_at(start_s).window_end_s(start_s)
         sessions = _charging_in(site_state, start_s, end_s)
         # Sessions are forgotten after a week, so an old peak keeps the list that it had.
-        if (last := account.peak) and (last.peak_start, last.peak_kw) == (
-            to_datetime(start_s),
-            bill.peak_kw,
-        ):
+        last = account.peak
+        if last and (last.peak_start, last.peak_kw) == (to_datetime(start_s), bill.peak_kw):
             sessions = last.peak_sessions
     return {
         "unmanaged_bill": at_once.total,
@@ -165,9 +163,8 @@ def build_statement(site_state: SiteState, account: CycleAccount, peak: Peak) ->
 
 def _lacks_statement(account: CycleAccount) -> bool:
     """Whether a cycle has no statement, or only one that a wrong clock sent too soon."""
-    return not (account.statement and account.peak) or _TOTALS_OF(account.statement) != _TOTALS_OF(
-        account.peak
-    )
+    statement, peak = account.statement, account.peak
+    return not (statement and peak) or _TOTALS_OF(statement) != _TOTALS_OF(peak)
 
 
 def build_totals(

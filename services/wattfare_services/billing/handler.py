@@ -75,9 +75,8 @@ class BillingHandler(Handler[BillingState]):
         if kinds & {facts.Ticked, facts.LimitsChanged, facts.Closed}:
             outputs += build_reports(site_state, state.limit_reports)
         has_news = receipts or state.outdated_unassigned or facts.PricesChanged in kinds
-        if kinds & {facts.Ticked, facts.Configured, facts.Closed} or (
-            site_state.is_live and has_news
-        ):
+        is_due = kinds & {facts.Ticked, facts.Configured, facts.Closed}
+        if is_due or (site_state.is_live and has_news):
             outputs += build_totals(
                 state,
                 site_state,
@@ -103,12 +102,11 @@ class BillingHandler(Handler[BillingState]):
         elif isinstance(output, LimitReport):
             state.limit_reports[output.limit_id] = output
         elif isinstance(output, Outcome):
-            state.due_outcomes = [each for each in state.due_outcomes if each.id != output.id]
+            state.due_outcomes = [due for due in state.due_outcomes if due.outcome.id != output.id]
             state.outcome_counts[output.result] = state.outcome_counts.get(output.result, 0) + 1
         elif isinstance(output, UnassignedEnergy):
-            state.outdated_unassigned = [
-                key for key in state.outdated_unassigned if key != output.charger_id
-            ]
+            waiting = state.outdated_unassigned
+            state.outdated_unassigned = [key for key in waiting if key != output.charger_id]
         else:
             sessions.apply(state, site_state, output)
 

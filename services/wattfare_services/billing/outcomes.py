@@ -26,13 +26,16 @@ def note_command(state: BillingState, site_state: SiteState, fact: Commanded) ->
     refusal = fact.refusal
     if refusal is not None and refusal.code not in _PARTLY_TAKEN:
         result = "refused"
-    name = f"outcome:{site_state.input_count}:{len(state.due_outcomes)}"
-    limit_id = (event.limit_id or event.id) if isinstance(event, Limit | LimitRemoved) else None
-    session_id = getattr(event, "session_id", None)
-    code, reason = (refusal.code, refusal.reason) if refusal else (None, None)
-    state.due_outcomes.append(
-        DueOutcome(name, event.id, result, code, reason, session_id, limit_id)
+    outcome = Outcome(
+        **site_state.header(f"outcome:{site_state.input_count}:{len(state.due_outcomes)}"),
+        command_id=event.id,
+        result=result,
+        code=refusal.code if refusal else None,
+        reason=refusal.reason if refusal else None,
+        session_id=getattr(event, "session_id", None),
     )
+    limit_id = (event.limit_id or event.id) if isinstance(event, Limit | LimitRemoved) else None
+    state.due_outcomes.append(DueOutcome(outcome, limit_id))
 
 
 def build_outcomes(
@@ -41,21 +44,13 @@ def build_outcomes(
     """Make the outcomes that wait for no offer. `outputs` are those that go out with them."""
     records = {each.session_id: each for each in outputs if isinstance(each, SessionRecord)}
     reports = state.limit_reports | {e.limit_id: e for e in outputs if isinstance(e, LimitReport)}
-    for due in state.due_outcomes:
+    for due, limit_id in state.due_outcomes:
         key = due.session_id or ""
         session = site_state.find_session(key)
         if session is not None and session.is_offer_due and due.result != "refused":
             continue
         account = state.sessions.get(key)
         revision = records[key].revision if key in records else account and account.record_revision
-        report = reports.get(due.limit_id or "")
-        yield Outcome(
-            **site_state.header(due.id),
-            command_id=due.command_id,
-            result=due.result,
-            code=due.code,
-            reason=due.reason,
-            session_id=due.session_id,
-            session_revision=revision or None,
-            limit_revision=report and report.revision,
-        )
+        report = reports.get(limit_id or "")
+        named = {"session_revision": revision or None, "limit_revision": report and report.revision}
+        yield due.model_copy(update=named)

@@ -10,7 +10,7 @@ from wattfare.receipts import sum_charges
 from wattfare.site.groups import MAX_GROUPS
 from wattfare.tariffs.prices import PricedSpan
 from wattfare_schemas.outbound import Peak, Receipt, Statement
-from wattfare_schemas.outcomes import OutcomeResult
+from wattfare_schemas.outcomes import Outcome
 from wattfare_schemas.sessions import SessionFields, UnassignedPart
 from wattfare_schemas.signals import LimitReport
 from wattfare_services.alerts.state import AlertBook
@@ -68,14 +68,9 @@ class SessionAccount:
 
 
 class DueOutcome(NamedTuple):
-    """What became of a command, while its `outcome` is yet to be published."""
+    """An `outcome` that is yet to be published, and the id of any cap that its command names."""
 
-    id: str
-    command_id: str
-    result: OutcomeResult
-    code: str | None
-    reason: str | None
-    session_id: str | None
+    outcome: Outcome
     limit_id: str | None
 
 

@@ -52,9 +52,8 @@ def follow(state: BillingState, site_state: SiteState, new_facts: Sequence[Fact]
         state.unassigned_s = site_state.now_s
     for key in sorted(keys | set(state.unassigned if has_ticked else ())):
         parts = list_unassigned(site_state, key)
-        if (
-            is_old or parts != state.unassigned.get(key, ())
-        ) and key not in state.outdated_unassigned:
+        is_due = is_old or parts != state.unassigned.get(key, ())
+        if is_due and key not in state.outdated_unassigned:
             state.outdated_unassigned.append(key)
         state.unassigned[key] = parts
         _keep_alert(state, site_state, key, may_open=has_ticked)
@@ -83,7 +82,5 @@ def build_lists(state: BillingState, site_state: SiteState) -> Iterator[Unassign
     """Make the event of each list that is due."""
     for key in state.outdated_unassigned:
         header = site_state.header(f"unassigned-energy:{key}:{site_state.input_count}")
-        parts = state.unassigned.get(key, ())
-        yield UnassignedEnergy(
-            **header, revision=site_state.input_count, charger_id=key, parts=parts
-        )
+        own = {"charger_id": key, "parts": state.unassigned.get(key, ())}
+        yield UnassignedEnergy.model_validate({**header, **own, "revision": site_state.input_count})

@@ -74,19 +74,16 @@ class UnmanagedLoad:
         for session in site_state.open_sessions.values():
             for span in unmanaged_spans(_stay(session)) if session.id in self.sessions else ():
                 load.add(span)
-        return replace(site_state.bills_at(time_s), load=load, past_peaks=self.past_peaks).bill(
-            time_s
-        )
+        bills = replace(site_state.bills_at(time_s), load=load, past_peaks=self.past_peaks)
+        return bills.bill(time_s)
 
 
 def _stay(session: Session) -> Stay:
     """A session so far. One whose meter has shown more than it should have takes that power."""
     energy_mwh = session.drawn_mwh - session.occupancy.shares.earlier_mwh
     is_read = energy_mwh == session.occupancy.stretch.own_mwh
-    until_s = max(
-        session.read_s, session.started_s + 1, 0 if is_read else session.occupancy.closed_s
-    )
+    closed_s = 0 if is_read else session.occupancy.closed_s
+    until_s = max(session.read_s, session.started_s + 1, closed_s)
     mean_kw = EnergySpan(session.started_s, until_s, energy_mwh).power_kw
-    return Stay(
-        session.started_s, until_s, energy_mwh / MWH_PER_KWH, max(session.power_kw, mean_kw)
-    )
+    power_kw = max(session.power_kw, mean_kw)
+    return Stay(session.started_s, until_s, energy_mwh / MWH_PER_KWH, power_kw)

@@ -88,8 +88,6 @@ class ChargerView:
         (from_at, from_wh), (to_at, to_wh) = counts[-2:]
         duration_s = (to_at - from_at).total_seconds()
         is_believed = is_plausible(to_mwh(to_wh - from_wh), duration_s, MAX_OVER_RATING * rating_kw)
-        return (
-            (to_wh - from_wh) / 1000 * HOUR_S / duration_s
-            if is_believed and duration_s > 0
-            else None
-        )
+        if not is_believed or duration_s <= 0:
+            return None
+        return (to_wh - from_wh) / 1000 * HOUR_S / duration_s

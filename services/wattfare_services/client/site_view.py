@@ -275,10 +275,9 @@ class SiteView(Waiting):
             _remember(self._receipts, event.session_id, max(event, last, key=lambda r: r.revision))
         elif isinstance(event, outbound.PriceOffer):
             self.offers.setdefault(event.session_id, {}).setdefault(event.revision, event)
-        elif isinstance(event, UnassignedEnergy) and _replaces(
-            event, self.unassigned.get(event.charger_id)
-        ):
-            self.unassigned[event.charger_id] = event
+        elif isinstance(event, UnassignedEnergy):
+            if _replaces(event, self.unassigned.get(event.charger_id)):
+                self.unassigned[event.charger_id] = event
 
     def prune(self) -> None:
         """Forget the sessions and the caps that are long over."""

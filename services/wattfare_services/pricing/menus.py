@@ -67,6 +67,9 @@ def _without_gain(progress: SessionProgress, asked: Asked, quoted: Menu, rest_wh
 
     Neither price falls. The discount that the delivered energy has had over today's quote is
     spread over the rest, as far as the REGULAR price allows.
+
+    Example: 4 kWh were delivered at 0.30, and the earlier departure is quoted 0.40. The other
+    8 kWh then cost 0.45 each.
     """
     session = progress.session
     taken = {agreement.revision for agreement in session.agreements}

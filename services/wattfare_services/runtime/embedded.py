@@ -1,122 +1,48 @@
 """Runs every service in one process, with the journal in memory and no broker."""
 
 from collections.abc import Iterable, Mapping
-from datetime import datetime
-from typing import Any
 
-from wattfare.control.controllers import CONTROLLERS, Controller
+from wattfare.control.controllers import Controller
 from wattfare_schemas.inbound import Inbound
 from wattfare_schemas.journal import Claim, Record
-from wattfare_schemas.outbound import DeadLetter, Outbound
-from wattfare_schemas.topics import topic_of
+from wattfare_schemas.outbound import Outbound
 from wattfare_services.intake.handler import Intake, Source
-from wattfare_services.runtime.journal.follower import Follower
-from wattfare_services.runtime.journal.site_states import SharedSiteStates
+from wattfare_services.runtime.journal.follower import Follower, SharedSiteState
 from wattfare_services.runtime.services import handlers
 
 
 class Embedded:
-    """The runtime of replays, studies and tests.
+    """The runtime of one replay, which must be sent one step at a time.
 
-    Records stay objects here. That skips only JSON, which carries every value exactly.
+    Records stay objects here. That skips only JSON, which carries every value exactly. The services
+    share one site state, and make neither `progress` nor the running bill of an open cycle.
     """
 
-    def __init__(
-        self,
-        controllers: Mapping[str, Controller] = CONTROLLERS,
-        checkpoint_records: int = 5_000,
-        *,
-        is_lean: bool = False,
-    ) -> None:
-        """One that `is_lean` leaves out what a replay in this process has no use for.
-
-        That is the means to restart a service, `progress`, the running bill of an open cycle, and
-        each service's own copy of the site state. It must be sent one step at a time.
-        """
+    def __init__(self, controllers: Mapping[str, Controller]) -> None:
         self._intake = Intake(controllers)
-        self._handlers = handlers(controllers, bills_open_cycle=not is_lean)
-        self._checkpoint_records = checkpoint_records
-        self._is_lean = is_lean
-        self._site_states = SharedSiteStates() if is_lean else None
+        services = handlers(controllers, bills_open_cycle=False)
+        shared = SharedSiteState()
+        self._followers = [
+            Follower(handler, claim, None, shared)
+            for claim, handler in enumerate(services.values())
+        ]
+        self._unread: list[Record] = [Claim(service=name, worker="embedded") for name in services]
         self._received = 0
-        self._first_offset = 0
-        self._journal: list[Record] = []
-        self._checkpoints: dict[str, bytes] = {}
-        self.followers: dict[str, Follower[Any]] = {}
-        for service in self._handlers:
-            self.restart(service)
 
-    def send(self, events: Iterable[Inbound], now: datetime | None = None) -> list[Outbound]:
-        """Handle events, and return all the outputs that follow.
-
-        Without `now`, each event counts as received at its own timestamp.
-        """
+    def send(self, events: Iterable[Inbound]) -> list[Outbound]:
+        """Handle events, each as received at its own time, and return the outputs that follow."""
         for event in events:
-            source = self._next_source(topic_of(event))
-            self._journal.append(self._intake.accept(source, event, now or event.timestamp))
-        return self._run()
-
-    def send_bytes(self, topic: str, value: bytes | None, now: datetime) -> list[Outbound]:
-        """Handle a record as it would come from an inbound topic."""
-        checked = self._intake.check(self._next_source(topic), value, now)
-        if isinstance(checked, DeadLetter):
-            return [checked]
-        self._journal.append(checked)
-        return self._run()
-
-    def restart(self, service: str) -> list[Outbound]:
-        """Drop a service's state and recover it, and return what it publishes again."""
-        claim = self._end_offset
-        self._journal.append(Claim(service=service, worker="embedded"))
-        stored = self._checkpoints.get(service)
-        handler = self._handlers[service]
-        follower = Follower(
-            handler,
-            claim,
-            stored,
-            reports_progress=not self._is_lean,
-            site_states=self._site_states,
-        )
-        for offset in range(follower.position, claim):
-            follower.scan(offset, self._journal[offset - self._first_offset])
-        self.followers[service] = follower
-        return self._run()
-
-    def checkpoint(self) -> None:
-        """Store every service's state, and drop the journal that this makes needless."""
-        self._checkpoints = {name: f.checkpoint().data for name, f in self.followers.items()}
-        self._drop_journal()
-
-    def _drop_journal(self) -> None:
-        self._first_offset = self._end_offset
-        self._journal.clear()
-
-    @property
-    def _end_offset(self) -> int:
-        return self._first_offset + len(self._journal)
-
-    def _next_source(self, topic: str) -> Source:
-        self._received += 1
-        return Source(topic, 0, self._received)
-
-    def _run(self) -> list[Outbound]:
+            self._received += 1
+            source = Source("replay", 0, self._received)
+            self._unread.append(self._intake.accept(source, event, event.timestamp))
         outputs: list[Outbound] = []
-        journal = self._journal
-        read_to = -1
-        while read_to < len(journal):
-            read_to = len(journal)
-            for follower in self.followers.values():
-                for at in range(follower.position - self._first_offset, read_to):
-                    follower.handle(self._first_offset + at, journal[at])
-                journal += follower.to_append
-                for decision in follower.to_publish:
-                    outputs += decision.outputs
+        while records := self._unread:
+            self._unread = []
+            for follower in self._followers:
+                for record in records:
+                    follower.handle(follower.position, record)
+                self._unread += follower.to_append
+                outputs += (each for decision in follower.to_publish for each in decision.outputs)
                 follower.to_append.clear()
                 follower.to_publish.clear()
-                follower.closed_sites.clear()
-        if len(self.followers) == len(self._handlers):
-            if self._is_lean:
-                self._drop_journal()
-            elif len(journal) >= self._checkpoint_records:
-                self.checkpoint()
         return outputs

@@ -128,7 +128,11 @@ def _choose_first(site_state: SiteState, session: Session, event: Choice) -> lis
 
 
 def _is_repeat(session: Session, event: Choice) -> bool:
-    """Whether a choice has been taken before, and must not undo what has come since."""
+    """Whether a choice has been taken before, and must not undo what has come since.
+
+    Example: a driver chooses SCHEDULED, and then switches to REGULAR. If the first choice is sent
+    again, REGULAR still holds.
+    """
     last = session.agreements[-1]
     change = session.change
     same = [

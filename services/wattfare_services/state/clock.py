@@ -62,7 +62,13 @@ def check_is_set(site_state: SiteState) -> list[Fact]:
 
 
 def _undo_jump(history: ClockHistory, step: ClockStep) -> Restamp | None:
-    """Lay a step back to an earlier jump that is large enough, or if that is old, of its size."""
+    """Take a step back of the clock as the correction of an earlier jump ahead, if one fits.
+
+    A recent jump must be at least as large as the step. An old one must be about as large.
+
+    Example: a host boots on Monday with its clock at Friday, and is set right an hour later. Only
+    the times of that hour are moved, by four days.
+    """
 
     def is_cause(jump: ClockStep) -> bool:
         is_recent = step.from_s <= jump.to_s + HOLD_S
@@ -104,6 +110,9 @@ def _shift(site_state: SiteState, step: ClockStep) -> list[Fact]:
     """Move all of the site's times along with the clock.
 
     A new site's first clock was probably the wrong one. An older site's probably was not.
+
+    Example: a site opens in 1970, and its clock is set after ten minutes. A session that began five
+    minutes before that step began five minutes before the new time.
     """
     is_new = step.from_s < site_state.opened_s + DAY_S or step.from_s < UNSET_CLOCK_S
     is_trusted = step.to_s >= UNSET_CLOCK_S and (is_new or abs(step.size_s) <= LONG_JUMP_S)

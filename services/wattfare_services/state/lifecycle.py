@@ -86,6 +86,9 @@ def _missed_offer(site_state: SiteState, session: Session, end_s: int) -> bool:
     """Whether a session that ends now was over before its driver could see an offer.
 
     A choice on the offer for a stated departure shows that it was seen, whatever the stamps say.
+
+    Example: a station reports at noon a stay from 08:00 to 10:00. The offer is made at noon, and so
+    the site's default prices hold in its place.
     """
     if not session.has_offer:
         return True

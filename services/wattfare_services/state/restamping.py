@@ -113,6 +113,9 @@ def restamp_load(load: Load, restamp: Restamp) -> Load:
     """Move each quarter hour's energy, of which none is lost.
 
     Energy that was spread over a time that never passed is spread over the time that did.
+
+    Example: the clock jumps from 09:00 to 15:00, and ten minutes later is set back to 09:10. The
+    1 kWh that was spread from 09:00 to 15:10 now lies before 09:10.
     """
     step = restamp.step
     wrong = restamp.wrong

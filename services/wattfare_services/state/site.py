@@ -41,6 +41,7 @@ LOAD_RETENTION_S = 12 * DAY_S
 # The operator has this long to settle a dispute, and a silent meter to return with its count.
 LATE_RETENTION_S = 62 * DAY_S
 NEVER_S = 2**62
+SessionEvent = Request | Choice | MeterReading | Departure
 
 
 class Header(TypedDict):
@@ -135,13 +136,7 @@ class EarlyEvents:
     """The events of a session that overtook its arrival, as Kafka keeps no order across topics."""
 
     deadline_s: int
-    requests: list[Request] = field(default_factory=list)
-    choices: list[Choice] = field(default_factory=list)
-    readings: list[MeterReading] = field(default_factory=list)
-    departures: list[Departure] = field(default_factory=list)
-
-    def __len__(self) -> int:
-        return len(self.requests) + len(self.choices) + len(self.readings) + len(self.departures)
+    events: list[SessionEvent] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -234,9 +229,8 @@ class SiteState:
     def first_deadline_s(self) -> int:
         """When the first wait for an arrival, a request or a choice runs out."""
         deadlines_s = [each.deadline_s or NEVER_S for each in self.open_sessions.values()]
-        return min(
-            [NEVER_S, *deadlines_s, *(each.deadline_s for each in self.early_events.values())]
-        )
+        deadlines_s += [each.deadline_s for each in self.early_events.values()]
+        return min(deadlines_s, default=NEVER_S)
 
     def ledger(self, charger_id: str) -> Ledger:
         """The ledger of a charger's meter."""

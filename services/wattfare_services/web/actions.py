@@ -37,19 +37,13 @@ class ActionLog:
 
     def newest(self, after: Cursor | None, limit: int) -> Page[Action]:
         """The actions, newest first."""
-        sql = "SELECT number, time_s, who, action, about, command FROM actions"
+        sql = "SELECT number, CAST(time_s AS INT), who, action, about, command IS NULL FROM actions"
         sql += " WHERE site = ? AND number < ?"
         values = self.site_id, *(after or (2**62,)), limit + 1
         rows = self.store.query(f"{sql} ORDER BY number DESC LIMIT ?", *values)
         items = [
-            Action(
-                at=to_datetime(int(time_s)),
-                who=who,
-                action=action,
-                about=about,
-                confirmed=not command,
-            )
-            for _, time_s, who, action, about, command in rows[:limit]
+            Action(at=to_datetime(time_s), who=who, action=action, about=about, confirmed=is_done)
+            for _, time_s, who, action, about, is_done in rows[:limit]
         ]
         return Page(items, (rows[limit - 1][0],) if len(rows) > limit else None)
 
@@ -58,9 +52,8 @@ def follow_outcome(store: LocalStore, event: object) -> None:
     """Confirm the action that an outcome says is done, and drop one that came to nothing."""
     if isinstance(event, Outcome):
         rows = "WHERE command = ? AND site = ?", event.command_id, event.site_id
-        change = (
-            "UPDATE actions SET command = NULL" if event.result == "done" else "DELETE FROM actions"
-        )
+        is_done = event.result == "done"
+        change = "UPDATE actions SET command = NULL" if is_done else "DELETE FROM actions"
         if store.query(f"SELECT 1 FROM actions {rows[0]}", *rows[1:]):
             with contextlib.suppress(NotStored):
                 store.write(f"{change} {rows[0]}", *rows[1:])

@@ -78,6 +78,7 @@ def summarize_charger(view: SiteView, charger_id: str) -> ChargerSummary:
     session = None if seen.session_id is None else view.session(seen.session_id)
     record = view.records.get(seen.occupant_id or "")
     is_read = any(each.session_id in (seen.session_id, None) for each in seen.readings)
+    is_read = is_read or bool(session and session.delivered_wh)
     return ChargerSummary(
         id=charger_id,
         rating_kw=view.site.ratings_kw[charger_id],
@@ -88,9 +89,7 @@ def summarize_charger(view: SiteView, charger_id: str) -> ChargerSummary:
         driver_id=None if record is None else record.driver_id,
         group=None if session is None else session.group,
         promise=session.promise if session and (session.offers or session.is_unasked) else None,
-        delivered_wh=session.delivered_wh
-        if session and (is_read or session.delivered_wh)
-        else None,
+        delivered_wh=session.delivered_wh if session and is_read else None,
         power_kw=view.power_kw(charger_id),
         limit_kw=seen.limit_kw(),
     )

@@ -13,6 +13,9 @@ def seal(ledger: Ledger, is_settled: Callable[[Occupancy], bool]) -> None:
 
     A sealed stretch stays as it is, but the operator can still divide it otherwise. The next
     stretch goes on from its last count, however much later that begins.
+
+    Example: a session that ended at 3 kWh is sealed. A month later the next one starts at 9 kWh,
+    and the 6 kWh between are unassigned.
     """
     occupancies = ledger.occupancies
     count = 0

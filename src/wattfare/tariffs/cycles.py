@@ -95,10 +95,6 @@ class Cycle:
         """Whether its tariff expects market prices, or a site's `prices` have some for it."""
         return self.tariff.prices is not None or prices.has_any(self.start_s, self.end_s)
 
-    def day_at(self, time_s: int) -> int:
-        """The number of the cycle's day that holds a time, from zero."""
-        return int(self.day_starts.searchsorted((time_s - self.start_s) // STEP_S, "right")) - 1
-
     def window_start_s(self, time_s: int) -> int:
         """The start of the demand window that holds a time."""
         return time_s - (time_s - self.start_s) % (self.window_steps * STEP_S)

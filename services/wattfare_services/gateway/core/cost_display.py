@@ -35,14 +35,10 @@ class CostDisplay:
         """Send one cost that has changed, and return False if none was due."""
         self.due_s = None
         for number in self.connection.connectors if self.is_on else ():
-            transaction = self.connection.open_transaction(number)
-            cost = (
-                transaction and self.connection.context.view.session(transaction.session_id).cost()
-            )
-            if not (transaction and cost) or self._shown.get(number) == (
-                transaction.id,
-                cost.amount,
-            ):
+            if (transaction := self.connection.open_transaction(number)) is None:
+                continue
+            cost = self.connection.context.view.session(transaction.session_id).cost()
+            if cost is None or self._shown.get(number) == (transaction.id, cost.amount):
                 continue
             if wait_s := self._sends.wait_s(str(number)):
                 self.due_s = time.time() + wait_s

@@ -38,6 +38,9 @@ def _lacks_start_or_card(events: Sequence[TransactionEvent]) -> bool:
     """Whether a new transaction's start, or a card that waits in its queue, may yet come.
 
     A session that is reported late must have its card at once, for its group's prices.
+
+    Example: a queued `Started` has no card, and waits. The next event of the queue has one, and
+    both are taken together.
     """
     if events[0].kind != "started":
         return True
@@ -91,12 +94,8 @@ class EventOrder:
     async def _release_queue(self, *, but: str) -> None:
         """Take what is left of a queue."""
         for events in self._held_in_order():
-            is_queued = any(event.is_offline for event in events)
-            if (
-                is_queued
-                and events[0].reference != but
-                and (number := self._held_connector(events))
-            ):
+            is_due = events[0].reference != but and any(event.is_offline for event in events)
+            if is_due and (number := self._held_connector(events)):
                 await self._release(number, events)
 
     async def release_overdue(self, *, is_connected: bool) -> None:

@@ -43,11 +43,11 @@ class HeldEvents:
         held.stored_s = stored_s
 
     def stations(self) -> set[str]:
-        """The stations that have any."""
+        """The stations that have events which wait."""
         return {station for station, held in self._held.items() if held}
 
     def of_station(self, station: str) -> dict[str, HeldTransaction]:
-        """A station's, by its own ids of their transactions."""
+        """A station's waiting events, by its own ids of their transactions."""
         return dict(self._held.get(station, {}))
 
     def add(self, station: str, event: TransactionEvent) -> None:

@@ -127,6 +127,9 @@ class TransactionMatcher:
 
         A station that never got its transaction's id stops it as 0 or -1, or by an id of its own.
         Of the connectors that fit, the card decides, and then the nearest register.
+
+        Example: two connectors last read 5 and 20 kWh, with the same card. A stop of id 0 at 21 kWh
+        ends the second one's transaction.
         """
         stop_wh = report.register_wh or 0
         fitting = []
@@ -185,6 +188,8 @@ class TransactionMatcher:
 
         Only then does 1,000 times the value go on from the last reading. The bound is loose, since
         it only has to tell two units apart, and the services still check the reading.
+
+        Example: ten minutes after 70,000 Wh, a value of 71 is taken for 71,000.
         """
         charger_id = self._connection.charger_id(transaction.connector)
         rating_kw = self._connection.context.view.rating_kw(charger_id) or 0

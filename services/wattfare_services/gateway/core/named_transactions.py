@@ -14,10 +14,6 @@ from wattfare_services.gateway.core.station import StationConnection
 from wattfare_services.gateway.core.transactions import Transaction
 
 
-def _register_wh(sample: MeterSample) -> float:
-    return sample.register_wh
-
-
 class NamedTransactions:
     """Takes one station's transaction events."""
 
@@ -39,24 +35,18 @@ class NamedTransactions:
             if event.kind == "ended":
                 await self._reporter.stop(transaction.id, event.report(None), samples)
             elif samples and (event.kind != "started" or len(samples) > 1):
-                await self._report_samples(transaction, samples)
+                place = transaction.connector, transaction.id
+                await self._reporter.report_samples(*place, samples, is_main_meter=False)
             elif transaction.stop_wh is None:
                 self._connection.note_active(connector)
         last = events[-1]
         lacks_register = not last.samples if last.kind == "ended" else transaction.start_wh is None
         if lacks_register and not last.is_offline and (last.kind == "ended" or known is None):
             self._connection.wants_reading.add(connector)
-        if (
-            transaction.has_session
-            and last.kind != "ended"
-            and (needs := self._connection.early_needs.pop(connector, None))
-        ):
+        is_open = transaction.has_session and last.kind != "ended"
+        if is_open and (needs := self._connection.early_needs.pop(connector, None)):
             await self._requests.take_needs(connector, needs)
         return transaction
-
-    async def _report_samples(self, transaction: Transaction, samples: list[MeterSample]) -> None:
-        place = transaction.connector, transaction.id
-        await self._reporter.report_samples(*place, samples, is_main_meter=False)
 
     async def _open(
         self, connector: int, events: Sequence[TransactionEvent], known: Transaction | None
@@ -87,7 +77,7 @@ class NamedTransactions:
             message = f"transaction {report.reference} has ended, and its start never came"
             await self._connection.tell_operator("no-arrival", message, connector)
         elif samples:
-            at, register_wh = min(samples, key=_register_wh)
+            at, register_wh = min(samples, key=lambda each: each.register_wh)
             report = report._replace(timestamp=at, register_wh=register_wh)
         return await self._reporter.start(connector, report, is_refused=False)
 

@@ -76,7 +76,6 @@ class StationReports:
         for key, (entry, report) in due.items():
             entry.has_changed = entry.report is not report
             entry.published_s = time.time()
-            if not (
-                report.is_connected or any(map(self._view.rating_kw, entry.report.charger_ids))
-            ):
+            is_known = any(map(self._view.rating_kw, entry.report.charger_ids))
+            if not (report.is_connected or is_known):
                 del self._entries[key]

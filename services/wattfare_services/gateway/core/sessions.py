@@ -37,6 +37,7 @@ class SessionReporter:
     def __init__(self, connection: StationConnection) -> None:
         self._connection = connection
         self._context = connection.context
+        self._store = connection.context.transactions
         self._station = connection.station
         self._matcher = matching.TransactionMatcher(connection)
         self._fields = connection.session_fields
@@ -76,9 +77,9 @@ class SessionReporter:
             connection.idle_since_s.pop(connector, None)
         if state == "available":
             connection.early_needs.pop(connector, None)
-            last = self._context.transactions.newest_on(self._station.id, connector)
+            last = self._store.newest_on(self._station.id, connector)
             if last is not None and not last.is_unplugged:
-                self._context.transactions.change(last, is_unplugged=True)
+                self._store.change(last, is_unplugged=True)
         if state == "plugged-in" and self._station.auto_start and connector:
             connection.to_start.add(connector)
 
@@ -99,7 +100,7 @@ class SessionReporter:
                 if (transaction := self._connection.open_transaction(connector)) is not None:
                     departure = inbound.Departure(**self._fields(transaction, now()))
                     await self._context.bus.publish([departure] if transaction.has_session else [])
-                    self._context.transactions.change(transaction, stop_wh=0.0)
+                    self._store.change(transaction, stop_wh=0.0)
                 self._connection.idle_since_s.pop(connector, None)
 
     async def start(
@@ -110,9 +111,8 @@ class SessionReporter:
         A refused card starts one only once its meter moves, as when the station was offline.
         """
         self._connection.clock.note(report.timestamp)
-        transaction = self._matcher.start(
-            connector, self._screen(report), has_session=not is_refused
-        )
+        report = self._screen(report)
+        transaction = self._matcher.start(connector, report, has_session=not is_refused)
         self._connection.note_active(connector)
         if transaction.has_session:
             await self._publish_start(transaction, report.tag)
@@ -121,14 +121,14 @@ class SessionReporter:
     async def open_session(self, transaction: Transaction) -> Transaction:
         """Start the session of a transaction whose card was refused."""
         await self._publish_start(transaction, transaction.tag)
-        return self._context.transactions.change(transaction, has_session=True)
+        return self._store.change(transaction, has_session=True)
 
     async def _open_if_drawn(self, transaction: Transaction, counts_wh: list[float]) -> Transaction:
         """Start the session of a refused card, if its car has drawn energy all the same."""
         if transaction.has_session or not counts_wh:
             return transaction
         if transaction.start_wh is None:
-            transaction = self._context.transactions.change(transaction, start_wh=min(counts_wh))
+            transaction = self._store.change(transaction, start_wh=min(counts_wh))
         has_drawn = any(count_wh and count_wh != transaction.start_wh for count_wh in counts_wh)
         return await self.open_session(transaction) if has_drawn else transaction
 
@@ -157,21 +157,12 @@ class SessionReporter:
     async def _start_again(self, transaction: Transaction) -> Transaction:
         """Start a session that was refused as old, if its clock has turned out to be wrong."""
         behind_s = self._connection.clock.far_behind_s
-        was_refused = (
-            transaction.has_session and transaction.session_id not in self._context.view.records
-        )
-        if (
-            behind_s
-            and was_refused
-            and transaction.stop_wh is None
-            and is_too_old(transaction.started_s)
-        ):
+        is_unknown = transaction.session_id not in self._context.view.records
+        is_open = transaction.has_session and transaction.stop_wh is None
+        if behind_s and is_open and is_unknown and is_too_old(transaction.started_s):
             started_s = min(transaction.started_s + behind_s, time.time())
-            transaction = transaction._replace(started_s=started_s, has_wrong_clock=True)
-            await self._publish_start(transaction, transaction.tag)
-            self._context.transactions.change(
-                transaction, started_s=started_s, has_wrong_clock=True
-            )
+            await self._publish_start(transaction._replace(started_s=started_s), transaction.tag)
+            return self._store.change(transaction, started_s=started_s, has_wrong_clock=True)
         return transaction
 
     async def report_samples(
@@ -199,7 +190,7 @@ class SessionReporter:
             fields = self._fields(adopted, datetime.fromtimestamp(adopted.started_s, UTC))
             arrival = inbound.Arrival(**fields, register_wh=adopted.start_wh)
             await self._context.bus.publish([arrival])
-            transaction = self._context.transactions.add(self._station.id, adopted)
+            transaction = self._store.add(self._station.id, adopted)
         if transaction is None:
             return await self.report_unnamed(connector, [] if is_main_meter else samples)
         if number:
@@ -245,12 +236,8 @@ class SessionReporter:
         self._connection.stop_id = departure.id if transaction.has_session else None
         # A station may say that the connector is free before it sends its queue.
         is_free = self._connection.states.get(transaction.connector) == "available"
-        self._context.transactions.change(
-            transaction,
-            stop_wh=stop_wh or 0.0,
-            stopped_s=at.timestamp(),
-            is_unplugged=transaction.is_unplugged or is_free,
-        )
+        ended = {"stop_wh": stop_wh or 0.0, "stopped_s": at.timestamp()}
+        self._store.change(transaction, **ended, is_unplugged=transaction.is_unplugged or is_free)
         if is_too_old(at.timestamp()) and await self._is_refused_as_old():
             message = (
                 f"the charger sent a transaction of {at:%F}, which is too old to bill. "
@@ -258,7 +245,7 @@ class SessionReporter:
             )
             await self._connection.tell_operator("old-transaction", message, transaction.connector)
         if not transaction.started_s:
-            self._context.transactions.last_readings.pop(transaction.session_id, None)
+            self._store.last_readings.pop(transaction.session_id, None)
 
     async def _is_refused_as_old(self) -> bool:
         outcome = await wait_for_stop(self._connection)

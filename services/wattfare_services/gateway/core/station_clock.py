@@ -58,7 +58,11 @@ class StationClock:
             self.far_behind_s = time.time() - timestamp.timestamp()
 
     def note(self, timestamp: datetime | None) -> None:
-        """Take the newest timestamp of a transaction's message."""
+        """Take the newest timestamp of a transaction's message.
+
+        Example: two stamps that come ten seconds apart are both 30 days old, to the second. That is
+        a clock which is 30 days behind. A queue's stamps would have caught up by hours.
+        """
         if timestamp is None:
             self.behind_s = None
             return

@@ -1,6 +1,7 @@
 """Runs one service's handler over one partition of the journal. It does no I/O itself."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple
 
 from wattfare_schemas.codec import RefusalCode
@@ -8,8 +9,9 @@ from wattfare_schemas.inbound import SiteConfigured, Tick
 from wattfare_schemas.journal import Claim, Decision, Received, Record
 from wattfare_schemas.outbound import Outbound, Progress
 from wattfare_services.runtime.journal import snapshot
-from wattfare_services.runtime.journal.site_states import OwnSiteStates
 from wattfare_services.runtime.journal.snapshot import Fence, PartitionState, TrackedSite
+from wattfare_services.state.admission import admit
+from wattfare_services.state.configuration import open_site
 from wattfare_services.state.dead_letters import build_dead_letter
 from wattfare_services.state.facts import Closed, Fact, Ticked
 from wattfare_services.state.handler import Handler, State
@@ -31,6 +33,18 @@ class Checkpoint(NamedTuple):
     data: bytes
 
 
+@dataclass(slots=True)
+class SharedSiteState:
+    """A replay's one site state, and the facts of the input at `offset`, for all its followers.
+
+    The first follower to reach an input admits it. All must have it before any gets the next.
+    """
+
+    site_state: SiteState | None = None
+    offset: int = -1
+    new_facts: tuple[Fact, ...] = ()
+
+
 class Follower(Generic[State]):
     """Feeds the journal's records to a handler, and collects what the caller must then send.
 
@@ -48,12 +62,9 @@ class Follower(Generic[State]):
         handler: Handler[State],
         claim: int,
         stored: bytes | None,
-        *,
-        reports_progress: bool = True,
-        site_states: OwnSiteStates | None = None,
+        shared: SharedSiteState | None = None,
     ) -> None:
-        self._reports_progress = reports_progress
-        self._site_states = site_states or OwnSiteStates()
+        self._shared = shared
         self.handler = handler
         self.claim = claim
         self._state = PartitionState[State]() if stored is None else snapshot.load(stored, handler)
@@ -164,8 +175,9 @@ class Follower(Generic[State]):
                 if not isinstance(event, Tick):
                     self._refuse(offset, record, "unknown-site", "the site is closed")
                 return
-            site_state = self._site_states.open(offset, event, record)
-            site = TrackedSite(offset, site_state, self.handler.state_type())
+            shared = self._shared or SharedSiteState()
+            shared.site_state = shared.site_state or open_site(event, record.received_at)
+            site = TrackedSite(offset, shared.site_state, self.handler.state_type())
             self.sites[event.site_id] = site
         step = None if site.site_state.is_live else event.step
         if step is None:
@@ -183,12 +195,16 @@ class Follower(Generic[State]):
     def _take(
         self, offset: int, site: TrackedSite[State], records: list[Received], step: int | None
     ) -> None:
-        new_facts = self._site_states.admit(offset, site.site_state, records)
-        self.handler.observe(site.service_state, site.site_state, new_facts)
-        self._decide(offset, site, new_facts, step)
+        shared = self._shared or SharedSiteState()
+        if offset > shared.offset:
+            shared.offset = offset
+            admitted = (admit(site.site_state, each.event, each.received_at) for each in records)
+            shared.new_facts = tuple(fact for found in admitted for fact in found)
+        self.handler.observe(site.service_state, site.site_state, shared.new_facts)
+        self._decide(offset, site, shared.new_facts, step)
 
     def _decide(
-        self, offset: int, site: TrackedSite[State], new_facts: list[Fact], step: int | None
+        self, offset: int, site: TrackedSite[State], new_facts: Sequence[Fact], step: int | None
     ) -> None:
         handler = self.handler
         site_state = site.site_state
@@ -214,7 +230,7 @@ class Follower(Generic[State]):
         """Log the outputs of a replay's step, and tell the replay that the step is done."""
         name = self.handler.name
         progress: list[Outbound] = []
-        if self._reports_progress:
+        if self._shared is None:
             ids = tuple(each.id for each in outputs if each.type != "setpoint-removed")
             header = site_state.header(f"progress:{name}:{step}")
             progress = [Progress(**header, service=name, step=step, output_ids=ids)]

@@ -12,7 +12,7 @@ from pydantic_core import SchemaValidator
 from wattfare.errors import explain
 from wattfare_schemas.codec import UnreadableRecord
 from wattfare_schemas.journal import Decision, Received
-from wattfare_services.runtime.migrations.checkpoints import MIGRATIONS
+from wattfare_services.runtime.migrations.checkpoints import MIGRATIONS, migrate
 from wattfare_services.state.handler import Handler, State
 from wattfare_services.state.site import SiteState
 
@@ -128,6 +128,5 @@ def _migrate(text: bytes, service: str) -> bytes:
     if (version := document["version"]) not in range(1, CHECKPOINT_VERSION + 1):
         problem = f"it has version {version}; upgrade this worker"
         raise UnreadableRecord(f"a checkpoint cannot be read: {problem}")
-    for migrate in MIGRATIONS[version - 1 :]:
-        migrate(document, service)
+    migrate(document, service)
     return json.dumps(document | {"version": CHECKPOINT_VERSION}).encode()

@@ -13,7 +13,7 @@ from itertools import accumulate
 from statistics import median_low
 from typing import Any
 
-from wattfare_services.runtime.migrations.ledgers import site_to_12
+from wattfare_services.runtime.migrations.ledgers import to_version_12
 
 Document = dict[str, Any]
 _NO_FEES = ("0", "0", 900, "0", False)
@@ -24,15 +24,11 @@ def _rename(node: Document, **new_names: str) -> None:
         node[new] = node.pop(old)
 
 
-def _to_version_2(checkpoint: Document, service: str) -> None:
+def _to_version_2(state: Document, own: Document, service: str) -> None:
     """Give fields plain names, sessions a phase, and chargers their connection status."""
-    _rename(checkpoint, sources="source_offsets", closing="closing_sites")
-    for site in _sites(checkpoint):
-        _rename(site, since="opened_offset", roster="site_state", state="service_state")
-        _rename(site, closed_at="closed_offset", held="step_records")
-        _site_state_to_2(site["site_state"])
-        lift = {"pricing": _pricing_to_2, "forecaster": _forecaster_to_2, "billing": _billing_to_2}
-        lift[service](site["service_state"], site["site_state"]["chargers"])
+    _site_state_to_2(state)
+    lift = {"pricing": _pricing_to_2, "forecaster": _forecaster_to_2, "billing": _billing_to_2}
+    lift[service](own, state["chargers"])
 
 
 def _site_state_to_2(state: Document) -> None:
@@ -103,35 +99,27 @@ def _billing_to_2(state: Document, _chargers: Document) -> None:
         _session_to_2(session)
 
 
-def _sites(checkpoint: Document) -> list[Document]:
-    """All the sites of a checkpoint, open or closing, from version 2 on."""
-    return [*checkpoint["sites"].values(), *checkpoint["closing_sites"]]
+def _sessions(state: Document, own: Document) -> list[Document]:
+    """All the sessions of a site, from version 2 on. Billing has copies of the unbilled ones."""
+    lists = state["open_sessions"], state["ended_sessions"], own.get("unbilled", {})
+    return [session for each in lists for session in each.values()]
 
 
-def _sessions(site: Document, service: str) -> list[Document]:
-    """All the sessions of a site, from version 2 on."""
-    state = site["site_state"]
-    unbilled = site["service_state"]["unbilled"] if service == "billing" else {}
-    return [*state["open_sessions"].values(), *state["ended_sessions"].values(), *unbilled.values()]
-
-
-def _to_version_3(checkpoint: Document, service: str) -> None:
+def _to_version_3(state: Document, own: Document, service: str) -> None:
     """Add what disputes, wrong ratings and wrong clocks need."""
-    for site in _sites(checkpoint):
-        state = site["site_state"]
-        sessions = _sessions(site, service)
-        state["clock"] = {"jumps": _jumps_to_3(state), "shift": None}
-        if service == "billing":
-            for offer in site["service_state"]["offers"].values():
-                offer["disputed_wh"] = 0
-        for charger in state["chargers"].values():
-            charger["shown_kw"] = 0.0
-        for session in sessions:
-            session |= {"clock_behind_s": 0, "default_menu": None}
-        for owner in (*sessions, *state["meters"].values()):
-            if register := owner["register"]:
-                register |= {"skipped_mwh": 0, "stop_mwh": None}
-                register["steady"] = {"shown_kw": 0.0, "readings": []}
+    sessions = _sessions(state, own)
+    state["clock"] = {"jumps": _jumps_to_3(state), "shift": None}
+    if service == "billing":
+        for offer in own["offers"].values():
+            offer["disputed_wh"] = 0
+    for charger in state["chargers"].values():
+        charger["shown_kw"] = 0.0
+    for session in sessions:
+        session |= {"clock_behind_s": 0, "default_menu": None}
+    for owner in (*sessions, *state["meters"].values()):
+        if register := owner["register"]:
+            register |= {"skipped_mwh": 0, "stop_mwh": None}
+            register["steady"] = {"shown_kw": 0.0, "readings": []}
 
 
 def _jumps_to_3(state: Document) -> list[list[int]]:
@@ -141,31 +129,28 @@ def _jumps_to_3(state: Document) -> list[list[int]]:
     return [[last_s, state["now_s"] - 3_600]] if is_far_ahead else []
 
 
-def _to_version_4(checkpoint: Document, service: str) -> None:
+def _to_version_4(state: Document, own: Document, service: str) -> None:
     """Add the learnt choices, each car's own power, and what undoes a clock's step back."""
-    for site in _sites(checkpoint):
-        site["site_state"]["clock"]["set_back"] = None
-        for session in _sessions(site, service):
-            session |= {"is_answered": False, "car_kw": None}
-        if service == "forecaster":
-            site["service_state"]["choices"] = None
-        elif service == "pricing":
-            site["service_state"] |= {"choice_forecast": None, "habits": {}}
+    state["clock"]["set_back"] = None
+    for session in _sessions(state, own):
+        session |= {"is_answered": False, "car_kw": None}
+    if service == "forecaster":
+        own["choices"] = None
+    elif service == "pricing":
+        own |= {"choice_forecast": None, "habits": {}}
 
 
-def _to_version_5(checkpoint: Document, service: str) -> None:
+def _to_version_5(state: Document, own: Document, service: str) -> None:
     """Let a session have several requests, offers and choices, and add groups and fees."""
-    for site in _sites(checkpoint):
-        state = site["site_state"]
-        state |= {"recent_stays": {"stays": []}, "free_used_wh": {}}
-        for early in state["early_events"].values():
-            early["requests"] = []
-        for session in _sessions(site, service):
-            _session_to_5(session, state["site"]["pricing"]["offer_life_s"])
-        if service == "pricing":
-            _pricing_to_5(site["service_state"])
-        elif service == "billing":
-            _billing_to_5(site["service_state"])
+    state |= {"recent_stays": {"stays": []}, "free_used_wh": {}}
+    for early in state["early_events"].values():
+        early["requests"] = []
+    for session in _sessions(state, own):
+        _session_to_5(session, state["site"]["pricing"]["offer_life_s"])
+    if service == "pricing":
+        _pricing_to_5(own)
+    elif service == "billing":
+        _billing_to_5(own)
 
 
 def _session_to_5(session: Document, offer_life_s: int) -> None:
@@ -208,57 +193,45 @@ def _billing_to_5(state: Document) -> None:
         cycle["sales"] = {"": [cycle.pop("sessions"), 0, cycle.pop("revenue"), "0", "0"]}
 
 
-def _to_version_6(checkpoint: Document, service: str) -> None:
+def _to_version_6(state: Document, own: Document, service: str) -> None:
     """Add the alerts, the unmanaged load, and what holds a closed session's charger at zero."""
-    for site in _sites(checkpoint):
-        state = site["site_state"]
-        own = site["service_state"]
-        for session in _sessions(site, service):
-            session["heard_s"] = session["register"]["read_s"]
-        for charger in (*state["chargers"].values(), *own.get("setpoints", {}).values()):
-            charger["closed_session_id"] = None
-        for control in own["sessions"].values() if service == "pricing" else ():
-            control["draw"]["is_still"] = False
-        if service == "billing":
-            # All the load that is still held is published once, and counts as unmanaged.
-            is_loaded = state["is_live"] and state["load"]["start_s"]
-            own["unpublished_s"] = [state["load"]["start_s"], state["now_s"]] if is_loaded else None
-            own["unmanaged"] = {key: state[key] for key in ("load", "past_peaks")}
-            own["unmanaged"] |= {"sessions": {}, "since_s": state["now_s"]}
-            for account in own["sessions"].values():
-                account["is_full"] = False
-            own["alerts"] = {"alerts": {}, "changed": [], "promised_wh": {}}
-            own["alerts"] |= {"check_s": 0, "opened_count": 0}
+    for session in _sessions(state, own):
+        session["heard_s"] = session["register"]["read_s"]
+    for charger in (*state["chargers"].values(), *own.get("setpoints", {}).values()):
+        charger["closed_session_id"] = None
+    for control in own["sessions"].values() if service == "pricing" else ():
+        control["draw"]["is_still"] = False
+    if service == "billing":
+        # All the load that is still held is published once, and counts as unmanaged.
+        is_loaded = state["is_live"] and state["load"]["start_s"]
+        own["unpublished_s"] = [state["load"]["start_s"], state["now_s"]] if is_loaded else None
+        own["unmanaged"] = {key: state[key] for key in ("load", "past_peaks")}
+        own["unmanaged"] |= {"sessions": {}, "since_s": state["now_s"]}
+        for account in own["sessions"].values():
+            account["is_full"] = False
+        own["alerts"] = {"alerts": {}, "changed": [], "promised_wh": {}}
+        own["alerts"] |= {"check_s": 0, "opened_count": 0}
 
 
-def _to_version_7(checkpoint: Document, service: str) -> None:
+def _to_version_7(state: Document, own: Document, service: str) -> None:
     """Add what partial plans, top-ups and the forecast of stays need."""
-    for site in _sites(checkpoint):
-        own = site["service_state"]
-        if service == "forecaster":
-            own["planned"] = _plan_to_7(own.pop("plan"))
-            # Twenty-one zeros, as arrays are stored.
-            nothing = {"counts": base64.b64encode(zlib.compress(bytes(8 * 21))).decode()}
-            own["stay_model"] = {"stated": nothing, "default": nothing, "sessions": 0}
-            own["stay_model"] |= {
-                "drivers": {},
-                "new_hazards": {},
-                "has_news": False,
-                "history_s": 0,
-            }
-            own["stay_model"]["open_sessions"] = list(site["site_state"]["open_sessions"])
-        elif service == "pricing":
-            forecast = own.pop("forecast")
-            own |= {"load_forecast": None, "peak_forecast": None, "stay_forecast": None}
-            if forecast:
-                own["load_forecast" if forecast["type"] == "forecast" else "peak_forecast"] = (
-                    forecast
-                )
-            own |= {"partial_s": 0, "unlisted_s": None, "hazards": {}}
-            for control in own["sessions"].values():
-                control |= {"needs_plan": False, "is_released": False}
-                for offer in control["offers"].values():
-                    offer["top_up_wh"] = 0
+    if service == "forecaster":
+        own["planned"] = _plan_to_7(own.pop("plan"))
+        # Twenty-one zeros, as arrays are stored.
+        nothing = {"counts": base64.b64encode(zlib.compress(bytes(8 * 21))).decode()}
+        own["stay_model"] = {"stated": nothing, "default": nothing, "sessions": 0}
+        own["stay_model"] |= {"drivers": {}, "new_hazards": {}, "has_news": False, "history_s": 0}
+        own["stay_model"]["open_sessions"] = list(state["open_sessions"])
+    elif service == "pricing":
+        forecast = own.pop("forecast")
+        own |= {"load_forecast": None, "peak_forecast": None, "stay_forecast": None}
+        if forecast:
+            own["load_forecast" if forecast["type"] == "forecast" else "peak_forecast"] = forecast
+        own |= {"partial_s": 0, "unlisted_s": None, "hazards": {}}
+        for control in own["sessions"].values():
+            control |= {"needs_plan": False, "is_released": False}
+            for offer in control["offers"].values():
+                offer["top_up_wh"] = 0
 
 
 def _plan_to_7(plan: Document | None) -> list[list[float]]:
@@ -270,64 +243,52 @@ def _plan_to_7(plan: Document | None) -> list[list[float]]:
     return [*schedule, [schedule[-1][0] + steps[-1]["duration_s"], 0.0]]
 
 
-def _to_version_8(checkpoint: Document, service: str) -> None:
+def _to_version_8(state: Document, own: Document, service: str) -> None:
     """Add market prices, caps, past tariffs, and the phases of the building's meter."""
-    for site in _sites(checkpoint):
-        state = site["site_state"]
-        state["prices"] = {"start_s": 0, "values": base64.b64encode(zlib.compress(b"")).decode()}
-        state |= {"past_tariffs": [], "lacks_price": False, "caps": {}, "is_capped": False}
-        for meter in state["meters"].values():
-            meter["phases_kw"] = None
-        if service == "billing":
-            site["service_state"]["limit_reports"] = {}
-        elif service == "pricing":
-            phases = dict.fromkeys(("cars_by_phase_kw", "planned_phases_kw"), (0.0, 0.0, 0.0))
-            site["service_state"] |= {**phases, "building_planned_s": 0}
+    state["prices"] = {"start_s": 0, "values": base64.b64encode(zlib.compress(b"")).decode()}
+    state |= {"past_tariffs": [], "lacks_price": False, "caps": {}, "is_capped": False}
+    for meter in state["meters"].values():
+        meter["phases_kw"] = None
+    if service == "billing":
+        own["limit_reports"] = {}
+    elif service == "pricing":
+        phases = dict.fromkeys(("cars_by_phase_kw", "planned_phases_kw"), (0.0, 0.0, 0.0))
+        own |= {**phases, "building_planned_s": 0}
 
 
-def _to_version_9(checkpoint: Document, service: str) -> None:
+def _to_version_9(state: Document, own: Document, service: str) -> None:
     """Add a car's least power, caps on some chargers, and the driver in a receipt's summary."""
-    for site in _sites(checkpoint):
-        state = site["site_state"]
-        for session in _sessions(site, service):
-            session["car_min_kw"] = None
-        accounts = site["service_state"]["sessions"] if service == "billing" else {}
-        for key, session in state["ended_sessions"].items():
-            if session["driver_id"] and accounts.get(key, {}).get("summary"):
-                accounts[key]["summary"] += f" by {session['driver_id']}"
-        for cap in state["caps"].values():
-            cap["scope"] = []
-        state["cap_scopes"] = [[]] if state.pop("is_capped") else []
+    for session in _sessions(state, own):
+        session["car_min_kw"] = None
+    accounts = own["sessions"] if service == "billing" else {}
+    for key, session in state["ended_sessions"].items():
+        if session["driver_id"] and accounts.get(key, {}).get("summary"):
+            accounts[key]["summary"] += f" by {session['driver_id']}"
+    for cap in state["caps"].values():
+        cap["scope"] = []
+    state["cap_scopes"] = [[]] if state.pop("is_capped") else []
 
 
-def _to_version_10(checkpoint: Document, service: str) -> None:
+def _to_version_10(state: Document, own: Document, service: str) -> None:
     """Add the count that follows a session with no final register."""
-    for site in _sites(checkpoint):
-        for session in _sessions(site, service):
-            session["next_count"] = None
+    for session in _sessions(state, own):
+        session["next_count"] = None
 
 
-def _to_version_11(checkpoint: Document, service: str) -> None:
+def _to_version_11(state: Document, own: Document, service: str) -> None:
     """Give pricing and the forecaster the site's past stays, from which they expect each car."""
-    for site in _sites(checkpoint):
-        state = site["site_state"]
-        own = site["service_state"]
-        rating_kw = median_low(charger["rating_kw"] for charger in state["chargers"].values())
-        # Version 10 kept neither the driver, the day nor the charger of a stay.
-        stays = [
-            [None, round(minute / 60, 2), True, rating_kw, stay_s, energy_wh, None, None, None]
-            for minute, stay_s, energy_wh in state.pop("recent_stays")["stays"]
-            if stay_s > 0
-        ]
-        _add_stated_stays(stays, _staying_shares(own))
-        for session in _sessions(site, service):
-            _session_to_11(session)
-        lift = {
-            "pricing": _pricing_to_11,
-            "forecaster": _forecaster_to_11,
-            "billing": _billing_to_11,
-        }
-        lift[service](own, state, {"site": stays, "drivers": {}})
+    rating_kw = median_low(charger["rating_kw"] for charger in state["chargers"].values())
+    # Version 10 kept neither the driver, the day nor the charger of a stay.
+    stays = [
+        [None, round(minute / 60, 2), True, rating_kw, stay_s, energy_wh, None, None, None]
+        for minute, stay_s, energy_wh in state.pop("recent_stays")["stays"]
+        if stay_s > 0
+    ]
+    _add_stated_stays(stays, _staying_shares(own))
+    for session in _sessions(state, own):
+        _session_to_11(session)
+    lift = {"pricing": _pricing_to_11, "forecaster": _forecaster_to_11, "billing": _billing_to_11}
+    lift[service](own, state, {"site": stays, "drivers": {}})
 
 
 def _staying_shares(state: Document) -> list[float]:
@@ -364,9 +325,8 @@ def _session_to_11(session: Document) -> None:
 
 def _add_departures(offers: Document, session: Document | None) -> None:
     """Give each offer the departure of its request, which up to version 10 always had one."""
-    by_revision = (
-        {str(r["revision"]): r["departure_s"] for r in _requests(session)} if session else {}
-    )
+    requests = _requests(session) if session else []
+    by_revision = {str(each["revision"]): each["departure_s"] for each in requests}
     for revision, offer in offers.items():
         offer["departure_s"] = by_revision.get(revision, 0)
 
@@ -411,14 +371,8 @@ def _billing_to_11(state: Document, site_state: Document, _memory: Document) -> 
     state["alerts"]["promised_by_s"] = {}
 
 
-def _to_version_12(checkpoint: Document, service: str) -> None:
-    """Give each meter a ledger, and each session its offers."""
-    for site in _sites(checkpoint):
-        site_to_12(site, service)
-
-
-# The first one lifts version 1. Each is given the checkpoint, and the name of its service.
-MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (
+# The first one lifts version 1. Each is given a site's state, its service's own, and that name.
+MIGRATIONS: tuple[Callable[[Document, Document, str], None], ...] = (
     _to_version_2,
     _to_version_3,
     _to_version_4,
@@ -429,5 +383,18 @@ MIGRATIONS: tuple[Callable[[Document, str], None], ...] = (
     _to_version_9,
     _to_version_10,
     _to_version_11,
-    _to_version_12,
+    to_version_12,
 )
+
+
+def migrate(checkpoint: Document, service: str) -> None:
+    """Lift a service's checkpoint from its own version to the newest."""
+    version = checkpoint["version"]
+    if version == 1:
+        _rename(checkpoint, sources="source_offsets", closing="closing_sites")
+    for site in (*checkpoint["sites"].values(), *checkpoint["closing_sites"]):
+        if version == 1:
+            _rename(site, since="opened_offset", roster="site_state", state="service_state")
+            _rename(site, closed_at="closed_offset", held="step_records")
+        for lift in MIGRATIONS[version - 1 :]:
+            lift(site["site_state"], site["service_state"], service)

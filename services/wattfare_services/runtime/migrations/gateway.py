@@ -30,15 +30,9 @@ def take_held_readings(
 
     Each is deleted once the caller has come back for the next.
     """
-    sql = (
-        "SELECT rowid, station, connector, stored_s, body FROM readings_of_version_4 WHERE site = ?"
-    )
-    for number, station, connector, stored_s, body in store.query(sql, site_id):
+    sql = "SELECT rowid, * FROM readings_of_version_4 WHERE site = ?"
+    for number, _, station, connector, stored_s, body in store.query(sql, site_id):
         stored = datetime.fromtimestamp(stored_s).astimezone()
-        samples = json.loads(body)
-        yield (
-            station,
-            connector,
-            [(datetime.fromisoformat(at) if at else stored, wh) for at, wh in samples],
-        )
+        dated = [(datetime.fromisoformat(at) if at else stored, wh) for at, wh in json.loads(body)]
+        yield station, connector, dated
         store.write("DELETE FROM readings_of_version_4 WHERE rowid = ?", number)

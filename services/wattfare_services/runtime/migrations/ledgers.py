@@ -16,10 +16,8 @@ _NO_LOAD = {"start_s": 0, "energy_mwh": base64.b64encode(zlib.compress(b"")).dec
 _ROLL_OVERS_WH = sorted([*(10**power for power in range(4, 11)), 2**16, 2**24, 2**31, 2**32])
 
 
-def site_to_12(site: Document, service: str) -> None:
-    """Lift one site of a service's checkpoint."""
-    state = site["site_state"]
-    own = site["service_state"]
+def to_version_12(state: Document, own: Document, service: str) -> None:
+    """Give each meter a ledger, and each session its offers."""
     rename_site_keys(state["site"])
     sessions = state["ended_sessions"] | state["open_sessions"]
     unbilled = own["unbilled"] if service == "billing" else {}
@@ -31,6 +29,9 @@ def site_to_12(site: Document, service: str) -> None:
         by_charger.setdefault(session["charger_id"], []).append(session)
     for key, on_charger in by_charger.items():
         state["charger_meters"][key] = _charger_meter(state["chargers"].get(key), on_charger)
+    for early in state["early_events"].values():
+        kinds = ("requests", "choices", "readings", "departures")
+        early["events"] = [event for kind in kinds for event in early.pop(kind)]
     for building in state["meters"].values():
         _building_to_12(building)
     if service == "pricing":
@@ -39,17 +40,15 @@ def site_to_12(site: Document, service: str) -> None:
         _billing_to_12(own, state, sessions)
 
 
-def _occupancy(
-    session_id: str | None, time_s: int, rating_kw: float, count: int | None
-) -> Document:
+def _occupancy(key: str | None, time_s: int, rating_kw: float, count: int | None) -> Document:
     """An occupancy that holds nothing but a first count."""
     stretch: Document = {"read_s": time_s, "rose_s": time_s, "count_mwh": None, "ended_s": None}
     stretch |= {"own": [], "own_mwh": 0, "later": [], "estimated": [], "doubtful_mwh": 0}
     stretch |= {"last": None if count is None else [time_s, count, "start", None]}
-    stretch |= {"is_final": session_id is None, "is_open_ended": False}
+    stretch |= {"is_final": key is None, "is_open_ended": False}
     stretch["steady"] = {"shown_kw": 0.0, "readings": []}
-    found = {"session_id": session_id, "started_s": time_s, "rating_kw": rating_kw}
-    found |= {"start_mwh": count, "left_s": time_s if session_id is None else None}
+    found = {"session_id": key, "started_s": time_s, "rating_kw": rating_kw}
+    found |= {"start_mwh": count, "left_s": time_s if key is None else None}
     nothing = dict.fromkeys(("stop_mwh", "drawn_since_s", "settlement"))
     rest = {"readings": [], "thin_at": 0, "shares": [0] * 5, "is_sealed": False}
     return {**found, **nothing, **rest, "stretch": stretch}
@@ -62,10 +61,8 @@ def _known_totals(session: Document) -> list[tuple[int, int]]:
     known = [(register["rose_s"], total)]
     for start_s, start, end_s, end in filter(None, [*register["gaps"], register["last_rise"]]):
         known += [(start_s, start), (end_s, end)]
-    later = session["agreements"][1:]
-    known += [
-        (each["start_s"], each["start_mwh"]) for each in later if each["start_mwh"] is not None
-    ]
+    later = (each for each in session["agreements"][1:] if each["start_mwh"] is not None)
+    known += [(each["start_s"], each["start_mwh"]) for each in later]
     has_start = register["start_baseline_mwh"] is not None
     totals = [(register["started_s"] if has_start else register["first_read_s"] or 0, 0)]
     totals[0] = max(totals[0], (register["started_s"], 0))

@@ -14,10 +14,7 @@ SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
     "clock_timestamp_seconds": (None, "The site's own time."),
     "clock_doubted": (None, "1 while the host's clock has moved too far to be trusted."),
     "unassigned_energy_joules": (None, "Energy that chargers gave to no session, as it is listed."),
-    "unmetered_energy_joules": (
-        None,
-        "The cycle's energy that is estimated, as no meter counted it.",
-    ),
+    "unmetered_energy_joules": (None, "The cycle's energy that is estimated, and not counted."),
     "commands": ("result", "Commands that have had their outcome."),
     "disputed_energy_joules": (None, "Energy on receipts that waits for the operator's word."),
     "load_watts": (None, "Mean load in the last whole quarter hour."),
@@ -46,10 +43,7 @@ SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
     "cars": ("choice", "Cars plugged in."),
     "choices": ("choice", "Choices made, with defaults, switches and stops."),
     "changes": ("outcome", "Changes of a promise that were offered, accepted or dropped."),
-    "default_stay_seconds": (
-        None,
-        "The stay that nine in ten unknown drivers of now will outlast.",
-    ),
+    "default_stay_seconds": (None, "The stay that nine in ten unknown drivers now outlast."),
     "default_energy_joules": (None, "The mean energy expected of an unknown driver who comes now."),
     "offer_price": ("choice", "The newest offer's price per kWh."),
     "forecast_load_watts": (None, "The newest forecast's load for this quarter hour."),

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 
 from wattfare.control.controllers import Controller
 from wattfare_schemas.codec import refused_event_id
-from wattfare_schemas.outbound import DeadLetter, Outbound, Progress
+from wattfare_schemas.inbound import Departure
+from wattfare_schemas.outbound import DeadLetter, Outbound, Progress, Receipt
 from wattfare_schemas.topics import OUTBOUND
 from wattfare_services.garbage_collection import collecting_rarely
 from wattfare_services.runtime.embedded import Embedded
@@ -40,7 +41,7 @@ def play_embedded(
     replay: Replay, controllers: Mapping[str, Controller], speed: float | None, watch: Watcher
 ) -> None:
     """Play a whole replay in this process."""
-    runtime = Embedded(controllers, is_lean=True)
+    runtime = Embedded(controllers)
     pace = Pace(speed)
     script = replay.play()
     with collecting_rarely(), contextlib.suppress(StopIteration):
@@ -61,6 +62,9 @@ class StepOutputs:
         self._event_ids = {event.id for event in step.events}
         self._progress: dict[str, Progress] = {}
         self._outputs: dict[str, Outbound] = {}
+        # A receipt that has waited for its offer comes after billing's progress.
+        self._unbilled = {each.session_id for each in step.events if isinstance(each, Departure)}
+        self._receipt_ids: list[str] = []
 
     def add(self, output: Outbound) -> None:
         """Take an output. Raises `ReplayFailed` if it refuses one of the step's events."""
@@ -71,6 +75,9 @@ class StepOutputs:
             raise ReplayFailed(f"an event on {output.topic} was refused: {output.reason}")
         else:
             self._outputs[output.id] = output
+            if isinstance(output, Receipt) and output.session_id in self._unbilled:
+                self._unbilled.remove(output.session_id)
+                self._receipt_ids.append(output.id)
 
     def silent(self) -> list[str]:
         """The services whose outputs have not all come yet."""
@@ -79,12 +86,13 @@ class StepOutputs:
             for service in JOURNAL_SERVICES
             if service not in self._progress
             or not self._outputs.keys() >= set(self._progress[service].output_ids)
+            or (service == "billing" and self._unbilled)
         ]
 
     def outputs(self) -> list[Outbound]:
         """The step's outputs, in the order in which an embedded replay gives them."""
         named = (key for name in JOURNAL_SERVICES for key in self._progress[name].output_ids)
-        return [self._outputs[key] for key in named]
+        return [self._outputs[key] for key in dict.fromkeys([*named, *self._receipt_ids])]
 
 
 async def play_on_kafka(

@@ -237,9 +237,4 @@ async def get_session(session_id: str, web: ApiWeb) -> SessionResponse:
 async def get_site(web: ApiWeb) -> models.SiteResponse:
     """Get the bill so far, and the plan."""
     view = web.view
-    return models.SiteResponse(
-        site_id=view.site.id,
-        time=now(),
-        peak=view.peak,
-        plan=view.plan,
-    )
+    return models.SiteResponse(site_id=view.site.id, time=now(), peak=view.peak, plan=view.plan)

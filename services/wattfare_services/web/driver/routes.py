@@ -101,9 +101,8 @@ async def claim(
             await _ask(web, phone, session_id, group)
         response: Response = redirect(web.base + session_path(session_id))
     elif web.claims.is_claimed(session_id) and session.has_chosen:
-        response = redirect(
-            web.base + session_path(session_id)
-        )  # A second tap, or the back button.
+        # A second tap, or the back button.
+        response = redirect(web.base + session_path(session_id))
     else:
         response = await _take_form(request, web, phone, session, form, form.action)
     phones.keep_phone(request, response, phone)
