@@ -74,7 +74,8 @@ def test_a_kill_and_a_full_disk_lose_nothing_that_was_acknowledged(tmp_path):
         offer = server.post("/choices", session_id=place["session_id"], choice="scheduled")["offer"]
         url = phone.post("/c/1", data={"action": "claim"}).url
         server.post("/charger-status", charger_id="3", status="faulted")
-        assert alerts.get(timeout=20)["kind"] == "charger-faulted"
+        posted = alerts.get(timeout=20)
+        assert (posted["type"], posted["kind"]) == ("alert-state", "charger-faulted")
         station = Station(server, "2").connect()
         station.boot()
         number = station.start(minutes_ago=30)

@@ -65,6 +65,15 @@ def readings_of(samples, sign=1):
     return readings
 
 
+@pytest.mark.parametrize("count_wh", [None, 5000])
+def test_only_a_meter_with_no_count_says_that_it_resumes_after_three_hours(count_wh):
+    throttle, resumed = Throttle(1), []
+    for time_s in (1000, 1020, 11_820, 11_840):
+        throttle.take(Sample(10, None, count_wh, None, count_wh is not None), time_s)
+        resumed.append(throttle.reading(time_s)["resumed"])
+    assert resumed[1:] == [False, count_wh is None, False]
+
+
 def test_a_restless_load_gives_few_readings_and_a_jump_is_sent_in_its_own_second():
     rng = random.Random(0)
     powers_kw = [10 + 3 * (second % 2) + rng.random() / 2 for second in range(3600)]

@@ -9,6 +9,7 @@ from websockets.exceptions import InvalidStatus
 
 from tests.gateway.test_ocpp import unit
 from tests.support import until
+from tests.support.month_end import faketime_env
 from tests.support.server import Server, ago
 from tests.support.serving import site_file
 
@@ -233,3 +234,40 @@ def test_a_charger_that_was_renamed_still_delivers_its_final_register(
         with new_station(server, new_name) as renamed:
             renamed.stop(number, 6000)
         until(lambda: station.session(number, "receipt")["energy_wh"] == 5000, "it", 10)
+
+
+def test_a_refused_card_leaves_no_session_plan_or_receipt(new_station, server, charger):
+    with new_station(server, charger) as station:
+        station.boot()
+        number = station.start("LOST", minutes_ago=20)
+        assert station.last_verdict() == "Blocked"
+        station.stop(number, 1000, minutes_ago=19)
+        station.status("Available")
+        # The next car shows when the services have had all that the refused one caused.
+        number = station.start("EVE", minutes_ago=10)
+        station.stop(number, 1500)
+        receipt = station.session(number, "receipt")
+    listed = server.api.get("/sessions", params={"charger_id": charger}).json()["items"]
+    assert listed == [receipt]
+
+
+@pytest.mark.slow
+def test_a_queue_of_nine_days_that_goes_on_from_the_last_register_is_billed(new_station, tmp_path):
+    def stay(server, days_ago, start_wh):
+        with new_station(server, "1") as station:
+            station.boot()
+            number = station.start("EVE", wh=start_wh, minutes_ago=days_ago * 1440 + 90)
+            station.stop(number, start_wh + 3000, minutes_ago=days_ago * 1440 + 30)
+            return station.session(number, "receipt")
+
+    options = "--site", site_file(tmp_path, "1")
+    with Server(tmp_path, *options, env=faketime_env(FAKETIME="-9d")) as server:
+        stay(server, 9, 1000)
+    # In two steps, so that the site has long got over each outage of its own.
+    for offset in ("-5d", "-1d"):
+        with Server(tmp_path, *options, env=faketime_env(FAKETIME=offset)) as server:
+            server.post("/charger-status", charger_id="1", status="offline")
+    with Server(tmp_path, *options) as server:
+        receipt = stay(server, 8.5, 4000)
+        assert (receipt["energy_wh"], receipt["arrival_at"] < ago(8 * 1440)) == (3000, True)
+        assert server.api.get("/dead-letters").json()["items"] == []

@@ -276,8 +276,10 @@ class SiteView(Waiting):
         elif isinstance(event, outbound.PriceOffer):
             self.offers.setdefault(event.session_id, {}).setdefault(event.revision, event)
         elif isinstance(event, UnassignedEnergy):
-            if _replaces(event, self.unassigned.get(event.charger_id)):
-                self.unassigned[event.charger_id] = event
+            before = self.unassigned.get(event.charger_id)
+            self.unassigned[event.charger_id] = (
+                event if _replaces(event, before) else before or event
+            )
 
     def prune(self) -> None:
         """Forget the sessions and the caps that are long over."""

@@ -50,6 +50,15 @@ def test_silent_drivers_give_the_embedded_files_on_kafka(stack, data, tmp_path, 
     assert len(answered) == 2
 
 
+def test_a_silent_stay_that_ends_before_its_offer_is_billed_on_kafka(stack, tmp_path, monkeypatch):
+    monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
+    rows = "Start,Hours,kWh\n2023-09-06 09:01,0.02,0.1\n2023-09-06 10:00,2,5"
+    (export := tmp_path / "export.csv").write_text(rows)
+    on_broker, embedded = (replay(export, broker=each) for each in (stack.address, None))
+    assert on_broker.sessions == embedded.sessions
+    assert len(on_broker.sessions) == 2
+
+
 def test_every_controller_gives_the_embedded_result_on_kafka(stack, monkeypatch):
     monkeypatch.setenv("WATTFARE_TOPIC_PREFIX", stack.prefix)
     site = Site().changed(forecast={"training": {"max_days": 40, "tree_rounds": 10}})
@@ -83,6 +92,23 @@ async def test_a_malformed_event_becomes_a_dead_letter_and_the_stream_goes_on(st
     assert offer["energy_wh"] == 5000
     assert sorted(letter["code"] for letter in letters) == ["invalid-event", *["invalid-json"] * 2]
     assert "{not json" in [letter["payload"] for letter in letters]
+
+
+async def test_records_outcomes_and_unassigned_energy_have_their_topics(stack):
+    now = datetime.now(UTC)
+    header = {"site_id": "ledger", "timestamp": now}
+    sent = [events.SiteConfigured(**header, id="site", site=Site(id="ledger"))]
+    for key, minutes_ago, start_wh in (("a", 50, 1000), ("b", 20, 4000)):
+        for number, kind in enumerate((events.Arrival, events.Departure)):
+            header["timestamp"] = now - timedelta(minutes=minutes_ago - 10 * number)
+            place = {"session_id": key, "charger_id": "1", "register_wh": start_wh + 1000 * number}
+            sent.append(kind(**header, id=f"{key}{number}", **place))
+    await stack.send(*((events.topic_of(each), events.encode(each)) for each in sent))
+    outcomes = await stack.events("outcomes", 4, site_id="ledger", result="done")
+    assert {each["command_id"] for each in outcomes} == {"a0", "a1", "b0", "b1"}
+    assert await stack.events("sessions", 1, session_id="b", phase="ended", energy_wh=1000)
+    listed = await stack.events("unassigned", 1, site_id="ledger")
+    assert [part["energy_wh"] for part in listed[-1]["parts"]] == [2000]
 
 
 def test_workers_wait_for_the_broker_and_a_replay_names_the_silent_service(java, tmp_path):
