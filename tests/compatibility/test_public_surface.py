@@ -10,6 +10,8 @@ from fastapi import FastAPI
 from tests.support import ROOT
 from wattfare_services import api
 from wattfare_services.cli.app import app
+from wattfare_services.connectors.supervisor import Supervisor
+from wattfare_services.gateway.core.metrics import GatewayMetrics
 from wattfare_services.runtime.monitoring.metrics import Metrics
 from wattfare_services.runtime.monitoring.site_metrics import SITE_METRICS
 from wattfare_services.web.app import add_routes
@@ -64,7 +66,10 @@ def test_every_metric_in_the_manual_is_there():
     }
     assert labels == {name: label or "" for name, (label, _) in SITE_METRICS.items()}
     shown = {name for row in rows("monitoring.md", "Metrics of a worker") for name in names(row[0])}
-    families = {family.name for family in Metrics().registry.collect()}
+    metrics = Metrics()
+    GatewayMetrics(metrics.registry, ["OCPP 1.6"])
+    Supervisor(None, metrics)
+    families = {family.name for family in metrics.registry.collect()}
     assert len(shown) > 10
     assert {f"wattfare_{name}".removesuffix("_total") for name in shown} <= families
 
