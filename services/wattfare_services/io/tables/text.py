@@ -64,13 +64,11 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     """Turn a file's bytes into text, and name the encoding. It is detected unless it is given."""
     if not data or data.isspace():
         raise InputError(f"{name} is empty")
-    if encoding is not None:
-        try:
-            return data.decode(encoding), encoding
-        except LookupError:
-            raise InputError(f"--encoding {encoding} is not known; try utf-8 or cp1250") from None
-        except UnicodeError:
-            raise InputError(f"{name} is not {encoding} text; save it as UTF-8") from None
-    if (found := charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
+    # Text in an encoding that the user names is taken however odd it looks.
+    possible, oddness = ([encoding], 100) if encoding else (_ENCODINGS, 0.2)
+    found = charset_normalizer.from_bytes(data, cp_isolation=possible, threshold=oddness).best()
+    if found is None and encoding:
+        raise InputError(f"{name} is not {encoding} text, or that --encoding is not known")
+    if found is None:
         raise InputError(f"{name} is not a text file; save it as UTF-8, or give its --encoding")
     return str(found), codecs.lookup(found.encoding).name
