@@ -26,6 +26,7 @@ from wattfare_schemas.inbound import (
     SiteClosed,
     SiteConfigured,
     Tick,
+    WriteOff,
 )
 from wattfare_schemas.outbound import (
     Alert,
@@ -88,6 +89,7 @@ __all__ = [
     "StayForecast",
     "Tick",
     "UnassignedEnergy",
+    "WriteOff",
     "decode_inbound",
     "decode_outbound",
     "encode",

@@ -179,6 +179,13 @@ class Correction(InboundEvent):
         return self
 
 
+class WriteOff(InboundEvent):
+    """The operator's word that some unassigned energy was never drawn. It leaves the load."""
+
+    type: Literal["write-off"] = "write-off"
+    unassigned_id: Id
+
+
 class Notice(InboundEvent):
     """Something that a gateway or a back end wants the operator to know. It becomes an alert."""
 
@@ -319,6 +326,7 @@ Inbound = (
     | MeterReading
     | Departure
     | Correction
+    | WriteOff
     | Notice
     | Acknowledgement
     | ChargerStatus

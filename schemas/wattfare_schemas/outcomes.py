@@ -14,6 +14,7 @@ _COMMANDS = {
     inbound.Choice,
     inbound.Departure,
     inbound.Correction,
+    inbound.WriteOff,
     inbound.Acknowledgement,
     signals.Limit,
     signals.LimitRemoved,

@@ -29,7 +29,7 @@ INBOUND: Mapping[str, tuple[type[Event], ...]] = {
     "departures": (inbound.Departure,),
     "charger-status": (inbound.ChargerStatus,),
     "limit-tests": (inbound.LimitTest,),
-    "corrections": (inbound.Correction,),
+    "corrections": (inbound.Correction, inbound.WriteOff),
     "notices": (inbound.Notice,),
     "acknowledgements": (inbound.Acknowledgement,),
     "prices": (signals.Prices,),

@@ -293,3 +293,185 @@ def test_readings_with_no_session_count_for_the_car_that_was_there():
     assert (billed(site), unassigned(site), site.codes()) == ({"a": 4000}, [20], [])
     site.tick()
     assert site.alerts() == []
+
+
+@pytest.mark.parametrize(
+    ("start_wh", "readings_wh", "stop_wh", "expected"),
+    [
+        (100, [1500, 3000, 4500, 6000, 7500], 8000, (7900, 0)),
+        (0, [1500, 5500, 4500, 6000, 7500], 9000, (9000, 0)),
+        (0, [1500, 6600, 4500, 6000, 7500], 9000, (9000, 0)),
+        (0, [500, 1000, 1500, 2000, 2500], 5050, (2500, 2550)),
+        (100, [], 8000, (3000, 0)),
+        (100, [1500, 3000], 5000, (0, 0)),
+        (0, [6000, 7000], 8000, (3000, 0)),
+    ],
+)
+def test_a_low_start_holds_if_the_readings_bear_it_out(start_wh, readings_wh, stop_wh, expected):
+    site = Live()
+    site.arrive("08:00", wh=100)
+    site.depart("09:00", 5000)
+    site.arrive("10:00", car="b", wh=start_wh)
+    for number, register_wh in enumerate(readings_wh, 1):
+        site.read(at("10:00") + timedelta(minutes=15 * number), register_wh, car="b")
+    site.depart("11:30", stop_wh, car="b")
+    receipt = site.last(events.Receipt, session_id="b")
+    assert (receipt.energy_wh, receipt.disputed_wh) == expected
+
+
+@pytest.mark.parametrize(("start_wh", "unassigned_kwh"), [(9000, 6), (900_000, 0)])
+def test_a_jump_between_sessions_is_reported_and_makes_no_false_peak(start_wh, unassigned_kwh):
+    site = Live()
+    site.arrive("08:00", wh=0)
+    site.depart("09:00", 3000)
+    site.arrive("09:05", car="b", wh=start_wh)
+    site.depart("11:00", start_wh + 1000, car="b")
+    peak = site.last(events.Peak)
+    assert (peak.energy_kwh, peak.unassigned_kwh) == (4 + unassigned_kwh, unassigned_kwh)
+    assert peak.peak_kw == pytest.approx(3 + unassigned_kwh * 60 / 605, abs=0.001)
+    assert (billed(site), site.alerts()) == ({"a": 3000, "b": 1000}, ["register-jumped"])
+
+
+@pytest.mark.parametrize("days", [0, 9])
+def test_a_lone_stop_goes_on_from_the_last_count_however_old(days):
+    site = Live()
+    site.depart("08:00", 3000, car="first")
+    site.tick("08:30")
+    wait_days(site, days)
+    site.depart(site.now + timedelta(hours=1), 8000, car="second")
+    site.tick(site.now + timedelta(minutes=30))
+    assert site.last(events.Receipt, session_id="first").arrival_at == at("08:00")
+    assert (billed(site), site.all(events.Statement)) == ({"first": 0, "second": 5000}, [])
+
+
+def without_a_final_register():
+    site = Live()
+    site.arrive("08:00", wh=0)
+    site.read("08:30", 3000)
+    site.depart("10:00", None)
+    return site
+
+
+def test_a_total_that_was_guessed_gives_way_to_the_meter():
+    site = without_a_final_register()
+    site.send(events.Correction, session_id="a", energy_wh=9000)
+    site.arrive("12:00", car="c", wh=9000, until=None)
+    assert billed(site) == {"a": 9000}
+    site.arrive(None, car="lost", wh=3000, stamp="10:30")
+    site.depart(None, 9000, car="lost", stamp="11:40")
+    assert (billed(site), site.last(events.Peak).energy_kwh) == ({"a": 3000, "lost": 6000}, 9)
+
+
+def test_a_total_that_was_taken_back_does_not_hold_against_a_final_register():
+    site = without_a_final_register()
+    for energy_wh in (6000, 3000):
+        site.send(events.Correction, session_id="a", energy_wh=energy_wh)
+    site.depart("10:30", 8000, stamp="10:00")
+    assert billed(site) == {"a": 8000}
+
+
+def test_a_session_that_was_closed_while_its_station_was_away_gets_its_final_register():
+    site = without_a_final_register()
+    wait_days(site, 20)
+    site.read(None, 6000, stamp="09:00")
+    site.depart(None, 9000, stamp="09:30")
+    assert (billed(site), site.codes()) == ({"a": 9000}, [])
+
+
+def test_a_total_is_checked_against_the_stay_and_the_newest_rating():
+    site = Live(chargers=[{"id": "1"}])
+    site.arrive("08:00", wh=0)
+    site.depart("09:00", 3000)
+    site.send(events.Correction, session_id="a", energy_wh=11_000)
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=[{"id": "1", "power_kw": 11}]))
+    site.send(events.Correction, session_id="a", energy_wh=11_000)
+    wait_days(site, 5)
+    site.arrive(None, car="b", wh=660_000, until=None)
+    site.send(events.Correction, session_id="a", energy_wh=660_000)
+    assert (billed(site), site.codes()) == ({"a": 11_000}, ["over-limit"] * 2)
+
+
+def test_energy_across_a_cycle_s_end_changes_both_statements():
+    site = Live("2023-09-26 08:00")
+    site.arrive(None, wh=0, until=None)
+    site.depart(site.now + timedelta(hours=1), 1000)
+    wait_days(site, 20)
+    site.arrive(None, car="b", wh=31_000, until=None)
+    site.depart(site.now + timedelta(hours=1), 32_000, car="b")
+    wait_days(site, 1)
+    site.arrive(None, car="late", wh=11_000, stamp="2023-10-05 08:00", until=None)
+    site.depart(None, 31_000, car="late", stamp="2023-10-05 12:00")
+    wait_days(site, 1)
+    (part,) = site.last(events.UnassignedEnergy).parts
+    site.send(events.Correction, session_id="late", unassigned_id=part.id)
+    september, october = site.last(events.Statement), site.last(events.Peak)
+    # Of the 215 hours before the late session, 111 are in September.
+    assert september.energy_kwh == pytest.approx(1 + 10 * 111 / 215)
+    assert october.energy_kwh == pytest.approx(21 + 10 * 104 / 215)
+    assert (september.unassigned_kwh, october.unassigned_kwh) == (0, 0)
+
+
+def test_a_building_s_meter_that_returns_in_the_next_cycle_corrects_the_statement():
+    site = Live("2023-09-26 08:00", building={"max_kw": 20})
+    site.send(events.MeterReading, meter="building", register_wh=0)
+    wait_days(site, 30)
+    site.send(events.MeterReading, meter="building", register_wh=30 * 240_000)
+    wait_days(site, 1)
+    assert site.last(events.Statement).energy_kwh == 10 * (16 + 4 * 24)
+
+
+@pytest.mark.parametrize("days", [0, 40])
+def test_energy_that_is_written_off_leaves_the_load(days):
+    site = with_a_gap()
+    wait_days(site, days)
+    (part,) = site.last(events.UnassignedEnergy).parts
+    for _ in range(2):
+        site.send(events.WriteOff, unassigned_id=part.id)
+    peak = site.last(events.Peak, cycle_start=at("2023-09-01 00:00"))
+    assert (peak.energy_kwh, peak.unassigned_kwh, peak.peak_kw) == (4, 0, 3)
+    assert (unassigned(site), site.codes()) == ([], ["unknown-energy"])
+
+
+def test_a_session_that_is_reported_after_a_write_off_is_billed():
+    site = with_a_gap()
+    site.send(events.WriteOff, unassigned_id=site.last(events.UnassignedEnergy).parts[0].id)
+    site.arrive(None, car="lost", wh=3000, stamp="09:00")
+    site.depart(None, 9000, car="lost", stamp="10:00")
+    assert (billed(site)["lost"], site.last(events.Peak).energy_kwh) == (6000, 10)
+
+
+def test_a_charger_s_energy_counts_once_when_it_is_renamed_and_renamed_back():
+    site = Live(chargers=[{"id": "1"}])
+    site.arrive("08:00", wh=1000)
+    site.send(events.SiteConfigured, "08:40", site=site.site.changed(chargers=[{"id": "x"}]))
+    for when, register_wh in (("08:45", 5000), ("09:00", 6500)):
+        site.send(events.MeterReading, when, charger_id="x", register_wh=register_wh)
+    site.depart("09:30", 9000, charger="x")
+    site.arrive("10:00", car="b", wh=9000, charger="x")
+    site.depart("11:00", 12_000, car="b", charger="x")
+    site.send(events.SiteConfigured, "12:00", site=site.site.changed(chargers=[{"id": "1"}]))
+    site.arrive("13:00", car="c", wh=12_000)
+    site.depart("14:00", 13_000, car="c")
+    assert billed(site) == {"a": 8000, "b": 3000, "c": 1000}
+    assert (site.last(events.Peak).energy_kwh, site.last(events.Peak).unassigned_kwh) == (12, 0)
+
+
+@pytest.mark.parametrize("is_charger_late", [False, True])
+def test_the_chargers_count_while_a_meter_at_the_grid_does_not(is_charger_late):
+    site = Live(building={"max_kw": 30, "includes_chargers": True}, controller="unmanaged")
+
+    def read_grid(when, register_wh, power_kw, resumed):
+        said = {"register_wh": register_wh, "power_kw": power_kw, "resumed": resumed}
+        site.send(events.MeterReading, when, meter="building", **said)
+
+    read_grid("08:00", 1e10, 1, resumed=True)
+    site.arrive("08:00", wh=0, until=None)
+    site.read("09:00", 6000)
+    read_grid("09:00", 1e10 + 7000, 7, resumed=False)
+    if not is_charger_late:
+        site.depart("11:00", 16_000)
+    read_grid("12:00", 1e10 + 7000, 1, resumed=True)
+    site.depart(None, 16_000, stamp="11:00")
+    site.tick()
+    peak = site.last(events.Peak)
+    assert (peak.energy_kwh, peak.unmetered_kwh, peak.peak_kw) == (7 + 13, 3, 7)

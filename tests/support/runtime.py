@@ -63,6 +63,13 @@ class InMemory:
         self.followers[service] = follower
         return self._run()
 
+    def resume(self, checkpoints: dict[str, bytes], offset: int, inputs: int) -> None:
+        """Go on from stored checkpoints, which were all taken at the end of their journal."""
+        self._checkpoints, self._first_offset, self._received = checkpoints, offset, inputs
+        self._journal, self.followers = [], {}
+        for service in self._handlers:
+            self.restart(service)
+
     def checkpoint(self) -> None:
         """Store every service's state, and drop the journal that this makes needless."""
         self._checkpoints = {name: f.checkpoint().data for name, f in self.followers.items()}

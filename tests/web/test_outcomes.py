@@ -89,6 +89,25 @@ def test_unassigned_energy_is_listed_and_the_operator_gives_it_to_a_session(serv
     assert server.api.post("/corrections", json=again).status_code == 409
 
 
+def test_unassigned_energy_is_written_off_by_the_page_and_by_the_api(server):
+    for number, start_min in enumerate((50, 30, 10)):
+        registers_wh = 1000 + 1500 * number, 1500 + 1500 * number
+        stay(server, f"off-{number}", "3", (start_min, start_min - 5), registers_wh)
+
+    def parts():
+        listed = server.api.get("/unassigned").json()["items"]
+        return [each["id"] for each in listed if each["charger_id"] == "3"]
+
+    until(lambda: len(parts()) == 2, "both parts")
+    first, second = parts()
+    operator = server.operator()
+    assert "Write off 1.000" in operator.get("/").text
+    for notice in ("That is done", "no longer unassigned"):
+        assert notice in operator.post("/operator/write-offs", data={"part": first}).text
+    assert [server.api.delete(f"/unassigned/{second}").status_code for _ in "12"] == [204, 404]
+    assert (parts(), actions(server)[:2]) == ([], [("write-off", True)] * 2)
+
+
 @pytest.mark.slow
 def test_a_driver_whose_offer_is_slow_waits_for_it_and_is_not_asked_again(server, page):
     server.plug_in("3")

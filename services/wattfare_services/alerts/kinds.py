@@ -58,7 +58,11 @@ _KINDS = {
     ),
     "energy-disputed": AlertKind("warning", "Under Disputed energy, accept it or correct it."),
     "energy-unassigned": AlertKind(
-        "info", "Under Unassigned energy, give it to a session if it is that session's."
+        "info",
+        "Under Unassigned energy, give it to its session, or write it off.",
+    ),
+    "register-jumped": AlertKind(
+        "info", "Unless its meter was replaced, check the charger's rating and clock.", _WEEK_S
     ),
     "rating-wrong": AlertKind("warning", "Correct the site file.", _WEEK_S),
     "forecast-missing": AlertKind("warning", "Check that the forecaster is running."),

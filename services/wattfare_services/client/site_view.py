@@ -130,6 +130,10 @@ class SiteView(Waiting):
         parts = (part for each in self.unassigned.values() for part in each.parts)
         return sorted(parts, key=lambda part: part.start)
 
+    def unassigned_part(self, part_id: str) -> UnassignedPart | None:
+        """Look a part of the unassigned energy up."""
+        return next((each for each in self.unassigned_parts() if each.id == part_id), None)
+
     def is_awaiting(self, session_id: str) -> bool:
         """Whether this client has of late sent a command for a session, which has no outcome."""
         recent = (

@@ -11,7 +11,7 @@ from wattfare_services.state import building, choices, configuration, facts, ret
 from wattfare_services.state.checks import check_charger
 from wattfare_services.state.clock import follow_host
 from wattfare_services.state.commands import with_outcome
-from wattfare_services.state.corrections import take_correction
+from wattfare_services.state.corrections import take_correction, take_write_off
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.readings import take_unnamed_reading
 from wattfare_services.state.session_events import arrive, give_up_waiting, take_session_event
@@ -91,6 +91,7 @@ _TAKERS: Mapping[type, Callable[[SiteState, Any], list[Fact]]] = {
     inbound.Arrival: arrive,
     inbound.MeterReading: _take_reading,
     inbound.Correction: take_correction,
+    inbound.WriteOff: take_write_off,
     inbound.Notice: _take_notice,
     inbound.Acknowledgement: lambda _site_state, event: [facts.Acknowledged(event)],
     inbound.ChargerStatus: _take_status,

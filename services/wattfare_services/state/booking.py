@@ -7,6 +7,7 @@ from wattfare.metering.load import EnergySpan, Load
 from wattfare_services.state import facts
 from wattfare_services.state.allowance import use_allowance
 from wattfare_services.state.facts import Fact
+from wattfare_services.state.grid_gaps import find_gaps, part_in
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import BuildingMeter, SiteState
 
@@ -27,19 +28,30 @@ def add_spans(
     return added
 
 
+def add_uncounted(
+    site_state: SiteState, spans: Iterable[EnergySpan], sign: int = 1
+) -> list[EnergySpan]:
+    """Add the chargers' energy that a meter at the grid connection has missed, as if it had not."""
+    added = add_spans(site_state, site_state.load, spans, sign)
+    add_spans(site_state, site_state.meters["building"].load, added)
+    return added
+
+
 def book(site_state: SiteState, charger_id: str, ledger: Ledger) -> list[Fact]:
     """Book the changes in a charger's ledger, and return them as facts."""
     found: list[Fact] = []
     for change in ledger.changes:
-        load_spans = []
         if site_state.meters_at_grid:
             # That meter has counted this already, and the building's part is what is left.
             building = site_state.meters.setdefault("building", BuildingMeter())
             add_spans(site_state, building.load, change.load, -1)
+            load_spans = add_uncounted(site_state, part_in(find_gaps(site_state), change.load))
         else:
             load_spans = add_spans(site_state, site_state.load, change.load)
         if change.unassigned:
-            add_spans(site_state, site_state.unassigned, change.unassigned)
+            # Those cycles need a new statement, even if their load is the same.
+            moved = add_spans(site_state, site_state.unassigned, change.unassigned)
+            load_spans += [span._replace(energy_mwh=0) for span in moved]
         if (session := site_state.find_session(change.occupancy.session_id or "")) is None:
             found.append(facts.VacancyMetered(charger_id, load_spans))
             continue

@@ -3,11 +3,12 @@
 from wattfare.clock import STEP_H, STEP_S, floor_step, to_seconds
 from wattfare.metering.ledger import Change, Ledger
 from wattfare.metering.load import METER_SIGNS, MWH_PER_KWH, BuildingMeterName, EnergySpan, to_mwh
-from wattfare.metering.observations import Observation
+from wattfare.metering.observations import Observation, ObservationKind
 from wattfare.metering.occupancy import Occupancy
 from wattfare.site.equipment import meter_sizes_kw
 from wattfare_schemas.inbound import BuildingHistory, MeterReading
-from wattfare_services.state.booking import add_spans
+from wattfare_services.state import grid_gaps
+from wattfare_services.state.booking import add_spans, add_uncounted
 from wattfare_services.state.checks import check_ledger_age, event_time_s
 from wattfare_services.state.facts import (
     BuildingMetered,
@@ -50,12 +51,16 @@ def take_reading(site_state: SiteState, name: BuildingMeterName, event: MeterRea
     # A lower figure in the site file must not cast doubt on what was believed.
     vacancy.rating_kw = max(vacancy.rating_kw, max_kw)
     ledger = Ledger(meter, ())
-    count_mwh = to_mwh(event.register_wh)
-    reading = Observation(
-        time_s, count_mwh, "resumed" if event.resumed else "unnamed", event.power_kw
-    )
+    reading = _observation(site_state, event, time_s, vacancy.stretch.last)
+    gaps_before = grid_gaps.find_gaps(site_state)
     ledger.read(reading, None, ())
     load_spans = [span for change in ledger.changes for span in _book(site_state, name, change)]
+    gaps = grid_gaps.find_gaps(site_state)
+    for changed, sign in ((gaps - gaps_before, 1), (gaps_before - gaps, -1)):
+        if changed:
+            load_spans += add_uncounted(
+                site_state, grid_gaps.chargers_in(site_state, changed), sign
+            )
     since_s = site_state.meters.get("building", building).last_reading_s
     found: list[Fact] = [BuildingMetered(load_spans, since_s)]
     if reading in ledger.set_aside:
@@ -72,6 +77,20 @@ def take_reading(site_state: SiteState, name: BuildingMeterName, event: MeterRea
         )
         found.append(Irregularity("rating-wrong", message))
     return found
+
+
+def _observation(
+    site_state: SiteState, event: MeterReading, time_s: int, last: Observation | None
+) -> Observation:
+    """A reading as the ledger stores it, with the power by which a gap beside it is estimated."""
+    power_kw = event.power_kw
+    if power_kw is not None and event.meter == "building" and site_state.meters_at_grid:
+        power_kw = grid_gaps.without_chargers_kw(site_state, power_kw, time_s)
+        if event.resumed and last is not None and last.power_kw is not None:
+            # The chargers may have been away too, and then their power is not known yet.
+            power_kw = min(power_kw, last.power_kw)
+    kind: ObservationKind = "resumed" if event.resumed else "unnamed"
+    return Observation(time_s, to_mwh(event.register_wh), kind, power_kw)
 
 
 def _note_power(building: BuildingMeter, event: MeterReading, time_s: int, max_kw: float) -> None:

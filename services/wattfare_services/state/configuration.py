@@ -46,6 +46,11 @@ def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
             found.append(facts.Irregularity("charger-removed", message, session))
             found += lifecycle.end_at(site_state, session, site_state.now_s)
     for key in site_state.charger_meters:
+        if key in site.ratings_kw and key not in before.ratings_kw:
+            # Its meter may have counted under another id meanwhile.
+            ledger = site_state.ledger(key)
+            ledger.begin_anew(site_state.now_s, site.ratings_kw[key])
+            found += book(site_state, key, ledger)
         if key in site.ratings_kw and site.ratings_kw[key] != before.ratings_kw.get(key):
             found += _change_rating(site_state, key, site.ratings_kw[key])
     _keep_past_tariff(site_state, site)

@@ -1,4 +1,4 @@
-"""Takes the operator's word on an ended session's energy."""
+"""Takes the operator's word on an ended session's energy, or on unassigned energy."""
 
 import zlib
 
@@ -6,9 +6,9 @@ from wattfare.clock import HOUR_S, STEP_S
 from wattfare.metering.ledger import Ledger
 from wattfare.metering.load import MWH_PER_KWH, to_mwh, to_whole_wh
 from wattfare.metering.occupancy import Occupancy, Settlement
-from wattfare.metering.shares import settle
+from wattfare.metering.shares import divide, settle
 from wattfare.metering.tolerance import MAX_OVER_RATING, is_plausible
-from wattfare_schemas.inbound import Correction
+from wattfare_schemas.inbound import Correction, WriteOff
 from wattfare_services.state.booking import book
 from wattfare_services.state.facts import Fact, Refused
 from wattfare_services.state.session import Session
@@ -32,16 +32,34 @@ def take_correction(site_state: SiteState, event: Correction) -> list[Fact]:
     if event.id in session.correction_ids:
         return []
     ledger = site_state.ledger(session.charger_id)
-    settlement = _settlement(ledger, session, event)
+    settlement = _settlement(site_state, ledger, session, event)
     if not isinstance(settlement, Settlement):
         return [] if settlement is None else [settlement]
     session.correction_ids = [*session.correction_ids[-99:], event.id]
-    session.occupancy.settlement = settlement
-    ledger.divide(session.occupancy)
+    occupancy = session.occupancy
+    occupancy.settlement = None
+    # A total that the meter gives by itself must not hold against counts that come later.
+    if divide(occupancy, 0)[:2] != (settlement.total_mwh, 0) or settlement.earlier_mwh:
+        occupancy.settlement = settlement
+    ledger.divide(occupancy)
     return book(site_state, session.charger_id, ledger)
 
 
-def _settlement(ledger: Ledger, session: Session, event: Correction) -> Settlement | Refused | None:
+def take_write_off(site_state: SiteState, event: WriteOff) -> list[Fact]:
+    """Take unassigned energy out of the site's load."""
+    for key in site_state.charger_meters:
+        ledger = site_state.ledger(key)
+        for each in ledger.occupancies:
+            if each.shares.unassigned_mwh and unassigned_id(key, each) == event.unassigned_id:
+                each.write_off_mwh = each.shares.written_off_mwh + each.shares.unassigned_mwh
+                ledger.divide(each)
+                return book(site_state, key, ledger)
+    return [Refused(event, "unknown-energy", "that energy is no longer unassigned")]
+
+
+def _settlement(
+    site_state: SiteState, ledger: Ledger, session: Session, event: Correction
+) -> Settlement | Refused | None:
     """What a correction comes to, or None if it changes nothing."""
     occupancy = session.occupancy
     if event.unassigned_id is not None:
@@ -52,10 +70,14 @@ def _settlement(ledger: Ledger, session: Session, event: Correction) -> Settleme
     elif not session.disputed_wh:
         return None
     settlement = settle(occupancy, total_mwh, ledger.unassigned_before_mwh(occupancy))
-    return _check_possible(session, event, settlement) or settlement
+    # The site file's rating may have been corrected since.
+    max_kw = max(session.max_kw, site_state.site.ratings_kw.get(session.charger_id, 0))
+    return _check_possible(session, event, settlement, max_kw) or settlement
 
 
-def _check_possible(session: Session, event: Correction, settlement: Settlement) -> Refused | None:
+def _check_possible(
+    session: Session, event: Correction, settlement: Settlement, max_kw: float
+) -> Refused | None:
     """Refuse a total that the charger cannot have given.
 
     What rests on the operator's word alone must fit the charger's power and the stay. What the
@@ -67,16 +89,15 @@ def _check_possible(session: Session, event: Correction, settlement: Settlement)
     stretch = session.occupancy.stretch
     stay_s = (session.ended_s or 0) - session.started_s
     own_mwh = settlement.total_mwh - settlement.earlier_mwh - stretch.later_mwh
-    if own_mwh <= stretch.own_mwh:
-        return None
+    is_possible = settlement.total_mwh <= stretch.own_mwh or is_plausible(
+        settlement.total_mwh, max(stay_s, HOUR_S), MAX_OVER_RATING * max_kw
+    )
     if settlement.unshown_mwh:
-        is_possible = is_plausible(own_mwh, max(stay_s, STEP_S), session.max_kw)
-    else:
-        is_possible = is_plausible(own_mwh, max(stay_s, HOUR_S), MAX_OVER_RATING * session.max_kw)
+        is_possible &= is_plausible(own_mwh, max(stay_s, STEP_S), max_kw)
     if is_possible:
         return None
     reason = (
-        f"a charger of {session.max_kw:g} kW cannot give {settlement.total_mwh / MWH_PER_KWH:g} "
+        f"a charger of {max_kw:g} kW cannot give {settlement.total_mwh / MWH_PER_KWH:g} "
         f"kWh in {max(round(stay_s / 60), 1)} minutes; give the session's true energy"
     )
     return Refused(event, "over-limit", reason)

@@ -3,8 +3,9 @@
 from wattfare.clock import DAY_S
 from wattfare.fields import MAX_STAY_S
 from wattfare.metering.ledger import Ledger
+from wattfare.metering.load import MWH_PER_KWH
 from wattfare.metering.occupancy import Occupancy
-from wattfare.metering.tolerance import STAMP_SLACK_S
+from wattfare.metering.tolerance import NOTABLE_MWH, STAMP_SLACK_S
 from wattfare_services.state import choices, facts
 from wattfare_services.state.allowance import use_allowance
 from wattfare_services.state.booking import book
@@ -38,6 +39,7 @@ def start(
     site_state.open_sessions[session_id] = session
     site_state.next_deadline_s = min(site_state.next_deadline_s, request.deadline_s)
     found: list[Fact] = [facts.Arrived(session), *book(site_state, charger_id, ledger)]
+    found += _check_jump(ledger, session)
     present = site_state.open_sessions.get(charger.session_id or "")
     if present is not None and present.started_s <= time_s:
         message = f"session {session_id} began on the charger, so {present.id} was ended"
@@ -47,6 +49,20 @@ def start(
         charger.session_id = session_id
         charger.closed_session_id = None
     return session, found
+
+
+def _check_jump(ledger: Ledger, session: Session) -> list[Fact]:
+    """Report a start that is too far above the meter's last count to follow on from it."""
+    before = ledger.before(session.occupancy)
+    last = before.stretch.last if before else None
+    jump_mwh = (session.occupancy.start_mwh or 0) - last.count_mwh if last else 0
+    if jump_mwh < NOTABLE_MWH:
+        return []
+    message = (
+        f"the register rose by {jump_mwh / MWH_PER_KWH:.3f} kWh before this session, faster than "
+        f"the charger's {session.max_kw:g} kW allow. No driver is billed for that"
+    )
+    return [facts.Irregularity("register-jumped", message, session)]
 
 
 def _is_followed(ledger: Ledger, occupancy: Occupancy) -> bool:

@@ -87,6 +87,7 @@ def take_departure(site_state: SiteState, session: Session, event: Departure) ->
         found.append(facts.Unplugged())
     if not session.occupancy.is_sealed:
         found += _take_end(site_state, session, event)
+        found += _follow_renaming(site_state, session, event.charger_id)
     return found if session.is_over else found + lifecycle.end(site_state, session)
 
 
@@ -119,6 +120,18 @@ def _take_end(site_state: SiteState, session: Session, event: Departure) -> list
     stop = Observation(time_s, count_mwh, "stop")
     is_other = count_mwh not in (occupancy.stop_mwh, occupancy.stretch.count_mwh)
     return found + ([_session_over(event)] if is_other else _check_belief(ledger, event, stop))
+
+
+def _follow_renaming(site_state: SiteState, session: Session, charger_id: str) -> list[Fact]:
+    """Write off what a charger has shown of a session under a new id. The receipt has it all."""
+    if charger_id == session.charger_id or charger_id not in site_state.chargers:
+        return []
+    ledger = site_state.ledger(charger_id)
+    occupancy = ledger.occupancy_at(session.ended_s or 0)
+    if occupancy.session_id is None:
+        occupancy.write_off_mwh = max(occupancy.write_off_mwh, session.drawn_mwh)
+        ledger.divide(occupancy)
+    return book(site_state, charger_id, ledger)
 
 
 def _rank(time_s: int, count_mwh: int | None) -> tuple[bool, bool, int, int]:

@@ -39,22 +39,31 @@ def prune(site_state: SiteState) -> list[Fact]:
         if charger.closed_session_id not in site_state.ended_sessions:
             charger.closed_session_id = None
     for building in site_state.meters.values():
-        building.load.forget_before(settled_s - LOAD_RETENTION_S)
+        # Beside a meter at the grid, the chargers' load is known only as the rest of the site's.
+        from_s = site_state.load_kept_from_s if site_state.meters_at_grid else settled_s
+        building.load.forget_before(min(from_s, settled_s - LOAD_RETENTION_S))
         building.history.forget_before(settled_s - LOAD_RETENTION_S)
         building.known_from_s = max(building.known_from_s, settled_s - LOAD_RETENTION_S)
         if building.meter.vacancies:
             sealing.trim(Ledger(building.meter, ()), settled_s - SESSION_RETENTION_S)
-    _prune_site_load(site_state, [each.occupancies[-1] for each in ledgers.values()], settled_s)
+    _prune_site_load(site_state, list(ledgers.values()), settled_s)
     signals.prune(site_state, settled_s)
     allowance.forget_old_months(site_state, settled_s)
     return found
 
 
-def _is_settled(site_state: SiteState, settled_s: int, occupancy: Occupancy) -> bool:
-    """Whether a session's receipt can no longer change but by a correction."""
+def _is_settled(
+    site_state: SiteState, settled_s: int, ledger: Ledger, occupancy: Occupancy
+) -> bool:
+    """Whether a session's receipt can no longer change but by a correction.
+
+    Example: the operator closes a session whose station is offline. While nothing more is heard of
+    that meter, its final register is awaited for two months, and not for the usual week.
+    """
     if (session := site_state.ended_sessions.get(occupancy.session_id or "")) is None:
         return occupancy.session_id is None
-    is_quiet = occupancy.closed_s < settled_s - SESSION_RETENTION_S
+    is_awaited = occupancy is ledger.occupancies[-1] and not occupancy.stretch.is_read_to_end
+    is_quiet = occupancy.closed_s < settled_s - SESSION_RETENTION_S and not is_awaited
     return session.keep_until_s < settled_s - (0 if is_quiet else LATE_RETENTION_S)
 
 
@@ -74,7 +83,7 @@ def _forget_sessions(site_state: SiteState, ledgers: dict[str, Ledger], settled_
     is_waiting = partial(_awaits_operator, settled_s)
     kept: set[str | None] = set()
     for ledger in ledgers.values():
-        sealing.seal(ledger, partial(_is_settled, site_state, settled_s))
+        sealing.seal(ledger, partial(_is_settled, site_state, settled_s, ledger))
         sealing.trim(ledger, settled_s - LATE_RETENTION_S)
         for each, following in zip_longest(ledger.occupancies, ledger.occupancies[1:]):
             if not each.is_sealed or is_waiting(each):
@@ -102,14 +111,18 @@ def _end_abandoned(site_state: SiteState) -> list[Fact]:
     return found
 
 
-def _prune_site_load(site_state: SiteState, newest: list[Occupancy], settled_s: int) -> None:
-    """Keep whole cycles, back to the oldest session, or to where a silent meter may go on."""
+def _prune_site_load(site_state: SiteState, ledgers: list[Ledger], settled_s: int) -> None:
+    """Keep whole cycles, back to the oldest energy that may yet change or come."""
     sessions = [*site_state.open_sessions.values(), *site_state.ended_sessions.values()]
     times_s = [each.started_s for each in sessions]
     if site_state.is_live:
-        buildings = (each.read_s for each in site_state.meters.values())
-        silent_s = [*buildings, *(each.stretch.read_s for each in newest)]
-        times_s += (max(time_s, settled_s - LATE_RETENTION_S) for time_s in silent_s if time_s)
+        late_s = settled_s - LATE_RETENTION_S
+        buildings = [Ledger(each.meter, ()) for each in site_state.meters.values()]
+        for occupancies in (each.occupancies for each in (*ledgers, *buildings)):
+            silent_s = (each.stretch.read_s for each in occupancies[-1:])
+            times_s += (max(time_s, late_s) for time_s in silent_s if time_s)
+            recent = (each for each in occupancies if each.closed_s >= late_s)
+            times_s += (span.start_s for each in recent for span in each.load_spans())
     oldest_s = min([settled_s - LOAD_RETENTION_S, *times_s])
     from_s = max(site_state.load_kept_from_s, site_state.site.calendar.cycle_at(oldest_s).start_s)
     site_state.load_kept_from_s = from_s

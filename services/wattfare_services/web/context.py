@@ -100,6 +100,19 @@ class WebContext:
         self.record("correct-receipt", f"session {event.session_id}, with {energy}", event)
         return await self.send(event)
 
+    async def write_off(self, part_id: str) -> Outcome | None:
+        """Write a part of the unassigned energy off, and return the outcome once it is gone."""
+        if (part := self.view.unassigned_part(part_id)) is None:
+            raise HTTPException(404, "no such energy is unassigned")
+        event = inbound.WriteOff(**self.view.header(), unassigned_id=part.id)
+        about = f"{part.energy_wh / 1000:g} kWh at charger {part.charger_id}"
+        self.record("write-off", about, event)
+        if outcome := await self.send(event):
+            await self.view.until(
+                lambda: part != self.view.unassigned_part(part.id), ANSWER_WITHIN_S
+            )
+        return outcome
+
     async def acknowledge(self, event: inbound.Acknowledgement) -> Outcome | None:
         """Store an acknowledgement, and return its outcome once the alert shows it."""
         history = self.view.history

@@ -131,6 +131,13 @@ class Ledger:
         self.meter.session_ids.append(occupancy.session_id or "")
         self.work_out(occupancy)
 
+    def begin_anew(self, time_s: int, rating_kw: float) -> None:
+        """Let no count after a time follow on from one before it, as it may be another meter's."""
+        vacancy = Occupancy.begin(None, time_s, rating_kw)
+        self.meter.vacancies.append(vacancy)
+        self.occupancies.append(vacancy)
+        self.work_out(vacancy)
+
     def read(self, reading: Observation, named: Occupancy | None, marks_s: Sequence[int]) -> bool:
         """Store a reading, and return False if it is a repeat.
 
@@ -169,7 +176,9 @@ class Ledger:
         billed_mwh, disputed_mwh, unassigned_mwh, *_ = occupancy.shares
         if occupancy.session_id is None:
             stretch.later += spans
-            occupancy.shares = Shares(0, 0, unassigned_mwh + span.energy_mwh)
+            occupancy.shares = occupancy.shares._replace(
+                unassigned_mwh=unassigned_mwh + span.energy_mwh
+            )
             self.changes.append(Change(occupancy, since_s, spans, [], spans, []))
         else:
             stretch.own += spans
@@ -208,9 +217,8 @@ class Ledger:
         following = None
         if at + 1 < len(occupancies):
             later = occupancies[at + 1]
-            following = NextSession(
-                later.started_s, observations_in(occupancies, at + 1, unnamed)[:2]
-            )
+            first_two = observations_in(occupancies, at + 1, unnamed)[:2]
+            following = NextSession(later.started_s, first_two if later.session_id else ())
         entry = occupancies[at - 1].stretch.last if at else None
         observations = observations_in(occupancies, at, unnamed)
         shown_kw = self.meter.shown_kw
@@ -275,7 +283,7 @@ class Ledger:
     def _note_change(self, occupancy: Occupancy, was: Stretch | None, new: Shares) -> None:
         stretch = occupancy.stretch
         was = was or stretch
-        if new == occupancy.shares and _course(was) == _course(stretch):
+        if new == occupancy.shares and _billed_fields(was) == _billed_fields(stretch):
             return
         occupancy.stretch = was
         before = _spans_of(occupancy)
@@ -291,13 +299,13 @@ def _ends_at_start(before: Occupancy, occupancy: Occupancy) -> bool:
     return before.stretch.last == start and before.last_s <= occupancy.started_s
 
 
-def _course(stretch: Stretch) -> tuple[object, ...]:
+def _billed_fields(stretch: Stretch) -> tuple[object, ...]:
     """All of a stretch that a receipt or the load depends on."""
     return stretch.own, stretch.later, stretch.estimated, stretch.read_s, stretch.ended_s
 
 
 def _totals(stretch: Stretch) -> tuple[object, ...]:
-    """The same, with the energy by quarter hour in place of its spans."""
+    """What thinning must not change of a stretch: its sums, and its energy by quarter hour."""
     by_step_mwh = Counter[int]()
     for span in (*stretch.own, *stretch.later, *stretch.estimated):
         for step_s, energy_mwh in span.by_step():

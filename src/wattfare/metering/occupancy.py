@@ -44,6 +44,12 @@ class Stretch:
         """The sum of `later`."""
         return sum(span.energy_mwh for span in self.later)
 
+    @property
+    def is_read_to_end(self) -> bool:
+        """Whether a believed count from the session's end, or from after it, bounds its energy."""
+        is_read_later = self.last is not None and self.last.time_s > self.read_s
+        return self.is_final or (is_read_later and not self.doubtful_mwh)
+
     def own_mwh_at(self, time_s: int) -> int:
         """The session's energy up to a time. Between two counts it was drawn evenly."""
         return sum(
@@ -61,12 +67,14 @@ class Settlement(NamedTuple):
         earlier_mwh: How much of it is the unassigned energy before the session.
         later_mwh: How much of it is the unassigned energy after the session.
         unshown_mwh: How much of it the meter had not shown at all.
+        is_guess: Whether that part stands in for a count that had not come, and so gives way to it.
     """
 
     total_mwh: int
     earlier_mwh: int = 0
     later_mwh: int = 0
     unshown_mwh: int = 0
+    is_guess: bool = False
 
 
 class Shares(NamedTuple):
@@ -75,6 +83,7 @@ class Shares(NamedTuple):
     Attributes:
         billed_mwh: The session's, with `earlier_mwh` of the stretch before.
         added_mwh: The part of that which rests on the operator's word, and on no believed count.
+        written_off_mwh: Believed energy that the operator says was never drawn.
     """
 
     billed_mwh: int = 0
@@ -82,6 +91,7 @@ class Shares(NamedTuple):
     unassigned_mwh: int = 0
     added_mwh: int = 0
     earlier_mwh: int = 0
+    written_off_mwh: int = 0
 
 
 @dataclass(slots=True)
@@ -94,6 +104,7 @@ class Occupancy:
         thin_at: How many of those there may be before they are next thinned out.
         left_s: The time of its departure, if one has come. `stop_mwh` is any count that came too.
         drawn_since_s: The earliest that its car can have drawn, if its stamps are wrong.
+        write_off_mwh: The most of its unassigned energy that is left out of the site's load.
         is_sealed: Whether its observations are dropped, so that its stretch can no longer change.
     """
 
@@ -108,6 +119,7 @@ class Occupancy:
     stop_mwh: int | None = None
     drawn_since_s: int | None = None
     settlement: Settlement | None = None
+    write_off_mwh: int = 0
     shares: Shares = field(default_factory=Shares)
     is_sealed: bool = False
 
@@ -117,10 +129,11 @@ class Occupancy:
     ) -> "Occupancy":
         """Begin one at a time. One with no session is over as it begins."""
         left_s = time_s if session_id is None else None
-        return cls(session_id, time_s, rating_kw, Stretch(time_s, time_s), start_mwh, left_s=left_s)
+        stretch = Stretch(time_s, time_s, ended_s=left_s, is_final=session_id is None)
+        return cls(session_id, time_s, rating_kw, stretch, start_mwh, left_s=left_s)
 
     def order(self) -> tuple[int, float, str]:
-        """The key by which a meter's sessions are sorted. Of two that start at once, one ended."""
+        """The key by which a meter's sessions are sorted: by their starts, and then their ends."""
         ended_s = self.stretch.ended_s if self.left_s is None else self.left_s
         return self.started_s, float("inf") if ended_s is None else ended_s, self.session_id or ""
 
@@ -138,7 +151,12 @@ class Occupancy:
     def load_spans(self) -> list[EnergySpan]:
         """What its stretch adds to the site's load."""
         stretch = self.stretch
-        return [*stretch.own, *stretch.later, *stretch.estimated, *self._added_spans()]
+        spans = [*stretch.own, *stretch.later, *stretch.estimated, *self._added_spans()]
+        if self.shares.written_off_mwh:
+            nobodys = self._last_part(self.shares.unassigned_mwh + self.shares.written_off_mwh)
+            spans += [span._replace(energy_mwh=-span.energy_mwh) for span in nobodys]
+            spans += self.unassigned_spans()
+        return spans
 
     def billed_spans(self) -> list[EnergySpan]:
         """The part of that load which is on the session's receipt."""
@@ -149,8 +167,11 @@ class Occupancy:
 
     def unassigned_spans(self) -> list[EnergySpan]:
         """The part of that load which is on no receipt, and in no dispute."""
+        return self._last_part(self.shares.unassigned_mwh)
+
+    def _last_part(self, energy_mwh: int) -> list[EnergySpan]:
         spans = [*self.stretch.own, *self.stretch.later]
-        return _first_part(spans[::-1], self.shares.unassigned_mwh)[::-1]
+        return _first_part(spans[::-1], energy_mwh)[::-1]
 
     def _added_spans(self) -> list[EnergySpan]:
         # It is spread over the whole stay, so that it cannot make a false peak.

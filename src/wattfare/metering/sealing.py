@@ -6,6 +6,7 @@ from dataclasses import replace
 from wattfare.metering.ledger import Ledger
 from wattfare.metering.observations import Observation
 from wattfare.metering.occupancy import Occupancy
+from wattfare.metering.shares import divide
 
 
 def seal(ledger: Ledger, is_settled: Callable[[Occupancy], bool]) -> None:
@@ -50,9 +51,11 @@ def trim(ledger: Ledger, before_s: int) -> None:
     first = Observation(from_s, 0)
     ledger.meter.unnamed = [each for each in ledger.meter.unnamed if each.order() >= first.order()]
     vacancy.start_mwh = None
+    dropped_mwh = sum(span.energy_mwh for span in stretch.later if span.end_s <= from_s)
     stretch.later = [span for span in stretch.later if span.end_s > from_s]
     stretch.estimated = [span for span in stretch.estimated if span.end_s > from_s]
-    vacancy.shares = vacancy.shares._replace(unassigned_mwh=stretch.later_mwh)
+    vacancy.write_off_mwh = max(vacancy.write_off_mwh - max(dropped_mwh, 0), 0)
+    vacancy.shares = divide(vacancy, 0)
 
 
 def forget(

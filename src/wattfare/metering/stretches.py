@@ -7,9 +7,12 @@ from wattfare.clock import HOUR_S
 from wattfare.metering.load import MWH_PER_KWH, EnergySpan
 from wattfare.metering.observations import Observation
 from wattfare.metering.occupancy import Occupancy, Stretch
-from wattfare.metering.runs import Rise, Runs
+from wattfare.metering.runs import Rise, Run, Runs
 from wattfare.metering.steady_power import SteadyPower
 from wattfare.metering.tolerance import counts_anew, is_plausible
+
+# About as long as one car charges at full power.
+_MAX_LAG_S = 10 * HOUR_S
 
 
 class NextSession(NamedTuple):
@@ -36,7 +39,8 @@ def work_out_stretch(
     for each in observations:
         steady.add(each.time_s, each.count_mwh, occupancy.rating_kw)
     runs = Runs(steady.max_kw(occupancy.rating_kw))
-    if entry is not None and occupancy.session_id is not None:
+    is_session = occupancy.session_id is not None
+    if entry and is_session and not _has_own_count(entry, observations, runs.max_kw):
         runs.take(Observation(occupancy.started_s, entry.count_mwh, "unnamed"))
     for each in observations:
         runs.take(each)
@@ -56,11 +60,44 @@ def work_out_stretch(
     believed = {rise.observation for rise in runs.rises}
     _cut(stretch, occupancy, runs, stop, following)
     is_plain = len(observations) > 1 and not (runs.set_aside or runs.runs[-1].is_repeat)
-    is_over = occupancy.left_s is not None and occupancy.session_id is not None
+    is_over = occupancy.left_s is not None and is_session
     stretch.is_open_ended = is_plain and following is None and not is_over
     times_s = {each.time_s for each in believed if each.kind != "start"}
     aside = [each for each in observations if each.time_s not in times_s and each not in believed]
     return stretch, [*aside, *runs.set_aside]
+
+
+def _has_own_count(entry: Observation, observations: Sequence[Observation], max_kw: float) -> bool:
+    """Whether a session counts up from its own low start, and so passes `entry` only by chance.
+
+    That is so if more of its counts rise on from its start than from the count before it. A stop at
+    exactly that count is the last session again.
+
+    Example: a session ends at 5 kWh. The next starts at 0.1, reads 2, 4 and 6, and stops at 8. It
+    has drawn 7.9 kWh. Without those readings its start would be a stale one, and it has drawn 3.
+    """
+    if not observations or (start := observations[0]).kind != "start":
+        return False
+    last = observations[-1]
+    is_low = 2 * start.count_mwh < entry.count_mwh
+    is_repeat = last.kind == "stop" and last.count_mwh == entry.count_mwh
+    if (
+        not is_low
+        or is_repeat
+        or not _follows(last._replace(count_mwh=entry.count_mwh), start, max_kw)
+    ):
+        return False
+    before = start._replace(count_mwh=entry.count_mwh)
+    return _count_rises(start, observations, max_kw) > _count_rises(before, observations, max_kw)
+
+
+def _count_rises(first: Observation, observations: Sequence[Observation], max_kw: float) -> int:
+    """How many of some observations rise on believably from a first one."""
+    run = Run.begin(first)
+    for each in observations:
+        if (span := run.span_to(each, max_kw)) is not None:
+            run.add(each, span)
+    return sum(1 for rise in run.rises if rise.span.energy_mwh)
 
 
 def _recover_stop(occupancy: Occupancy, runs: Runs, stop: Observation) -> None:
@@ -127,17 +164,19 @@ def _cut(
     # A final count a little under the last reading ends the session all the same.
     is_final |= stop is not None and run.first.count_mwh < stop.count_mwh <= run.last.count_mwh
     is_settled = is_final or count < len(rises) or _was_read_between(occupancy, run.last, following)
-    if following is not None and _reach(following, occupancy, runs, is_settled=is_settled):
+    if following is not None and _lead_to_next(following, occupancy, runs, is_settled=is_settled):
         rises = runs.rises
         count = _find_end(occupancy, rises[:-1])[0]
         # A car that never departed was there until the next one came.
-        has_stayed = occupancy.left_s is None or (stop is None and _passes(occupancy, rises[-1]))
+        has_stayed = occupancy.left_s is None or (
+            stop is None and _stops_after(occupancy, rises[-1])
+        )
         if has_stayed and not is_final and rises[-1].observation.kind == "start":
             count = len(rises)
             is_final = True
     own = rises[:count]
     stretch.is_final = is_final
-    stretch.own = [_since(occupancy, span) for _, span in own if span.energy_mwh]
+    stretch.own = [_within_stay(occupancy, span) for _, span in own if span.energy_mwh]
     stretch.own_mwh = sum(span.energy_mwh for span in stretch.own)
     stretch.later = [span for _, span in rises[count:] if span.energy_mwh]
     stretch.last = rises[-1].observation
@@ -173,18 +212,20 @@ def _rose_s(stretch: Stretch) -> int:
     return stretch.own[-1].end_s if stretch.own else stretch.rose_s
 
 
-def _since(occupancy: Occupancy, span: EnergySpan) -> EnergySpan:
-    """A session's span, moved up to its start if rounding to seconds has put it just before."""
+def _within_stay(occupancy: Occupancy, span: EnergySpan) -> EnergySpan:
+    """A span that begins with the session. One at its first instant is dated a second earlier."""
     is_rounded = span.start_s == occupancy.started_s - 1
     return span._replace(start_s=occupancy.started_s) if is_rounded else span
 
 
-def _passes(occupancy: Occupancy, rise: Rise) -> bool:
-    """Whether a session's final count lies past the start of the next, and so ends nothing."""
+def _stops_after(occupancy: Occupancy, rise: Rise) -> bool:
+    """Whether a session's final count has reached the next one's start, so it drew up to there."""
     return (occupancy.stop_mwh or 0) >= rise.observation.count_mwh > 0
 
 
-def _reach(following: NextSession, occupancy: Occupancy, runs: Runs, *, is_settled: bool) -> bool:
+def _lead_to_next(
+    following: NextSession, occupancy: Occupancy, runs: Runs, *, is_settled: bool
+) -> bool:
     """Lead the runs on to the next session's first count, and return whether that is believed.
 
     If that session has no believable start, its first reading serves. But if the meter's count
@@ -202,8 +243,10 @@ def _reach(following: NextSession, occupancy: Occupancy, runs: Runs, *, is_settl
         if not is_anew and (runs.follow(start) or _catch_up(occupancy, runs, start)):
             return True
         is_stale = not is_anew and start.count_mwh < last.count_mwh
-        if reading is None or (not is_stale and _follows(reading, start, runs.max_kw)):
+        if reading is None:
             return False
+        if not is_stale and _follows(reading, start, runs.max_kw):
+            return _take_jump(runs, start)
     entry = last._replace(time_s=following.started_s)
     if reading is None or (is_settled and _follows(reading, entry, runs.max_kw)):
         return False
@@ -229,3 +272,19 @@ def _catch_up(occupancy: Occupancy, runs: Runs, start: Observation) -> bool:
     since_s = max(start.time_s - needed_s, run.first.time_s)
     runs.believe(start, EnergySpan(since_s, start.time_s, rise_mwh))
     return True
+
+
+def _take_jump(runs: Runs, start: Observation) -> bool:
+    """Believe a start that is too high for any stamp, once a reading has confirmed it.
+
+    Up to one car's energy too much comes from a wrong stamp or rating, and is spread over hours,
+    so that it makes no false peak. More than that is another meter.
+
+    Example: a session ends at 3 kWh, and five minutes later the next counts on from 9 kWh. The 6
+    kWh between are unassigned. From 900 kWh, nothing would lie between the two.
+    """
+    last = runs.runs[-1].last
+    span = EnergySpan(last.time_s - _MAX_LAG_S, start.time_s, start.count_mwh - last.count_mwh)
+    if is_believed := 0 < span.power_kw <= runs.max_kw:
+        runs.believe(start._replace(kind="unnamed"), span)
+    return is_believed

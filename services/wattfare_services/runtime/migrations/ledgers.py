@@ -13,6 +13,7 @@ from wattfare_schemas.migrations import rename_site_keys
 
 Document = dict[str, Any]
 _NO_LOAD = {"start_s": 0, "energy_mwh": base64.b64encode(zlib.compress(b"")).decode()}
+_WEEK_S = 7 * 86_400
 _ROLL_OVERS_WH = sorted([*(10**power for power in range(4, 11)), 2**16, 2**24, 2**31, 2**32])
 
 
@@ -22,7 +23,9 @@ def to_version_12(state: Document, own: Document, service: str) -> None:
     sessions = state["ended_sessions"] | state["open_sessions"]
     unbilled = own["unbilled"] if service == "billing" else {}
     for session in (*sessions.values(), *unbilled.values()):
-        _session_to_12(session)
+        # Version 11 may have forgotten the sessions that followed one that is so old.
+        is_old = (session["ended_s"] or state["now_s"]) < state["now_s"] - _WEEK_S
+        _session_to_12(session, is_old=is_old)
     state |= {"unassigned": _NO_LOAD, "unmetered": _NO_LOAD, "charger_meters": {}}
     by_charger: dict[str, list[Document]] = {key: [] for key in state["chargers"]}
     for session in sessions.values():
@@ -42,15 +45,16 @@ def to_version_12(state: Document, own: Document, service: str) -> None:
 
 def _occupancy(key: str | None, time_s: int, rating_kw: float, count: int | None) -> Document:
     """An occupancy that holds nothing but a first count."""
-    stretch: Document = {"read_s": time_s, "rose_s": time_s, "count_mwh": None, "ended_s": None}
+    left_s = time_s if key is None else None
+    stretch: Document = {"read_s": time_s, "rose_s": time_s, "count_mwh": None, "ended_s": left_s}
     stretch |= {"own": [], "own_mwh": 0, "later": [], "estimated": [], "doubtful_mwh": 0}
     stretch |= {"last": None if count is None else [time_s, count, "start", None]}
     stretch |= {"is_final": key is None, "is_open_ended": False}
     stretch["steady"] = {"shown_kw": 0.0, "readings": []}
     found = {"session_id": key, "started_s": time_s, "rating_kw": rating_kw}
-    found |= {"start_mwh": count, "left_s": time_s if key is None else None}
+    found |= {"start_mwh": count, "left_s": left_s, "write_off_mwh": 0}
     nothing = dict.fromkeys(("stop_mwh", "drawn_since_s", "settlement"))
-    rest = {"readings": [], "thin_at": 0, "shares": [0] * 5, "is_sealed": False}
+    rest = {"readings": [], "thin_at": 0, "shares": [0] * 6, "is_sealed": False}
     return {**found, **nothing, **rest, "stretch": stretch}
 
 
@@ -93,9 +97,41 @@ def _disputed_mwh(session: Document) -> int:
     return max(disputed, unread)
 
 
-def _session_to_12(session: Document) -> None:
-    totals = _known_totals(session)
+def _take_out_added_mwh(session: Document) -> int:
+    """Set a final session's register back to its last rise, and return what was added to that.
+
+    Version 11 put the operator's total, or one that a wrong clock hid, in place of the metered one.
+    """
+    register = session["register"]
+    count = next(iter(register["baselines_mwh"]), 0) + register["total_mwh"]
+    _, _, rose_s, metered = register["last_rise"] or (0, 0, register["started_s"], 0)
+    added: int = register["total_mwh"] - metered
+    if session["phase"] != "final" or register["stop_mwh"] == count or added <= 0:
+        return 0
+    register |= {"total_mwh": metered, "rose_s": rose_s}
+    if register["stop_mwh"] is None:
+        register["read_s"] = rose_s
+    return added
+
+
+def _add_settlement(occupancy: Document, added: int, next_count: list[int] | None) -> None:
+    """Put back what the operator added, in the quarter hours in which version 11 booked it."""
+    stretch = occupancy["stretch"]
+    total = stretch["own_mwh"] + added
+    is_guess = occupancy["stop_mwh"] is None
+    occupancy["settlement"] = [total, 0, 0, added, is_guess]
+    occupancy["shares"] = [total, 0, 0, added, 0, 0]
+    stretch["is_final"] = not is_guess
+    if is_guess and next_count:
+        until_s = max(occupancy["started_s"] + next_count[0], occupancy["left_s"])
+        stretch["later"] = [[stretch["read_s"], until_s, added]]
+        occupancy["shares"][3] = 0
+
+
+def _session_to_12(session: Document, *, is_old: bool) -> None:
     disputed = _disputed_mwh(session)
+    added = 0 if disputed else _take_out_added_mwh(session)
+    totals = _known_totals(session)
     register = session.pop("register")
     total = register["total_mwh"]
     baseline = next(iter(register["baselines_mwh"]), None)
@@ -113,11 +149,12 @@ def _session_to_12(session: Document) -> None:
     stop = register["stop_mwh"]
     is_final = session["phase"] == "final"
     # No observations give a total that was corrected, or that a wrong clock hid.
-    is_sealed = is_final and not disputed and (stop is None or stop != count)
+    is_set = stop is not None if added else stop is None or stop != count
+    is_sealed = is_old or (is_final and not disputed and is_set)
     spans = [[a_s, b_s, b - a] for (a_s, a), (b_s, b) in pairwise(totals) if a != b]
-    last = (stop or None) if is_sealed else count
+    last = None if is_old else (stop or None) if is_sealed else count
     occupancy |= {"left_s": session.pop("ended_s"), "stop_mwh": stop, "is_sealed": is_sealed}
-    occupancy["shares"] = [total, disputed, 0, 0, 0]
+    occupancy["shares"] = [total, disputed, 0, 0, 0, 0]
     if not is_sealed:
         occupancy["readings"] = [[*each, "reading", None] for each in sorted(set(readings))]
     occupancy["stretch"] |= {key: register[key] for key in ("read_s", "rose_s")} | {
@@ -129,7 +166,9 @@ def _session_to_12(session: Document) -> None:
         "ended_s": occupancy["left_s"],
         "is_final": is_final and not disputed,
     }
-    del session["next_count"]
+    next_count = session.pop("next_count")
+    if added:
+        _add_settlement(occupancy, added, next_count)
     session |= {"occupancy": occupancy, "offers": {}, "is_full": False, "correction_ids": []}
     session["phase"] = "ended" if is_final else session["phase"]
     for agreement in session["agreements"]:
@@ -150,7 +189,7 @@ def _charger_meter(charger: Document | None, sessions: list[Document]) -> Docume
         if not occupancies and final is not None:
             vacancies = [_occupancy(None, free_s, rating_kw, final)]
         elif occupancies and occupancies[-1]["is_sealed"]:
-            time_s = max(occupancies[-1]["left_s"], occupancies[-1]["started_s"] + 1)
+            time_s = max(occupancies[-1]["left_s"], occupancies[-1]["started_s"] + 1, free_s)
             vacancies.append(_occupancy(None, time_s, rating_kw, final))
     meter = {"session_ids": [each["id"] for each in sessions], "vacancies": vacancies}
     return meter | {"unnamed": [], "thin_at": 0, "shown_kw": shown_kw}
@@ -165,7 +204,8 @@ def _building_to_12(building: Document) -> None:
     if register:
         count = register["baselines_mwh"][0] + register["total_mwh"]
         last = [register["read_s"], count, "unnamed", building["power_kw"]]
-        vacancy = _occupancy(None, 0, 0.0, None)
+        # Earlier readings are in the load already, and so lie before the ledger.
+        vacancy = _occupancy(None, register["read_s"] - 1, 0.0, None)
         vacancy["stretch"] |= {"read_s": last[0], "rose_s": register["rose_s"], "last": last}
         meter |= {"vacancies": [vacancy], "unnamed": [last]}
 

@@ -173,6 +173,12 @@ async def post_correction(
     return _answer(web.view, event.session_id, await web.correct(event), response)
 
 
+@router.delete("/unassigned/{part_id}", status_code=204, responses=_STORED)
+async def delete_unassigned(part_id: str, web: ApiWeb) -> Response:
+    """Write off unassigned energy that was never drawn, as when a meter was replaced."""
+    return Response(status_code=204 if await web.write_off(part_id) else 202)
+
+
 @router.post("/charger-status", status_code=202)
 async def post_charger_status(body: models.StatusBody, web: ApiWeb) -> StoredResponse:
     """Report a charger's connection, its answer to a setpoint, or whether it is in service."""

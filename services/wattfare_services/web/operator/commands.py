@@ -89,11 +89,19 @@ async def change_receipt(
         return _back(web, "receipt")
     if revision not in (None, receipt.revision):
         return _back(web, "changed")
-    if action == "give" and all(each.id != part for each in web.view.unassigned_parts()):
+    if action == "give" and web.view.unassigned_part(part) is None:
         return _back(web, "energy")
     given = {"energy_wh": energy_wh, "unassigned_id": part if action == "give" else None}
     event = Correction(**web.view.header() | given, session_id=session)
     return _after(web, await web.correct(event))
+
+
+@router.post("/write-offs")
+async def write_off(web: OperatorWeb, part: Annotated[str, Form()]) -> Response:
+    """Take unassigned energy out of the site's load."""
+    if web.view.unassigned_part(part) is None:
+        return _back(web, "energy")
+    return _after(web, await web.write_off(part))
 
 
 @router.post("/chargers")
