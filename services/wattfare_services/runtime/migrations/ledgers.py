@@ -114,17 +114,22 @@ def _take_out_added_mwh(session: Document) -> int:
     return added
 
 
-def _add_settlement(occupancy: Document, added: int, next_count: list[int] | None) -> None:
-    """Put back what the operator added, in the quarter hours in which version 11 booked it."""
-    stretch = occupancy["stretch"]
-    total = stretch["own_mwh"] + added
+def _add_settlement(occupancy: Document, added: int) -> None:
+    """Put back what was added to a session's metered energy, as the operator's word."""
+    total = occupancy["stretch"]["own_mwh"] + added
     is_guess = occupancy["stop_mwh"] is None
     occupancy["settlement"] = [total, 0, 0, added, is_guess]
     occupancy["shares"] = [total, 0, 0, added, 0, 0]
-    stretch["is_final"] = not is_guess
-    if is_guess and next_count:
-        until_s = max(occupancy["started_s"] + next_count[0], occupancy["left_s"])
-        stretch["later"] = [[stretch["read_s"], until_s, added]]
+    occupancy["stretch"]["is_final"] = not is_guess
+
+
+def _date_accepted(occupancy: Document, following: Document) -> None:
+    """Date an accepted rise from the last count to the next start, as version 11 booked it."""
+    stretch = occupancy["stretch"]
+    added = occupancy["shares"][3]
+    is_accepted = added and (stretch["count_mwh"] or 0) + added == following["start_mwh"]
+    if is_accepted and not stretch["is_final"]:
+        stretch["later"] = [[stretch["read_s"], following["started_s"], added]]
         occupancy["shares"][3] = 0
 
 
@@ -166,9 +171,9 @@ def _session_to_12(session: Document, *, is_old: bool) -> None:
         "ended_s": occupancy["left_s"],
         "is_final": is_final and not disputed,
     }
-    next_count = session.pop("next_count")
+    del session["next_count"]
     if added:
-        _add_settlement(occupancy, added, next_count)
+        _add_settlement(occupancy, added)
     session |= {"occupancy": occupancy, "offers": {}, "is_full": False, "correction_ids": []}
     session["phase"] = "ended" if is_final else session["phase"]
     for agreement in session["agreements"]:
@@ -178,6 +183,8 @@ def _session_to_12(session: Document, *, is_old: bool) -> None:
 def _charger_meter(charger: Document | None, sessions: list[Document]) -> Document:
     """A charger's meter, which goes on from its last final register."""
     occupancies = sorted((each["occupancy"] for each in sessions), key=lambda o: o["started_s"])
+    for pair in pairwise(occupancies):
+        _date_accepted(*pair)
     rating_kw = charger["rating_kw"] if charger else occupancies[-1]["rating_kw"]
     vacancies = [_occupancy(None, 0, rating_kw, None)]
     shown_kw = 0.0
