@@ -151,7 +151,10 @@ def test_a_queue_that_lacks_events_is_billed_and_a_late_start_loses_nothing(serv
         billed(server, charger, 600)
         for _ in range(2):
             station.event(**first)
-        billed(server, charger, 1000)
+        # This is billed after all that came before it.
+        for each in queue("b", start + timedelta(minutes=30), [2000, 2300]):
+            station.event(**each)
+        billed(server, charger, 1000, 300)
 
 
 def test_readings_outside_the_events_are_enough(server, charger):

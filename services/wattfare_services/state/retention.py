@@ -35,8 +35,9 @@ def prune(site_state: SiteState) -> list[Fact]:
     ledgers = {key: site_state.ledger(key) for key in site_state.charger_meters}
     _forget_sessions(site_state, ledgers, settled_s)
     for charger in site_state.chargers.values():
-        # No departure could free it any more.
-        if charger.closed_session_id not in site_state.ended_sessions:
+        # After a week its car has surely left.
+        closed = site_state.ended_sessions.get(charger.closed_session_id or "")
+        if closed is None or closed.keep_until_s < settled_s:
             charger.closed_session_id = None
     for building in site_state.meters.values():
         # Beside a meter at the grid, the chargers' load is known only as the rest of the site's.

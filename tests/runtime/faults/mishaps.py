@@ -372,7 +372,8 @@ async def with_mishaps(cluster, outside):
     faults = asyncio.create_task(cluster.misbehave(70, rng.randint(5, 20)))
     for number, mishap in enumerate(rng.sample(MISHAPS, 3)):
         cluster.faults[mishap.__name__.replace("_", " ")] += 1
-        stay = Stay(ledger, rng.choice("12"), f"s{number}", 4_076_000 + 100_000 * number)
+        # Each has a meter of its own, too far from the last to go on from it.
+        stay = Stay(ledger, rng.choice("12"), f"s{number}", 4_076_000 + 1_000_000 * number)
         await mishap(stay)
         await minutes(2)
     faults.cancel()

@@ -122,7 +122,7 @@ UNMENDED = {
     "a missing stop hides nothing": (
         no_final_register,
         stretches,
-        "_reach",
+        "_lead_to_next",
         lambda *_, **__: False,
     ),
     "a charger keeps its name": (
@@ -142,7 +142,12 @@ UNMENDED = {
         "observations_in",
         lambda sessions, at, unnamed: placement.observations_in([sessions[at]], 0, unnamed),
     ),
-    "nothing lies between sessions": (lost_session, stretches, "_reach", lambda *_, **__: False),
+    "nothing lies between sessions": (
+        lost_session,
+        stretches,
+        "_lead_to_next",
+        lambda *_, **__: False,
+    ),
     "no site feeds back": (
         feeding_back,
         building,

@@ -96,9 +96,14 @@ class NamedTransactions:
 
     def _is_late_start(self, connector: int, report: TransactionReport, known: Transaction) -> bool:
         """Whether a start belongs to a transaction that had to be taken over without it."""
-        is_earlier = report.timestamp and report.timestamp.timestamp() < known.started_s - 1
+        if report.timestamp is None:
+            return False
+        time_s = report.timestamp.timestamp()
+        # Such a start may be sent again once it has been taken.
+        is_taken = time_s == known.started_s and report.register_wh in (None, known.start_wh)
+        is_earlier = is_taken or time_s < known.started_s - 1
         is_repeat = self._matcher.find_repeated(connector, report)
-        return bool(is_earlier and not (is_repeat or known.has_wrong_clock))
+        return is_earlier and not (is_repeat or known.has_wrong_clock)
 
     async def _take_late_start(self, start: TransactionReport, known: Transaction) -> Transaction:
         """Move a transaction's start back to where it really was."""
