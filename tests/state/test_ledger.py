@@ -475,3 +475,11 @@ def test_the_chargers_count_while_a_meter_at_the_grid_does_not(is_charger_late):
     site.tick()
     peak = site.last(events.Peak)
     assert (peak.energy_kwh, peak.unmetered_kwh, peak.peak_kw) == (7 + 13, 3, 7)
+
+
+def test_a_charger_that_is_never_used_again_keeps_no_old_load():
+    site = with_a_gap()
+    wait_days(site, 130)
+    state = site.runtime.followers["billing"].sites[site.site.id].site_state
+    assert state.load_kept_from_s >= at("2023-11-01 00:00").timestamp()
+    assert unassigned(site) == []

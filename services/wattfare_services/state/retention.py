@@ -122,8 +122,7 @@ def _prune_site_load(site_state: SiteState, ledgers: list[Ledger], settled_s: in
         for occupancies in (each.occupancies for each in (*ledgers, *buildings)):
             silent_s = (each.stretch.read_s for each in occupancies[-1:])
             times_s += (max(time_s, late_s) for time_s in silent_s if time_s)
-            recent = (each for each in occupancies if each.closed_s >= late_s)
-            times_s += (span.start_s for each in recent for span in each.load_spans())
+            times_s += (span.start_s for each in occupancies for span in each.load_spans())
     oldest_s = min([settled_s - LOAD_RETENTION_S, *times_s])
     from_s = max(site_state.load_kept_from_s, site_state.site.calendar.cycle_at(oldest_s).start_s)
     site_state.load_kept_from_s = from_s

@@ -64,7 +64,7 @@ def forget(
     """Drop the sealed stretches whose sessions are not `kept`, unless the operator has yet to act.
 
     The neighbours of what stays stay too, as vacancies, since it goes on from their last counts
-    and may have been given their energy.
+    and may have been given their energy. A vacancy after the last session has its own first count.
     """
     occupancies = ledger.occupancies
     is_needed = [
@@ -74,5 +74,7 @@ def forget(
     meter.session_ids = [key for key in meter.session_ids if key in kept]
     meter.vacancies = []
     for at, each in enumerate(occupancies):
-        if each.session_id not in meter.session_ids and any(is_needed[max(at - 1, 0) : at + 2]):
+        is_last_session = at == len(occupancies) - 2 and occupancies[-1].session_id is None
+        near = is_needed[max(at - 1, 0) : at + (1 if is_last_session else 2)]
+        if each.session_id not in meter.session_ids and any(near):
             meter.vacancies.append(replace(each, session_id=None) if each.session_id else each)
