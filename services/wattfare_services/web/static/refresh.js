@@ -25,6 +25,7 @@ async function refresh() {
     if (fresh.querySelector("main").dataset.state !== main.dataset.state) return location.replace(response.url);
     for (const part of main.querySelectorAll("[data-live]")) {
       const newer = fresh.getElementById(part.id);
+      for (const { id } of part.querySelectorAll("details[id][open]")) fresh.getElementById(id)?.toggleAttribute("open", true);
       if (newer && newer.innerHTML !== part.innerHTML) replace(part, newer);
     }
   } catch {
