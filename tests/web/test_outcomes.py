@@ -124,3 +124,17 @@ def test_a_driver_whose_offer_is_slow_waits_for_it_and_is_not_asked_again(server
         hold.unlink()
     phone.wait_for_selector("main[data-state^=offer]")
     assert "8.0" in phones.text(phone)
+
+
+def test_a_declined_change_is_answered_only_once_the_promise_shows_it(server):
+    key = {"session_id": server.plug_in("4")["session_id"]}
+    server.post("/requests", **key)
+    server.post("/choices", **key, choice="regular")
+    server.post("/requests", **key, energy_wh=8000, departure_at=ago(-200))
+    (hold := server.folder / "hold").touch()
+    try:
+        answer = server.api.post("/choices", json=key | {"choice": "regular", "revision": 1})
+    finally:
+        hold.unlink()
+    assert answer.status_code == 202
+    until(lambda: server.session(key["session_id"], "promise")["closed_revision"] == 2, "it")

@@ -121,12 +121,12 @@ class SessionView:
         named = filter(None, (record.offer_revision, record.open_offer_revision))
         if not all(each in self.offers for each in named):
             return False
-        promise = self.promise
-        return not with_plan or (
-            self.setpoint is not None
-            and promise is not None
-            and (promise.choice, promise.choice_count) == (record.choice, record.choice_count)
-        )
+        if self.setpoint is None or (promise := self.promise) is None or not with_plan:
+            return not with_plan
+        is_closed = record.choice and not (record.open_offer_revision or record.is_offer_due)
+        if is_closed and promise.closed_revision < max(self.offers, default=0):
+            return False
+        return (promise.choice, promise.choice_count) == (record.choice, record.choice_count)
 
     def cost(self) -> Cost | None:
         """What it has cost so far."""
