@@ -13,22 +13,13 @@ from wattfare_services.state.metrics import W_PER_KW, MetricSample
 from wattfare_services.state.site import SiteState
 
 
-def _metered_kw(site_state: SiteState) -> float:
-    """The cars' power between their last two readings, without those that have fallen silent."""
-    stretches = (session.occupancy.stretch for session in site_state.open_sessions.values())
-    return sum(
-        each.own[-1].power_kw
-        for each in stretches
-        if each.own and each.own[-1].end_s == each.read_s > site_state.now_s - 2 * STEP_S
-    )
-
-
 def metric_samples(state: BillingState, site_state: SiteState) -> Iterator[MetricSample]:
     """Give the site's clock and load, and the bill of its newest cycle."""
     yield MetricSample("live", site_state.is_live)
     yield MetricSample("clock_timestamp_seconds", site_state.now_s)
     yield MetricSample("clock_doubted", site_state.clock.is_doubted(site_state.now_s))
-    yield MetricSample("metered_power_watts", _metered_kw(site_state) * W_PER_KW)
+    metered_kw = site_state.metered_kw(site_state.now_s - 2 * STEP_S)
+    yield MetricSample("metered_power_watts", metered_kw * W_PER_KW)
     disputed_wh = sum(each.disputed_wh for each in site_state.ended_sessions.values())
     yield MetricSample("disputed_energy_joules", disputed_wh * HOUR_S)
     unassigned_wh = sum(part.energy_wh for parts in state.unassigned.values() for part in parts)

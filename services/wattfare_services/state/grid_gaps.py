@@ -24,9 +24,8 @@ def find_gaps(site_state: SiteState) -> set[Gap]:
 
 def without_chargers_kw(site_state: SiteState, grid_kw: float, time_s: int) -> float:
     """The power at the grid connection, less what the chargers' meters have just shown."""
-    stretches = (each.occupancy.stretch for each in site_state.open_sessions.values())
-    newest = (each.own[-1] for each in stretches if each.own and each.rose_s == each.read_s)
-    chargers_kw = sum(span.power_kw for span in newest if span.end_s >= time_s - STEP_S)
+    # A reading from exactly a quarter hour ago still counts.
+    chargers_kw = site_state.metered_kw(time_s - STEP_S - 1)
     return max(grid_kw - chargers_kw, min(grid_kw, 0))
 
 

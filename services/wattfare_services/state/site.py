@@ -222,6 +222,15 @@ class SiteState:
             load_kw -= meter.load.power_kw(start_s, end_s) * METER_SIGNS[name]
         return load_kw
 
+    def metered_kw(self, after_s: int) -> float:
+        """The cars' power between their last two readings, of those last read after a time."""
+        stretches = (session.occupancy.stretch for session in self.open_sessions.values())
+        return sum(
+            each.own[-1].power_kw
+            for each in stretches
+            if each.own and each.own[-1].end_s == each.read_s > after_s
+        )
+
     def find_session(self, session_id: str) -> Session | None:
         """Look a session up among the open and the recently ended ones."""
         return self.open_sessions.get(session_id) or self.ended_sessions.get(session_id)
