@@ -109,9 +109,9 @@ class NamedTransactions:
         """Move a transaction's start back to where it really was."""
         assert start.timestamp is not None
         start_wh = known.start_wh if start.register_wh is None else start.register_wh
-        earlier = {"started_s": start.timestamp.timestamp(), "start_wh": start_wh}
-        await self._requests.take_start_register(known._replace(**earlier), start_wh)  # type: ignore[arg-type]
-        return self._store.change(known, **earlier)
+        started_s = start.timestamp.timestamp()
+        await self._requests.take_start_register(known._replace(started_s=started_s), start_wh)
+        return self._store.change(known, started_s=started_s, start_wh=start_wh)
 
     def _names_driver(self, event: TransactionEvent) -> bool:
         """A card that was refused names nobody, unless the station has let its car charge."""

@@ -236,8 +236,8 @@ class SessionReporter:
         self._connection.stop_id = departure.id if transaction.has_session else None
         # A station may say that the connector is free before it sends its queue.
         is_free = self._connection.states.get(transaction.connector) == "available"
-        ended = {"stop_wh": stop_wh or 0.0, "stopped_s": at.timestamp()}
-        self._store.change(transaction, **ended, is_unplugged=transaction.is_unplugged or is_free)
+        is_unplugged = transaction.is_unplugged or is_free
+        self._store.change(transaction, stop_wh=stop_wh or 0.0, is_unplugged=is_unplugged)
         if is_too_old(at.timestamp()) and await self._is_refused_as_old():
             message = (
                 f"the charger sent a transaction of {at:%F}, which is too old to bill. "

@@ -19,7 +19,6 @@ class Transaction(NamedTuple):
         reference: The station's own id for it, where the station chooses that.
         is_authorized: False while one that began at the plug waits for a card.
         refused_tag: The last card that it was refused with, whose car may charge all the same.
-        stopped_s: When it ended, if its station has said so.
         is_unplugged: Whether its connector has been reported free since it began.
         card_revision: That of the last offer that its card's usual choice may have taken.
         car_phases: How many phases its car has said that it uses.
@@ -38,7 +37,6 @@ class Transaction(NamedTuple):
     reference: str | None = None
     is_authorized: bool = True
     refused_tag: str = ""
-    stopped_s: float | None = None
     is_unplugged: bool = False
     card_revision: int = 1
     car_phases: int | None = None
