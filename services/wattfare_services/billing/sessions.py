@@ -1,6 +1,7 @@
 """Keeps each session's account up to date, and notes which need a new record or receipt."""
 
 from wattfare.clock import to_seconds
+from wattfare.metering.load import to_whole_wh
 from wattfare_schemas.outbound import Outbound, PriceOffer, Receipt, Setpoint
 from wattfare_schemas.plans import PlanChange, PowerPlan
 from wattfare_schemas.schedules import setpoint_schedule
@@ -50,8 +51,11 @@ def _mark(state: BillingState, site_state: SiteState, session: Session) -> None:
             state.unbilled[session.id] = session
             state.account_at(site_state, session.started_s)
     elif site_state.is_live:
+        last = account.record
         is_old = abs(site_state.now_s - account.record_s) >= RECORD_AGAIN_S
-        if is_old or describe_session(site_state, session, account, 0) != account.record:
+        # Most readings change the energy, and then the record need not be made twice.
+        has_drawn = last is None or last.energy_wh != to_whole_wh(session.drawn_mwh)
+        if is_old or has_drawn or describe_session(site_state, session, account, 0) != last:
             state.outdated_records.append(session.id)
 
 
