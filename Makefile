@@ -8,7 +8,7 @@ RUNS := .venv/.runs
 TESTS := .venv/.tests
 
 .DEFAULT_GOAL := help
-.PHONY: help demo serve paper test test-quick docs simulate lint broker stack bench schemas clean
+.PHONY: help demo serve paper test test-quick docs simulate simulate-wires lint broker stack bench schemas clean
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-11s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -33,6 +33,9 @@ docs: $(TESTS) ## Build the manual, and write out/manual/index.html
 
 simulate: $(TESTS) ## Run SEEDS fault simulations, 10,000 unless given, from seed FIRST on
 	$(BIN)/python -m tests.runtime.faults $(FIRST) $(SEEDS)
+
+simulate-wires: $(TESTS) ## The same for the simulation of stations, cars and breakers
+	$(BIN)/python -m tests.runtime.faults $(FIRST) $(SEEDS) wires
 
 lint: $(TESTS) ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .
@@ -59,6 +62,7 @@ bench: $(TESTS) ## Run every benchmark, which takes three hours
 	$(BIN)/python -m benchmarks.savings
 	$(BIN)/python -m benchmarks.serve
 	$(BIN)/python -m benchmarks.sites
+	$(BIN)/python -m benchmarks.flood
 	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.drain
 	$(BIN)/python -m benchmarks.fleet

@@ -77,6 +77,7 @@ nav:
       - explanation/expectations.md
       - explanation/choices.md
       - explanation/planning.md
+      - explanation/limits.md
       - explanation/changes.md
       - explanation/failures.md
       - explanation/mishaps.md

@@ -106,9 +106,9 @@ async def browse_for_ever(
     own += [f"/operator/cycles/{today - timedelta(ago)}" for ago in (2, 100)]
     for site_id, path in itertools.cycle(itertools.product(site_ids, ["/sites", *own])):
         began_s = time.perf_counter()
-        (
-            await pages.get(path if path == "/sites" else f"/sites/{site_id}{path}")
-        ).raise_for_status()
+        response = await pages.get(path if path == "/sites" else f"/sites/{site_id}{path}")
+        # A charger that is taken says so with the status 403.
+        assert response.is_success or path == "/c/1"
         waits_s[path].append(time.perf_counter() - began_s)
         await asyncio.sleep(0.5)
 

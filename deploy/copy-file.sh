@@ -18,8 +18,11 @@ while :; do
     for pem in "$2"/*.pem; do
         [ ! -e "$pem" ] || keep_copy "$pem" "$3/$(basename "$pem")"
     done
-    source="$2/$1.toml"
-    [ -e "$source" ] || source="$2/$1.example.toml"
-    keep_copy "$source" "$3/$1.toml"
+    # The example opens a site to every card, so it never replaces a file that is away.
+    if [ -e "$2/$1.toml" ]; then
+        keep_copy "$2/$1.toml" "$3/$1.toml"
+    elif [ ! -e "$3/$1.toml" ]; then
+        keep_copy "$2/$1.example.toml" "$3/$1.toml"
+    fi
     sleep 2
 done

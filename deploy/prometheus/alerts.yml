@@ -61,6 +61,12 @@ groups:
         annotations:
           summary: "The host's clock has moved too far for {{ $labels.site }}; check it"
 
+      - alert: WattfareLimitAtRisk
+        expr: max by (site) (wattfare_site_limits_at_risk{kind="limit-at-risk"}) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A breaker or a cap of {{ $labels.site }} is at risk; its alert says which"
+
       - alert: WattfarePromiseAtRisk
         expr: |
           max by (site) (wattfare_site_promises_at_risk) > 0

@@ -29,3 +29,4 @@ class AlertState(Event):
     resolved_at: AwareDatetime | None
     acknowledged_by: str | None
     acknowledged_at: AwareDatetime | None
+    of_server: bool = Field(False, description="It is only for those who may see every site.")

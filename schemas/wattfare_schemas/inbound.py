@@ -19,6 +19,7 @@ MAX_HISTORY_DAYS = 100
 MAX_MODEL_PARTS = 32
 MODEL_PART_CHARS = 800_000
 MAX_NOTICE_CHARS = 500
+MAX_HELD_PERIODS = 500
 
 EnergyWh = Annotated[float, Field(gt=0, le=MAX_ENERGY_WH)]
 # Below zero, the site feeds back.
@@ -30,6 +31,10 @@ CarMaxKw = Annotated[
 ]
 CarMinKw = Annotated[
     float | None, Field(ge=0, le=5_000, description="The least, in place of its charger's minimum.")
+]
+PhaseShare = Annotated[
+    float | None,
+    Field(ge=0.3, le=1, description="The share of a limit that it takes, if on fewer phases."),
 ]
 RegisterWh = Annotated[
     float, Field(ge=0, le=1e12, description="The meter's cumulative count, not a difference.")
@@ -73,6 +78,7 @@ class Arrival(InboundEvent):
     reference: Id | None = Field(None, description="The sender's own, repeated on the receipt.")
     max_kw: CarMaxKw = None
     min_kw: CarMinKw = None
+    phase_share: PhaseShare = None
     group: Id | None = Field(None, description="The id of one of the site's groups.")
 
 
@@ -92,6 +98,7 @@ class Request(InboundEvent):
     )
     max_kw: CarMaxKw = None
     min_kw: CarMinKw = None
+    phase_share: PhaseShare = None
 
 
 class Choice(InboundEvent):
@@ -194,6 +201,7 @@ class Notice(InboundEvent):
     message: str = Field(min_length=1, max_length=MAX_NOTICE_CHARS)
     charger_id: Id | None = None
     resolved: bool = Field(False, description="The problem is over, so its alert resolves.")
+    of_server: bool = Field(False, description="It is only for those who may see every site.")
 
 
 class Acknowledgement(InboundEvent):
@@ -215,6 +223,27 @@ class ChargerInfo(FrozenModel):
     fallback_installed: bool | None = None
 
 
+class HeldPeriod(FrozenModel):
+    """A limit that a charger holds from `start` until the next period."""
+
+    start: Timestamp
+    limit_kw: float = Field(ge=0, le=10_000)
+
+
+class HeldLimits(FrozenModel):
+    """The most that a charger allows from now on, if it hears nothing more."""
+
+    present: tuple[HeldPeriod, ...] = Field(min_length=1, max_length=MAX_HELD_PERIODS)
+    next_car: tuple[HeldPeriod, ...] = Field(
+        min_length=1, max_length=MAX_HELD_PERIODS, description="What another car would be allowed."
+    )
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the charger allows nothing, for good."""
+        return not any(each.limit_kw for each in (*self.present, *self.next_car))
+
+
 # A status speaks of one of three things, and leaves the other two as they were.
 ConnectionStatus = Literal["online", "offline", "faulted", "unavailable"]
 ScheduleStatus = Literal["schedule-accepted", "schedule-rejected"]
@@ -233,6 +262,9 @@ class ChargerStatus(InboundEvent):
     status: Literal[ConnectionStatus, ScheduleStatus, ServiceStatus]
     revision: int | None = Field(None, ge=0, lt=2**53, description="Of the setpoint answered.")
     about: ChargerInfo | None = None
+    holds: HeldLimits | None = Field(
+        None, description="With an answer. Whoever sends this must answer every setpoint."
+    )
 
 
 class LimitTest(InboundEvent):

@@ -94,6 +94,13 @@ class Setpoint(Event):
     closed_session_id: str | None = Field(
         None, description="A session that the operator has ended, and whose car may still be there."
     )
+    shares_limit: bool = Field(
+        False,
+        description="If true, never allow more, and hold a next car at zero until the expiry.",
+    )
+    planned: tuple[Period, ...] = Field(
+        (), description="If some power waits for other chargers' cuts, the periods with that power."
+    )
 
 
 class SetpointRemoved(Event):
@@ -238,6 +245,7 @@ class Alert(Event):
     message: str
     session_id: str | None = None
     charger_id: str | None = None
+    of_server: bool = Field(False, description="It is only for those who may see every site.")
 
 
 class Progress(Event):

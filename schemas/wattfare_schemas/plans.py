@@ -38,6 +38,13 @@ class Promise(FrozenModel):
     )
 
 
+class LimitRisk(FrozenModel):
+    """A limit or a cap that no plan can be sure to keep."""
+
+    kind: Literal["limit-at-risk", "limit-unwatched"] = Field(description="That of its alert.")
+    limit: str = Field(description="`site`, a circuit's id, or `cap`, with any phase.")
+
+
 class PowerPlan(Event):
     """The cars' planned load from now on, and what each is owed."""
 
@@ -46,6 +53,7 @@ class PowerPlan(Event):
     steps: tuple[PlanStep, ...]
     promises: tuple[Promise, ...]
     building_kw: float | None = Field(None, description="As metered when the plan was made.")
+    risks: tuple[LimitRisk, ...] = ()
 
 
 class PlanChange(Event):
@@ -69,4 +77,5 @@ class PlanChange(Event):
             steps=plan.steps if self.steps is None else self.steps,
             promises=tuple(sorted([*kept, *self.promises], key=attrgetter("session_id"))),
             building_kw=plan.building_kw,
+            risks=plan.risks,
         )

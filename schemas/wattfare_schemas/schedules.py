@@ -5,6 +5,7 @@ from datetime import datetime
 
 from wattfare.clock import to_datetime, to_seconds
 from wattfare.schedule import Schedule, schedule_from, splice
+from wattfare_schemas.inbound import HeldLimits, HeldPeriod
 from wattfare_schemas.outbound import Period, Setpoint
 from wattfare_schemas.plans import PlanStep
 
@@ -17,7 +18,7 @@ def to_periods(schedule: Schedule) -> tuple[Period, ...]:
     return tuple(Period(start=to_datetime(start_s), limit_kw=kw) for start_s, kw in schedule)
 
 
-def to_schedule(periods: Iterable[Period]) -> Schedule:
+def to_schedule(periods: Iterable[Period | HeldPeriod]) -> Schedule:
     """Read an event's periods as a schedule."""
     return [(to_seconds(period.start), period.limit_kw) for period in periods]
 
@@ -30,6 +31,26 @@ def setpoint_schedule(setpoint: Setpoint, now_s: int) -> Schedule:
     fallback = [(to_seconds(setpoint.expires_at), setpoint.fallback_kw)]
     (first_s, first_kw), *later = splice(to_schedule(setpoint.periods), fallback)
     return schedule_from([(min(first_s, now_s), first_kw), *later], now_s)
+
+
+def default_schedule(setpoint: Setpoint, now_s: int) -> Schedule:
+    """What a charger is to allow a car that has no setpoint yet.
+
+    Under a shared limit nothing is set aside for such a car, until all the setpoints expire.
+    """
+    fallback = [(max(to_seconds(setpoint.expires_at), now_s), setpoint.fallback_kw)]
+    if setpoint.shares_limit and setpoint.fallback_kw:
+        return splice([(now_s, 0.0)], fallback)
+    return [(now_s, setpoint.fallback_kw)]
+
+
+def to_held_limits(present: Schedule, next_car: Schedule) -> HeldLimits:
+    """Write what a charger allows, as it is reported."""
+
+    def periods(schedule: Schedule) -> list[HeldPeriod]:
+        return [HeldPeriod(start=to_datetime(s), limit_kw=round(kw, 6)) for s, kw in schedule]
+
+    return HeldLimits(present=tuple(periods(present)), next_car=tuple(periods(next_car)))
 
 
 def limit_at(setpoint: Setpoint, moment: datetime) -> float:

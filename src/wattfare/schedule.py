@@ -6,7 +6,7 @@ A schedule is a list of (start in seconds, limit in kW), and each limit lasts un
 import math
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,8 @@ Schedule = list[tuple[int, float]]
 # Milliwatts: coarser limits would leave a promise some watt-hours short.
 _PER_KW = 1e6
 _SAME_KW = 1e-5
+# A limit that was turned into amps and back may come out this much higher.
+ROUNDING_KW = 2e-3
 
 
 def schedule_from_power(edges_s: Ints, power_kw: Floats, end_s: int) -> Schedule:
@@ -63,11 +65,38 @@ def mean_power_kw(schedule: Schedule, edges_s: Ints) -> Floats:
 
 def envelope(schedules: Iterable[Schedule], start_s: int) -> Schedule:
     """Combine schedules into the highest of them at each moment from `start_s` on."""
-    parts = [schedule_from(schedule, start_s) for schedule in schedules]
-    times_s = np.array(sorted({start_s, *(time_s for part in parts for time_s, _ in part)}))
-    power_kw = np.max([power_at(part, times_s) for part in parts], axis=0)
+    parts = list(schedules)
+    times_s = change_times_s(parts, start_s)
+    return from_changes(times_s, np.max([power_at(part, times_s) for part in parts], axis=0))
+
+
+def scaled(schedule: Schedule, factor: float) -> Schedule:
+    """Multiply a schedule's limits."""
+    return schedule if factor == 1 else [(s, round(kw * factor, 6)) for s, kw in schedule]
+
+
+def change_times_s(schedules: Iterable[Schedule], start_s: int) -> Ints:
+    """A start, and each later time at which any of some schedules changes."""
+    later_s = {time_s for schedule in schedules for time_s, _ in schedule if time_s > start_s}
+    return np.array([start_s, *sorted(later_s)])
+
+
+def from_changes(times_s: Ints, power_kw: Floats) -> Schedule:
+    """Make a schedule with no end, from the limit that begins at each time."""
     changes = np.diff(power_kw, prepend=-1.0) != 0
     return list(zip(times_s[changes].tolist(), power_kw[changes].tolist(), strict=True))
+
+
+def exceeds(schedule: Schedule, other: Schedule, start_s: int) -> bool:
+    """Whether a schedule is above another by more than rounding, at any moment from a start on."""
+    times_s = change_times_s([schedule, other], start_s)
+    return bool((power_at(schedule, times_s) > power_at(other, times_s) + ROUNDING_KW).any())
+
+
+def lowest(schedules: Sequence[Schedule], start_s: int) -> Schedule:
+    """Combine schedules into the lowest of them at each moment from `start_s` on."""
+    times_s = change_times_s(schedules, start_s)
+    return from_changes(times_s, np.min([power_at(each, times_s) for each in schedules], axis=0))
 
 
 def total(schedules: Iterable[Schedule], start_s: int) -> Schedule:

@@ -29,7 +29,7 @@ def backed_up(tmp_path_factory):
         with Station(server, "2") as station:
             number = station.start(minutes_ago=30)
             station.read(number, {"value": "2000"}, minutes_ago=15)
-            server.browser().post("/c/2", data={"energy": "9", "departure": "17:00"})
+            server.browser().post(server.code("2"), data={"energy": "9", "departure": "17:00"})
             server.session(f"ocpp-{number}", "promise")
             done = wattfare("backup", "--out", "copy", cwd=folder)
         assert done.returncode == 0, done.stderr

@@ -72,7 +72,7 @@ def test_a_kill_and_a_full_disk_lose_nothing_that_was_acknowledged(tmp_path):
             server.browser(),
         )
         offer = server.post("/choices", session_id=place["session_id"], choice="scheduled")["offer"]
-        url = phone.post("/c/1", data={"action": "claim"}).url
+        url = phone.post(server.code("1"), data={"action": "claim"}).url
         server.post("/charger-status", charger_id="3", status="faulted")
         posted = alerts.get(timeout=20)
         assert (posted["type"], posted["kind"]) == ("alert-state", "charger-faulted")

@@ -11,8 +11,9 @@ from tests.support import WATTFARE, until, wattfare
 from tests.support.outside import ModbusDevice, Mosquitto
 from tests.support.server import ago
 from wattfare import InputError
+from wattfare_services.connectors.meters.count import ZERO_WH
 from wattfare_services.connectors.meters.mqtt import parse_message
-from wattfare_services.connectors.meters.readings import ZERO_WH, Throttle
+from wattfare_services.connectors.meters.readings import Throttle
 from wattfare_services.connectors.meters.sample import Sample
 from wattfare_services.io.connectors_file import JsonPaths, read_connectors
 

@@ -57,6 +57,18 @@ def test_an_event_s_own_duration_repeats_or_cuts_its_intervals():
     assert hours(daily | {"duration": "PT13H"}) == [(1, 13, 5), (13, 14, 6)]
 
 
+def test_a_month_is_the_calendar_s():
+    def days(*events):
+        return [
+            (start_h / 24, end_h / 24) for start_h, end_h, _ in hours(*events, span_h=(0, 2200))
+        ]
+
+    assert days(event("a", LIMIT, "1970-01-02T00:00:00Z", "P1M", 5, 6)) == [(1, 32), (32, 60)]
+    assert days(event("a", LIMIT, "1970-02-01T00:00:00Z", "P1MT12H", 5)) == [(31, 59.5)]
+    repeated = event("a", LIMIT, "1970-01-02T00:00:00Z", "P1M", 5) | {"duration": "P3M"}
+    assert days(repeated) == [(1, 32), (32, 60), (60, 91)]
+
+
 def test_the_lower_number_wins_and_in_a_tie_the_lower_cap():
     found = hours(
         event("always", LIMIT, HOUR, "P9999Y", 10),
@@ -111,7 +123,9 @@ class Vtn(HttpServer):
         if headers["authorization"] != f"Bearer t{self.token}":
             return 401, {"title": "Unauthorized", "status": 401}
         if route == "/events":
-            return 200, self.events[int(query["skip"][0]) :][: int(query["limit"][0])]
+            wanted = set(query.get("targets", ()))
+            listed = [e for e in self.events if not wanted or wanted & set(e.get("targets", ()))]
+            return 200, listed[int(query["skip"][0]) :][: int(query["limit"][0])]
         units = {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": LIMIT, "units": "W"}
         stamps = dict.fromkeys(("createdDateTime", "modificationDateTime"), iso(HOUR))
         program = {"id": "p1", "objectType": "PROGRAM", "programName": "Peak days", **stamps}
@@ -158,3 +172,25 @@ def test_a_site_follows_events_that_come_change_and_vanish(serve):
     assert {("/auth/token", 200), ("/events", 401), ("/programs/{programID}", 200)} <= vtn.checked
     assert server.api.get("/dead-letters").json()["items"] == []
     assert "s3cret" not in server.log.read_text()
+
+
+@pytest.mark.slow
+def test_the_subscription_holds_where_no_limit_does_and_other_targets_do_not_count(serve):
+    hour_s = time.time() // HOUR * HOUR
+    with Vtn() as vtn:
+        vtn.events = [
+            event("always", "IMPORT_CAPACITY_SUBSCRIPTION", hour_s, "P9999Y", 10, priority=0),
+            event("ours", LIMIT, hour_s + 5 * HOUR, "PT1H", 30_000, targets=["north"]),
+            event("theirs", LIMIT, hour_s, "P9999Y", 1_000, targets=["south"]),
+        ]
+        server = serve(
+            "",
+            f'[[openadr]]\nurl = "{vtn.url}"\nclient_id = "hq"\nclient_secret = "s3cret"\n'
+            'targets = ["north"]',
+        )
+
+        def caps_kw():
+            return [each["limit_kw"] for each in server.api.get("/limits").json()["items"]]
+
+        until(lambda: caps_kw() == [10, 30, 10], "the caps", 20)
+    assert vtn.faults == []

@@ -82,6 +82,8 @@ tests:
     input_series:
       - { series: 'wattfare_site_disputed_energy_joules{site="hq"}', values: 0 7200000 }
       - { series: 'wattfare_site_clock_doubted{site="hq"}', values: 0 1 }
+      - { series: 'wattfare_site_limits_at_risk{site="hq", kind="limit-at-risk"}', values: 0 1 }
+      - { series: 'wattfare_site_limits_at_risk{site="yard", kind="limit-unwatched"}', values: 0 1 }
       - { series: 'wattfare_dead_letters_total{code="expired"}', values: 1 1 }
     alert_rule_test:
       - { eval_time: 0m, alertname: WattfareEnergyDisputed, exp_alerts: [] }
@@ -90,6 +92,11 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, site: hq }
             exp_annotations: { summary: hq has 2.0 kWh to accept or correct }
+      - eval_time: 1m
+        alertname: WattfareLimitAtRisk
+        exp_alerts:
+          - exp_labels: { severity: critical, site: hq }
+            exp_annotations: { summary: A breaker or a cap of hq is at risk; its alert says which }
       - eval_time: 1m
         alertname: WattfareClockDoubted
         exp_alerts:

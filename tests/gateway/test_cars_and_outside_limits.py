@@ -28,8 +28,8 @@ def test_the_offer_is_ready_before_anyone_scans(server, charger, speaks_first):
         # 16 A at 208 V.
         assert (offer["energy_wh"], offer["regular_power_kw"]) == (8000, 3.328)
         phone = server.browser()
-        assert 'name="energy"' not in phone.get(f"/c/{charger}").text
-        assert "SCHEDULED" in phone.post(f"/c/{charger}", data={"action": "claim"}).text
+        assert 'name="energy"' not in phone.get(server.code(charger)).text
+        assert "SCHEDULED" in phone.post(server.code(charger), data={"action": "claim"}).text
 
 
 def test_a_car_s_needs_replace_its_card_s_and_a_repeat_changes_nothing(server, charger):

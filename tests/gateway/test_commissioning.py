@@ -78,13 +78,17 @@ def test_a_test_at_a_site_that_only_watches_leaves_no_profile(new_station, tmp_p
 
 
 def test_a_refusal_is_shown_until_the_station_gets_in(new_station, server):
-    for password, protocol, reason in (
-        ("charger-one", None, "its password is wrong"),
-        ("charger-two", "ocpp2.1", "it offers only 'ocpp2.1'"),
-    ):
-        with pytest.raises(InvalidStatus):
-            new_station(server, "2", password).connect(protocol=protocol)
-        until(lambda r=reason: r in (report(server, "2").get("refusal") or ""), "the reason", 10)
+    def is_shown(reason):
+        return until(lambda: reason in (report(server, "2").get("refusal") or ""), "the reason", 10)
+
+    with pytest.raises(InvalidStatus):
+        new_station(server, "2", "charger-one").connect()
+    is_shown("its password is wrong")
+    # Part 4, 3.2: the handshake is completed with no subprotocol, and the connection then closed.
+    with new_station(server, "2", "charger-two").connect(protocol="ocpp2.1").socket as socket:
+        assert socket.subprotocol is None
+        until(lambda: socket.close_code == 1002, "the close", 10)
+    is_shown("it offers only 'ocpp2.1'")
     with new_station(server, "2", "charger-two") as station:
         until(lambda: report(server, "2")["is_connected"], "the report", 10)
         assert (report(server, "2")["refusal"], report(server, "2")["security_profile"]) == (
@@ -172,3 +176,22 @@ def test_security_events_become_alerts(new_station, server, charger):
         "security-event": ("critical", f"{said} InvalidMessages."),
         "security-notice": ("info", f"{said} StartupOfTheDevice."),
     }
+
+
+def test_a_charger_that_failed_its_test_is_not_said_to_obey(new_station, server, charger):
+    def row():
+        return (
+            server.operator()
+            .get("/operator/commissioning")
+            .text.partition(f'"row">{charger}<')[2]
+            .partition("</tr>")[0]
+        )
+
+    with new_station(server, charger) as station:
+        station.boot()
+        station.start("EVE")
+        until(lambda: '"Obeys">Yes' in row(), "its first answer", 20)
+        until(lambda: report(server, charger).get("is_connected"), "the report", 10)
+        station.limit_kw = lambda *_: 6.6
+        assert server.post("/limit-tests", charger_id=charger)["outcome"] == "differs"
+        assert ('"Obeys">Yes' in row(), "No: " in row()) == (False, True)

@@ -234,7 +234,7 @@ def test_nonsense_gets_an_error_or_nothing_and_the_connection_lives(new_station,
 
 @pytest.mark.parametrize(("name", "password"), [("nobody", None), ("2", "charger-one")])
 def test_an_unknown_charger_or_a_wrong_password_is_refused(new_station, server, name, password):
-    with pytest.raises(InvalidStatus, match="403"):
+    with pytest.raises(InvalidStatus, match="404" if name == "nobody" else "403"):
         new_station(server, name, password).connect()
 
 

@@ -30,7 +30,7 @@ def alert_kinds(server, charger):
 
 
 def state_shown(server, charger):
-    row = server.operator().get("/").text.partition(f'/c/{charger}">')[2]
+    row = server.operator().get("/").text.partition(f'"row">{charger}<')[2]
     return re.sub("<.*?>", "", row.partition("<td>")[2].partition("</td>")[0]).strip(" .")
 
 

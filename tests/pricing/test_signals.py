@@ -8,7 +8,8 @@ import pytest
 import wattfare_schemas as events
 from tests.support.live import Live, at
 from wattfare_schemas.schedules import limit_at
-from wattfare_services.connectors.meters.readings import ZERO_WH, Throttle
+from wattfare_services.connectors.meters.count import ZERO_WH
+from wattfare_services.connectors.meters.readings import Throttle
 from wattfare_services.connectors.meters.sample import Sample
 
 MARKET = {"energy": [{"price_per_kwh": 0}], "demand": [], "prices": {}}

@@ -21,7 +21,7 @@ def a_phone_and_a_back_end(web, page):
     page.on("request", lambda request: seen.append(request.url))
     page.on("console", lambda message: errors.append(message.text))
     page.set_viewport_size({"width": 360, "height": 720})
-    page.goto(f"{web.url}/c/1")
+    page.goto(web.url + web.code("1"))
     page.get_by_label("Energy").fill("12,5")
     page.get_by_label("Departure").fill(f"{datetime.now(ZONE) + timedelta(hours=6):%H:%M}")
     page.get_by_label("Energy").press("Enter")
@@ -48,7 +48,7 @@ def a_phone_and_a_back_end(web, page):
     assert f"{kwh:.3f}" in page.inner_text("dl")
     assert page.inner_text(".big") == f"${cents(price * kwh)}"
     web.plug_in("1")
-    page.goto(f"{web.url}/c/1")
+    page.goto(web.url + web.code("1"))
     assert page.get_by_label("Energy").input_value() == "12.5"
 
     page.goto(web.url)
@@ -104,10 +104,10 @@ def a_change_and_a_stop(web, station, session_id):
 def a_phone_and_an_ocpp_charger(page, url, station):
     """A card with no usual request starts the car, and its driver does the rest by phone."""
     station.boot()
-    number = station.start("EVE", minutes_ago=30)
+    number = station.start("EVE", minutes_ago=8, wh=3500)
     station.read(number, {"value": "4000"})
     page.set_viewport_size({"width": 360, "height": 720})
-    page.goto(f"{url}/c/{station.name}")
+    page.goto(url + station.web.code(station.name))
     page.get_by_label("Energy").fill("9")
     page.get_by_label("Departure").fill(f"{datetime.now(ZONE) + timedelta(hours=6):%H:%M}")
     page.get_by_label("Energy").press("Enter")

@@ -1,5 +1,6 @@
 """A real `wattfare serve`, or another process that listens."""
 
+import html
 import re
 import subprocess
 import uuid
@@ -7,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import quote
 
 import httpx
 
@@ -31,6 +33,7 @@ class Server:
         waits: bool = True,
     ) -> None:
         self.folder, self._env, self._waits = folder, dict(env or {}), waits
+        self._codes: dict[str, str] = {}
         self._command = command or [WATTFARE, "serve", *map(str, options)]
         if "WATTFARE_PORT" not in self._env:
             self._env["WATTFARE_PORT"] = str(reserve_port())
@@ -76,6 +79,14 @@ class Server:
         if self.password is not None:
             client.post("/sign-in", data={"password": self.password})
         return client
+
+    def code(self, charger_id: str, base: str = "") -> str:
+        """The address in a charger's printed code, without the server's."""
+        if base not in self._codes:
+            self._codes[base] = html.unescape(self.operator().get(f"{base}/operator/codes").text)
+        page = self._codes[base]
+        path = re.escape(quote(charger_id, safe=""))
+        return re.findall(rf"<small>\S+?((?:/sites/[^/]+)?/c/{path}\?k=\S+)</small>", page)[0]
 
     def post(self, path: str, **body: object) -> Any:
         response = self.api.post(path, json=body)

@@ -58,6 +58,7 @@ def test_the_same_behind_a_tls_proxy(tmp_path, page):
             until((tmp_path / "nginx.pid").exists, "nginx", 10)
             trust = ssl.create_default_context(cafile=tmp_path / "cert")
             station = Station(proxy, "1", "first one").connect(trust)
+            station.web = server
             phone = page.context.browser.new_context(ignore_https_errors=True)
             a_phone_and_an_ocpp_charger(phone.new_page(), proxy.url, station)
             assert [cookie["secure"] for cookie in phone.cookies()] == [True, True]

@@ -46,7 +46,7 @@ def test_a_driver_sees_every_cost_changes_her_mind_stops_and_keeps_her_receipts(
     place = {"session_id": "first", "charger_id": charger}
     server.post("/arrivals", **place, timestamp=ago(60))
     server.post("/readings", **place, register_wh=7000, timestamp=ago(55))
-    phone.goto(f"{server.url}/c/{charger}")
+    phone.goto(server.url + server.code(charger))
     assert all(fee in text(phone) for fee in ("US$0.50", "US$2.00", "20% tax"))
     ask(phone, "80", 15)
     tap(phone, "Change energy or departure", "What would you like to change?")
@@ -76,7 +76,7 @@ def test_a_driver_sees_every_cost_changes_her_mind_stops_and_keeps_her_receipts(
     assert "Session fee US$0.50 Tax US$0.34" in text(phone)
 
     server.plug_in(charger)
-    phone.goto(f"{server.url}/c/{charger}")
+    phone.goto(server.url + server.code(charger))
     assert "at most US$0.50" in text(phone)
     tap(phone, "Charge as REGULAR again", "Charging as REGULAR")
     tap(phone, "Your receipts", "Your receipts")
@@ -93,7 +93,7 @@ def test_a_driver_sees_every_cost_changes_her_mind_stops_and_keeps_her_receipts(
 )
 def test_a_charger_s_trouble_is_explained(server, charger, phone, status, said):
     server.plug_in(charger)
-    phone.goto(f"{server.url}/c/{charger}")
+    phone.goto(server.url + server.code(charger))
     ask(phone, "8", 6)
     tap(phone, "SCHEDULED", "Charging as SCHEDULED")
     server.post("/charger-status", charger_id=charger, status=status)
@@ -110,7 +110,7 @@ def test_under_a_limit_the_page_says_what_is_really_possible(server, phone):
         session_id=server.plug_in("a", energy_wh=12_900, departure_at=ago(-120))["session_id"],
     )
     server.plug_in("b")
-    phone.goto(f"{server.url}/c/b")
+    phone.goto(server.url + server.code("b"))
     ask(phone, "5", 1)
     assert re.search(r"no room now .* There will be room from \d", text(phone))
     assert phone.locator(".card").count() == 0
@@ -127,7 +127,7 @@ def test_under_a_limit_the_page_says_what_is_really_possible(server, phone):
 
 def test_a_second_tap_does_nothing(server, charger, phone):
     place = server.plug_in(charger)
-    phone.goto(f"{server.url}/c/{charger}")
+    phone.goto(server.url + server.code(charger))
     ask(phone, "8", 6)
     # As the page is in its first moment, however slow this machine is.
     phone.evaluate(
@@ -142,7 +142,7 @@ def test_a_second_tap_does_nothing(server, charger, phone):
 
 def test_a_departure_that_has_passed_today_is_shown_as_tomorrow(server, charger, phone):
     server.plug_in(charger)
-    phone.goto(f"{server.url}/c/{charger}")
+    phone.goto(server.url + server.code(charger))
     phone.fill("#departure", "00:00")
     assert "Day of departure: tomorrow" in text(phone)
     phone.get_by_text("Staying for days?").click()
@@ -154,11 +154,13 @@ def test_a_departure_that_has_passed_today_is_shown_as_tomorrow(server, charger,
 def test_a_code_is_entered_once(server, charger):
     phone, form = server.browser(), {"energy": "8", "departure": in_hours(6)}
     first = server.plug_in(charger)
-    assert phone.post(f"/c/{charger}", data=form | {"code": "red heron"}).status_code == 422
-    assert "group staff" in phone.post(f"/c/{charger}", data=form | {"code": " blue heron"}).text
+    assert phone.post(server.code(charger), data=form | {"code": "red heron"}).status_code == 422
+    assert (
+        "group staff" in phone.post(server.code(charger), data=form | {"code": " blue heron"}).text
+    )
     server.post("/departures", **first)
     second = server.plug_in(charger, energy_wh=3000, departure_at=ago(-300))
-    assert "group staff" in phone.post(f"/c/{charger}", data={"action": "claim"}).text
+    assert "group staff" in phone.post(server.code(charger), data={"action": "claim"}).text
     receipts = [server.post("/departures", **each)["receipt"] for each in (first, second)]
     assert len({(each["group"], each["driver_id"]) for each in receipts}) == 1
     until(
@@ -181,7 +183,7 @@ def test_the_pages_follow_the_phone_s_language(
 ):
     phone = new_phone(page, locale)
     server.plug_in(charger)
-    phone.goto(f"{server.url}/c/{charger}")
+    phone.goto(server.url + server.code(charger))
     ask(phone, "7,5", 6)
     assert (heading in text(phone), total in text(phone)) == (True, True), text(phone)
     assert (phone.get_attribute("html", "lang"), bool(re.search(clock, text(phone)))) == (

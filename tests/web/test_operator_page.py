@@ -45,7 +45,7 @@ def signed_in(server, page):
 
 
 def row(page, name):
-    return page.locator("#chargers tr", has=page.get_by_role("link", name=name, exact=True))
+    return page.locator("#chargers tr", has=page.get_by_role("rowheader", name=name, exact=True))
 
 
 def test_a_fault_leads_a_phone_s_page_is_mailed_until_it_returns_and_can_be_acknowledged(

@@ -112,7 +112,7 @@ def test_unassigned_energy_is_written_off_by_the_page_and_by_the_api(server):
 def test_a_driver_whose_offer_is_slow_waits_for_it_and_is_not_asked_again(server, page):
     server.plug_in("3")
     phone = phones.new_phone(page)
-    phone.goto(f"{server.url}/c/3")
+    phone.goto(server.url + server.code("3"))
     (hold := server.folder / "hold").touch()
     try:
         phone.fill("#energy", "8")

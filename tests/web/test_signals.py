@@ -53,7 +53,7 @@ def test_the_operator_sets_a_cap_and_the_driver_whom_it_hurts_is_told(server, pa
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert server.api.get("/setpoints/1").json()["limit_kw"] == 0
     phone = page.context.browser.new_page()
-    phone.goto(f"{server.url}/c/1")
+    phone.goto(server.url + server.code("1"))
     phone.get_by_role("button", name="This is my car").click()
     phone.get_by_text("The grid limits this site").wait_for()
     page.get_by_role("button", name="Remove, cap operator").click()

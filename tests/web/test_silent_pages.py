@@ -39,7 +39,7 @@ def test_a_silent_driver_who_scans_sees_what_is_expected_and_corrects_it(server,
     until(has_default, "the default choice", 30)
     assert server.session(key, "promise")["energy_wh"] == 0
     phone = new_phone(page)
-    phone.goto(f"{server.url}/c/1")
+    phone.goto(server.url + server.code("1"))
     assert re.search(r"take about 12 kWh, and you to leave at .* Nothing is promised", text(phone))
     assert phone.input_value("#energy") == "12"
     ask(phone, "20", 5)
@@ -54,7 +54,7 @@ def test_a_car_that_had_no_room_is_shown_waiting_and_then_charging(server, page)
     server.post("/choices", session_id=first["session_id"], choice="regular")
     server.plug_in("b")
     phone = new_phone(page)
-    phone.goto(f"{server.url}/c/b")
+    phone.goto(server.url + server.code("b"))
     ask(phone, "10", 4)
     assert re.search(r"as soon as the site has power for it. A kWh costs \S+0.35", text(phone))
     phone.get_by_role("heading", name="Waiting for power").wait_for()

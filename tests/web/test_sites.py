@@ -132,8 +132,8 @@ def test_the_sites_are_ranked_and_the_plain_routes_are_the_first_site_s(server):
     assert page.index("A secret garage") < page.index(">south<")
     assert server.api.get("/sessions").json() == server.api.get("/sites/north/sessions").json()
     assert server.api.get("/sites/west/sessions").status_code == 404
-    assert f"{server.url}/c/1<" in person.get("/operator/codes").text
-    assert f"{server.url}/sites/south/c/1<" in person.get("/sites/south/operator/codes").text
+    assert server.code("1").startswith("/c/1?k=")
+    assert server.code("1", "/sites/south").startswith("/sites/south/c/1?k=")
 
 
 def test_a_driver_and_a_charger_of_the_second_site_stay_at_it(server):
@@ -147,8 +147,12 @@ def test_a_driver_and_a_charger_of_the_second_site_stay_at_it(server):
         assert server.api.get(path).status_code == 404
     server.post("/sites/south/arrivals", session_id="phone", charger_id="3")
     phone = Patient(base_url=server.url, follow_redirects=True)
-    until(lambda: 'name="energy"' in phone.get("/sites/south/c/3").text, "the form", 10)
-    action = re.search(r'<form[^>]*action="([^"]+)"', phone.get("/sites/south/c/3").text)[1]
+    until(
+        lambda: 'name="energy"' in phone.get(server.code("3", "/sites/south")).text, "the form", 10
+    )
+    action = re.search(
+        r'<form[^>]*action="([^"]+)"', phone.get(server.code("3", "/sites/south")).text
+    )[1]
     answer = phone.post(
         action, data={"energy": "5", "departure": "12:00", "days": "1", "session": "phone"}
     )

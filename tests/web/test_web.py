@@ -3,7 +3,6 @@ import io
 import runpy
 import sys
 from datetime import datetime, timedelta
-from urllib.parse import quote
 
 import httpx
 import pytest
@@ -15,11 +14,9 @@ from tests.support.server import ago
 from tests.support.serving import MARKUP, SECRETS
 
 
-def ask(phone, charger, energy="10", hours=5):
+def ask(phone, code, energy="10", hours=5):
     departure = f"{datetime.now(ZONE) + timedelta(hours=hours):%H:%M}"
-    return phone.post(
-        f"/c/{quote(charger, safe='')}", data={"energy": energy, "departure": departure}
-    )
+    return phone.post(code, data={"energy": energy, "departure": departure})
 
 
 def test_a_driver_picks_scheduled_on_a_phone_and_the_receipt_matches_the_meter(server, page):
@@ -28,8 +25,8 @@ def test_a_driver_picks_scheduled_on_a_phone_and_the_receipt_matches_the_meter(s
 
 def test_a_counter_offer_is_shown_and_a_driver_can_switch_to_regular(server, charger):
     place, phone = server.plug_in(charger), server.browser()
-    assert "such as 12 or 7.5" in ask(phone, charger, "lots").text
-    offer = ask(phone, charger, "40", hours=2)
+    assert "such as 12 or 7.5" in ask(phone, server.code(charger), "lots").text
+    offer = ask(phone, server.code(charger), "40", hours=2)
     assert "The most that can be promised" in offer.text
     # The car is at full power already, so a higher price would buy nothing.
     assert "Charge now instead" not in phone.post(offer.url, data={"choice": "scheduled"}).text
@@ -39,13 +36,13 @@ def test_a_counter_offer_is_shown_and_a_driver_can_switch_to_regular(server, cha
 
 def test_only_the_first_phone_has_a_session_until_the_operator_releases_it(server, charger):
     first, second = server.browser(), server.browser()
-    assert ask(first, charger).status_code == 409
+    assert ask(first, server.code(charger)).status_code == 409
     place = server.plug_in(charger)
-    assert second.get(f"/c/{charger}").status_code == 200
-    url = ask(first, charger).url
+    assert second.get(server.code(charger)).status_code == 200
+    url = ask(first, server.code(charger)).url
     refused = [
-        second.get(f"/c/{charger}"),
-        ask(second, charger),
+        second.get(server.code(charger)),
+        ask(second, server.code(charger)),
         second.get(url),
         second.post(url, data={"choice": "leave"}),
     ]
@@ -54,7 +51,7 @@ def test_only_the_first_phone_has_a_session_until_the_operator_releases_it(serve
     server.operator().post(
         "/operator/sessions", data={"session": place["session_id"], "action": "release"}
     )
-    assert "0.40" in second.post(f"/c/{charger}", data={"action": "claim"}).text
+    assert "0.40" in second.post(server.code(charger), data={"action": "claim"}).text
     assert first.get(url).status_code == 403
 
 
@@ -106,7 +103,7 @@ def test_markup_in_names_stays_text(server, page):
     page.keyboard.press("Enter")
     page.wait_for_selector("#chargers")
     assert (page.inner_text("main").count(MARKUP), page.locator("img").count()) == (3, 0)
-    page.get_by_role("link", name=MARKUP).click()
+    page.goto(server.url + server.code(MARKUP))
     page.get_by_role("button", name="This is my car").click()
     assert (page.inner_text(".place").count(MARKUP), page.locator("img").count()) == (2, 0)
     page.goto(f"{server.url}/operator/codes")
@@ -201,7 +198,9 @@ def test_a_charger_out_of_service_gets_no_power(server, charger):
         operator.post("/operator/chargers", data={"charger": charger, "action": action})
         newer = server.api.get("/setpoints", params={"after": cursor, "wait_s": 5}).json()
         assert [s["limit_kw"] for s in newer if s["charger_id"] == charger] == [limit_kw]
-        assert ("Out of service" in server.browser().get(f"/c/{charger}").text) == (not limit_kw)
+        assert ("Out of service" in server.browser().get(server.code(charger)).text) == (
+            not limit_kw
+        )
 
 
 def test_the_example_back_end_runs(server, monkeypatch, capsys):

@@ -18,6 +18,7 @@ CHARGER_KINDS = (
     "charger-out-of-service",
     "charger-silent",
     "promise-overdue",
+    "removed-charger-live",
 )
 STATUS_MESSAGES = {
     "offline": "Charger {} is not connected.",
@@ -58,6 +59,9 @@ def charger_conditions(
     book: AlertBook, site_state: SiteState, charger_id: str
 ) -> Iterator[tuple[str, str]]:
     """Give the kind and the message of all that is wrong at a charger now."""
+    if charger_id in site_state.removed:
+        cause = "is no longer in the site file, but may still draw power, which is kept free for it"
+        yield "removed-charger-live", f"Charger {charger_id} {cause}."
     if (charger := site_state.chargers.get(charger_id)) is None:
         return
     for status in (charger.connection, "online" if charger.in_service else "out-of-service"):
@@ -99,7 +103,11 @@ def has_passed(alert: TrackedAlert, site_state: SiteState) -> bool:
             return alert.charger_id not in site_state.chargers
         case "building-meter-silent":
             meter = site_state.meters.get("building")
-            is_back = meter is not None and meter.last_reading_s >= alert.last_s
+            is_back = (
+                meter is not None
+                and meter.last_reading_s >= alert.last_s
+                and not meter.belief.doubt
+            )
             return is_back or site_state.site.building is None
         case "prices-missing":
             return not site_state.lacks_price

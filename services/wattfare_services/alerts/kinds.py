@@ -16,6 +16,12 @@ class AlertKind(NamedTuple):
     severity: Severity
     action: str
     lasts_s: int | None = None
+    is_of_file: bool = False
+
+    @property
+    def is_told(self) -> bool:
+        """Whether a notice can say that its cause has passed."""
+        return self.is_of_file or self.lasts_s is not None
 
 
 _WEEK_S = 7 * DAY_S
@@ -48,6 +54,15 @@ _KINDS = {
     ),
     "limit-ignored": AlertKind(
         "critical", "Check the charger's settings, or take it out of service."
+    ),
+    "limit-at-risk": AlertKind(
+        "critical", "Mend the chargers that it names, or switch them or other loads off."
+    ),
+    "limit-unwatched": AlertKind(
+        "warning", "Mend the cause, or make sure that the breaker can stand the full load."
+    ),
+    "removed-charger-live": AlertKind(
+        "info", "It ends once the station has been told. If it is switched off for good, say so."
     ),
     "building-meter-silent": AlertKind("warning", "Check the meter and whatever reports it."),
     "prices-missing": AlertKind(
@@ -89,8 +104,11 @@ _KINDS = {
     "no-departure": AlertKind("warning", _CHECK_RECEIPT, _WEEK_S),
     "unknown-group": AlertKind("warning", "Add the group, or correct the card or sender.", _WEEK_S),
     "request-refused": AlertKind("warning", "Tell whoever runs the back end.", DAY_S),
-    "site-file-refused": AlertKind("warning", "Correct the file, and save it again.", _WEEK_S),
-    "credentials-file-refused": AlertKind("warning", "The server's log has the cause.", _WEEK_S),
+    "site-file-refused": AlertKind("warning", "Correct the file, and save it again.", None, True),
+    **dict.fromkeys(
+        ("access-file-refused", "credentials-file-refused", "connectors-file-refused"),
+        AlertKind("warning", "Correct the file. The server's log has the cause.", None, True),
+    ),
 }
 
 

@@ -18,6 +18,7 @@ class TrackedAlert:
         last_s: When it last came.
         revision: That of its last `alert-state`.
         needs_alert: Whether it was found here, and has yet to have its `alert` event.
+        of_server: Whether it is only for those who may see every site.
     """
 
     id: str
@@ -33,11 +34,20 @@ class TrackedAlert:
     acknowledged_s: int | None = None
     revision: int = 0
     needs_alert: bool = False
+    of_server: bool = False
+
+    @property
+    def key(self) -> str:
+        """What its repeats have in common."""
+        return alert_key(self.kind, self.charger_id, self.session_id, of_server=self.of_server)
 
 
-def alert_key(kind: str, charger_id: str | None, session_id: str | None = None) -> str:
+def alert_key(
+    kind: str, charger_id: str | None, session_id: str | None = None, *, of_server: bool = False
+) -> str:
     """What repeats have in common. Each dispute is settled by itself, and so is its own alert."""
-    return f"{kind}\n{(session_id if kind == 'energy-disputed' else charger_id) or ''}"
+    subject = session_id if kind == "energy-disputed" else charger_id
+    return f"{kind}\n{subject or ''}" + ("\nserver" if of_server else "")
 
 
 @dataclass(slots=True)
@@ -75,9 +85,11 @@ class AlertBook:
         message: str,
         charger_id: str | None = None,
         session_id: str | None = None,
+        *,
+        of_server: bool = False,
     ) -> TrackedAlert | None:
         """Open an alert, or count a repeat of one. Past the most that are kept, it does nothing."""
-        key = alert_key(kind, charger_id, session_id)
+        key = alert_key(kind, charger_id, session_id, of_server=of_server)
         if (alert := self.alerts.get(key)) is None:
             if len(self.alerts) >= _MAX_ALERTS:
                 return None
@@ -88,6 +100,7 @@ class AlertBook:
         elif alert.resolved_s is not None:
             alert.resolved_s = alert.acknowledged_by = alert.acknowledged_s = None
         alert.message = message
+        alert.of_server = of_server
         alert.session_id = session_id
         alert.last_s = site_state.now_s
         alert.count += 1
@@ -102,8 +115,8 @@ class AlertBook:
 
     def note_change(self, alert: TrackedAlert) -> None:
         """Note that an alert needs a new `alert-state`."""
-        if (key := alert_key(alert.kind, alert.charger_id, alert.session_id)) not in self.changed:
-            self.changed.append(key)
+        if alert.key not in self.changed:
+            self.changed.append(alert.key)
 
     def forget_resolved(self, now_s: int) -> None:
         """Drop the alerts that were resolved so long ago that a repeat is a new one."""

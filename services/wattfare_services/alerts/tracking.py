@@ -16,6 +16,7 @@ from wattfare_services.state.facts import Fact
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import NEVER_S, SiteState
 
+_RISK_KINDS = ("limit-at-risk", "limit-unwatched")
 # Pricing and the forecaster raise these. All others are known from the facts alone.
 _RAISED_ELSEWHERE = (
     "promise-at-risk",
@@ -28,9 +29,10 @@ _RAISED_ELSEWHERE = (
     "model-refused",
     "answers-alike",
     "cars-cut-short",
+    *_RISK_KINDS,
 )
 # No event comes before these, so their `alert` is made here.
-_FOUND_HERE = ("charger-silent", "promise-overdue")
+_FOUND_HERE = ("charger-silent", "promise-overdue", "removed-charger-live")
 
 
 def observe(book: AlertBook, site_state: SiteState, new_facts: Sequence[Fact]) -> None:
@@ -42,13 +44,17 @@ def observe(book: AlertBook, site_state: SiteState, new_facts: Sequence[Fact]) -
         elif isinstance(fact, facts.StatusReported):
             chargers.add(fact.status.charger_id)
             _take_status(book, site_state, fact.status)
-        elif isinstance(fact, facts.Ticked | facts.Configured):
+        elif isinstance(fact, facts.Ticked | facts.Configured | facts.ChargerReleased):
             book.check_s = 0
             book.forget_resolved(site_state.now_s)
         _take_fact(book, site_state, fact)
     if site_state.now_s > book.check_s:
         book.check_s = NEVER_S
-        chargers = {*site_state.chargers, *(each.charger_id or "" for each in book.open_alerts())}
+        chargers = {
+            *site_state.chargers,
+            *site_state.removed,
+            *(each.charger_id or "" for each in book.open_alerts()),
+        }
     _review(book, site_state, sorted(chargers))
     for alert in book.open_alerts() if any(isinstance(f, facts.Closed) for f in new_facts) else ():
         book.resolve(site_state, alert)
@@ -58,13 +64,14 @@ def _take_fact(book: AlertBook, site_state: SiteState, fact: Fact) -> None:
     if isinstance(fact, facts.Irregularity) and fact.kind not in _RAISED_ELSEWHERE:
         session = fact.session
         place = (fact.charger_id, None) if session is None else (session.charger_id, session.id)
-        book.open(site_state, fact.kind, fact.message, *place)
+        book.open(site_state, fact.kind, fact.message, *place, of_server=fact.of_server)
     elif isinstance(fact, facts.Ended) and fact.session.disputed_wh:
         _take_dispute(book, site_state, fact.session)
     elif isinstance(fact, facts.Acknowledged):
         _acknowledge(book, site_state, fact.acknowledgement)
-    elif isinstance(fact, facts.Resolved) and kind_of(fact.kind).lasts_s is not None:
-        book.resolve(site_state, book.alerts.get(alert_key(fact.kind, fact.charger_id)))
+    elif isinstance(fact, facts.Resolved) and kind_of(fact.kind).is_told:
+        key = alert_key(fact.kind, fact.charger_id, of_server=fact.of_server)
+        book.resolve(site_state, book.alerts.get(key))
     elif isinstance(fact, facts.ClockCorrected):
         book.resolve(site_state, book.alerts.get(alert_key("clock-jumped", None)))
 
@@ -162,13 +169,16 @@ def _build_state(site_state: SiteState, alert: TrackedAlert, name: str) -> Alert
         resolved_at=None if alert.resolved_s is None else to_datetime(alert.resolved_s),
         acknowledged_by=alert.acknowledged_by,
         acknowledged_at=None if alert.acknowledged_s is None else to_datetime(alert.acknowledged_s),
+        of_server=alert.of_server,
     )
 
 
 def apply(book: AlertBook, site_state: SiteState, output: Outbound) -> None:
     """Note that a state is out, or what another service's output means for the alerts."""
     if isinstance(output, AlertState):
-        key = alert_key(output.kind, output.charger_id, output.session_id)
+        key = alert_key(
+            output.kind, output.charger_id, output.session_id, of_server=output.of_server
+        )
         if (alert := book.alerts.get(key)) is not None:
             alert.revision = output.revision
             alert.needs_alert = False
@@ -195,4 +205,7 @@ def _apply_plan(book: AlertBook, site_state: SiteState, plan: PowerPlan | PlanCh
         key = alert.session_id
         if alert.kind == "promise-at-risk" and is_covered(key) and key not in at_risk:
             book.resolve(site_state, alert)
+    if isinstance(plan, PowerPlan):
+        for kind in sorted(set(_RISK_KINDS) - {each.kind for each in plan.risks}):
+            book.resolve(site_state, book.alerts.get(alert_key(kind, None)))
     _review(book, site_state, [each.charger_id for each in plan.promises])

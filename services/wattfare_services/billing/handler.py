@@ -41,6 +41,7 @@ class BillingHandler(Handler[BillingState]):
     bills_open_cycle: bool = True
     name = "billing"
     reports_refusals = True
+    has_deadlines = True
     state_type = BillingState
     metric_samples = staticmethod(metrics.metric_samples)
 
@@ -189,9 +190,8 @@ def _report(site_state: SiteState, new_facts: Sequence[Fact]) -> list[Outbound]:
             outputs.append(letter.model_copy(update={"charger_id": charger_id}))
         elif isinstance(fact, facts.Irregularity):
             alert = site_state.alert(f"{fact.kind}:{name}", fact.kind, fact.message, fact.session)
-            outputs.append(
-                alert.model_copy(update={"charger_id": alert.charger_id or fact.charger_id})
-            )
+            place = {"charger_id": alert.charger_id or fact.charger_id, "of_server": fact.of_server}
+            outputs.append(alert.model_copy(update=place))
         elif isinstance(fact, facts.StatusReported) and fact.status.status not in GOOD_STATUSES:
             message = STATUS_MESSAGES[fact.status.status].format(fact.status.charger_id)
             alert = site_state.alert(f"charger:{name}", f"charger-{fact.status.status}", message)

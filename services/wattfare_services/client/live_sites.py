@@ -10,17 +10,30 @@ _KEPT_SETTINGS = 10
 
 
 class LiveSites:
-    """The live sites, in the order in which they were opened."""
+    """The live sites, in the order in which they were opened.
+
+    Attributes:
+        first_id: The site that an address with no site's id belongs to: the last one to be opened
+            while no other was live. It stays so if it closes, or its stations and its printed codes
+            would pass to a site that has its own.
+        opened_s: When each was last opened.
+    """
 
     def __init__(self) -> None:
         self._history: dict[str, list[SiteConfigured]] = {}
         self._refused_ids: set[str | None] = set()
         self._replay_ids: set[str] = set()
+        self.first_id = ""
+        self.opened_s: dict[str, float] = {}
 
     def get(self, site_id: str | None) -> Site | None:
         """A site's present settings, or None if it is not live."""
         history = self._history.get(site_id or "")
         return history[-1].site if history else None
+
+    def versions(self, site_id: str) -> list[Site]:
+        """A live site's last few settings, the newest first."""
+        return [each.site for each in reversed(self._history.get(site_id, []))]
 
     def ids(self) -> list[str]:
         """The id of every live site."""
@@ -36,7 +49,9 @@ class LiveSites:
             if event.clock == "replay":
                 self._replay_ids.add(event.site_id)
             elif event.id not in self._refused_ids:
-                earlier = self._history.get(event.site_id, [])
+                self.first_id = self.first_id if self._history else event.site_id
+                if not (earlier := self._history.get(event.site_id, [])):
+                    self.opened_s[event.site_id] = event.timestamp.timestamp()
                 self._history[event.site_id] = [*earlier, event][-_KEPT_SETTINGS:]
         elif isinstance(event, SiteClosed):
             self._history.pop(event.site_id, None)
@@ -44,6 +59,8 @@ class LiveSites:
             self._refused_ids.add(refused_event_id(event))
             history = self._history.get(event.site_id, [])
             history[:] = [each for each in history if each.id not in self._refused_ids]
-            if not history:
+            if not history and event.site_id in self._history:
                 # Or it would keep its place ahead of the sites that are opened meanwhile.
-                self._history.pop(event.site_id, None)
+                del self._history[event.site_id]
+                if self.first_id == event.site_id:
+                    self.first_id = next(iter(self._history), "")

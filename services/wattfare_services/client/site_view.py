@@ -5,8 +5,8 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any
 
+from wattfare.site.equipment import PHASES, Charger
 from wattfare.site.settings import Site
-from wattfare.site.wiring import Wiring
 from wattfare_schemas import forecasts, inbound, outbound, plans
 from wattfare_schemas.base import MAX_EVENT_AGE_S, Event
 from wattfare_schemas.codec import refused_event_id
@@ -100,6 +100,11 @@ class SiteView(Waiting):
             raise NoSite("no live site is known yet; publish one with `wattfare site apply`")
         return self._history
 
+    @property
+    def opened_s(self) -> float:
+        """When the site was opened."""
+        return self._live_sites.opened_s[self.site.id]
+
     def caps_ahead(self) -> list[LimitReport]:
         """The caps that hold now or will, in the order of their starts."""
         moment = now()
@@ -111,11 +116,16 @@ class SiteView(Waiting):
         caps = (cap for cap in self.caps_ahead() if cap.start <= now() and not cap.charger_ids)
         return min((cap.limit_kw for cap in caps), default=None)
 
-    @property
-    def wiring(self) -> Wiring:
-        """The limits that the chargers share, with those for any caps."""
-        scopes = {cap.charger_ids for cap in self.caps_ahead()}
-        return self.site.under_caps(tuple(sorted(scopes))).wiring
+    def is_commanded(self, charger_id: str) -> bool:
+        """Whether a charger still gets setpoints, as a removed one does until it holds nothing."""
+        setpoint = self.charger(charger_id).setpoint
+        return setpoint is not None and setpoint.expires_at > now()
+
+    def described(self, charger_id: str) -> Charger:
+        """A charger as the site file has it, or last had it. Of an unknown one, fear the most."""
+        known = (each for site in self._live_sites.versions(self.site_id) for each in site.chargers)
+        unknown = Charger(id="unknown", power_kw=22, phases=PHASES)
+        return next((each for each in known if each.id == charger_id), unknown)
 
     def known_stations(self) -> list[StationReport]:
         """The reports of the stations that have any of the site's chargers, in the site's order."""

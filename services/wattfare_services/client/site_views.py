@@ -38,8 +38,14 @@ class SiteViews(Waiting):
         return self._views.get(site_id)
 
     def first(self) -> SiteView:
-        """The view of the site that was opened first. With none, its `site` raises `NoSite`."""
-        return next(iter(self._views.values()), None) or SiteView("", self.live_sites, None)
+        """The view of the first site. If that is not live, its `site` raises `NoSite`."""
+        first_id = self._only_id or self.live_sites.first_id
+        return self._views.get(first_id) or SiteView(first_id, self.live_sites, None)
+
+    @property
+    def has_lost_first(self) -> bool:
+        """Whether the first site has closed, while others go on."""
+        return bool(self._views) and self.first().site_id not in self._views
 
     def may_serve(self, site_id: str) -> bool:
         """Whether a site is served, or may turn out to be once its settings have been read."""

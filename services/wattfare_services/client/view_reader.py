@@ -11,10 +11,12 @@ from wattfare.clock import DAY_S, HOUR_S
 from wattfare.fields import MAX_STAY_S
 from wattfare_schemas import inbound, outbound
 from wattfare_schemas.codec import InvalidEvent, decode_inbound, decode_outbound
+from wattfare_schemas.outbound import SetpointRemoved
 from wattfare_schemas.sessions import RECORD_AGAIN_S
 from wattfare_schemas.stations import REPORT_AGAIN_S
 from wattfare_schemas.topics import INBOUND
 from wattfare_services.client.site_views import SiteViews
+from wattfare_services.client.times import new_header
 from wattfare_services.runtime.bus import Batch, Bus
 from wattfare_services.runtime.log import LogRecord, Partition
 
@@ -92,6 +94,8 @@ class _Reader:
                 self._early.append((topic, record))
         elif topic == "setpoints" and record.value is None:
             view.chargers.pop(charger_id, None)
+            for listener in view.listeners:
+                listener(SetpointRemoved(**new_header(site_id), charger_id=charger_id))
         elif event and (views.is_ready or view.is_current(event)) and view.apply(event):
             for listener in (*view.listeners, *views.listeners):
                 listener(event)

@@ -14,10 +14,11 @@ from prometheus_client import Gauge
 
 from wattfare.clock import DAY_S
 from wattfare.errors import InputError
+from wattfare_services.client.settings_files import keep_in_force
 from wattfare_services.client.site_view import NoSite, SiteView
 from wattfare_services.client.site_views import SiteViews
 from wattfare_services.connectors.link import ConnectorError, Link
-from wattfare_services.io.connectors_file import KINDS, Connector, read_connectors
+from wattfare_services.io.connectors_file import KINDS, Connector, Connectors, read_connectors
 from wattfare_services.io.watched_file import WatchedFile
 from wattfare_services.runtime.bus import Bus, NotStored
 from wattfare_services.runtime.monitoring.metrics import Metrics
@@ -82,9 +83,9 @@ class Supervisor:
     """Keeps running what a connectors file lists, as the file and the live sites change."""
 
     def __init__(self, path: Path | None, metrics: Metrics) -> None:
-        self._file = None if path is None else WatchedFile(path, read_connectors)
+        self._file = None if path is None else WatchedFile.open(path, read_connectors)
         self._running: dict[tuple[Connector, SiteView], tuple[_Running, asyncio.Task[None]]] = {}
-        self._told: dict[SiteView, tuple[str | None, float]] = {}
+        self._told: dict[tuple[SiteView, bool], tuple[str | None, float]] = {}
         self._gauges = {
             state: Gauge(
                 f"wattfare_connectors_{state}", meaning, ["kind"], registry=metrics.registry
@@ -98,37 +99,42 @@ class Supervisor:
 
     async def run(self, bus: Bus, views: SiteViews) -> None:
         """Run the connectors for ever."""
-        await views.until(lambda: views.is_ready and self._file, None)
-        assert self._file is not None
+        await views.until(lambda: views.is_ready, None)
         try:
-            async for _ in self._file.follow(_LOOK_EVERY_S):
-                problems = self._follow_file(bus, views)
-                self._count()
-                for view in views.all():
-                    with contextlib.suppress(NotStored, NoSite):
-                        await self._tell(bus, view, problems if view is views.first() else [])
+            await asyncio.gather(
+                self._supervise(bus, views), keep_in_force("connectors", self._file, bus, views)
+            )
         finally:
             for _, task in self._running.values():
                 task.cancel()
 
-    def _follow_file(self, bus: Bus, views: SiteViews) -> list[str]:
-        """Start and stop connectors to match the file, and return what is wrong with it."""
-        assert self._file is not None
-        problems = ["the file is faulty; the log has the cause"] * self._file.is_faulty
+    async def _supervise(self, bus: Bus, views: SiteViews) -> None:
+        while self._file is not None:
+            strays = self._follow_file(self._file.content, bus, views)
+            self._count()
+            for at, view in enumerate(views.all()):
+                with contextlib.suppress(NotStored, NoSite):
+                    await self._tell(bus, view, self._failures(view), of_server=False)
+                    await self._tell(bus, view, [] if at else strays, of_server=True)
+            await asyncio.sleep(_LOOK_EVERY_S)
+
+    def _follow_file(self, listed: Connectors | None, bus: Bus, views: SiteViews) -> list[str]:
+        """Start and stop connectors to match the file, and name those whose site is not live."""
+        strays = []
         wanted = {}
         for kind in KINDS:
-            for each in getattr(self._file.content, kind):
+            for each in getattr(listed, kind):
                 site_id = each.site or views.first().site_id
                 if view := views.get(site_id):
                     wanted[each, view] = kind
                 elif views.may_serve(site_id):
-                    problems.append(f"{kind}: there is no live site {site_id!r}")
+                    strays.append(f"{kind}: there is no live site {site_id!r}")
         for key in self._running.keys() - wanted.keys():
             self._running.pop(key)[1].cancel()
         for settings, view in wanted.keys() - self._running.keys():
             running = _Running(wanted[settings, view], settings)
             self._running[settings, view] = running, asyncio.create_task(running.run(bus, view))
-        return problems
+        return strays
 
     def _count(self) -> None:
         counts = Counter(
@@ -140,16 +146,24 @@ class Supervisor:
             for kind in KINDS:
                 gauge.labels(kind).set(counts[state, kind])
 
-    async def _tell(self, bus: Bus, view: SiteView, problems: list[str]) -> None:
-        """Keep one alert open at a site while any of its connectors fails."""
+    def _failures(self, view: SiteView) -> list[str] | None:
+        """Why a site's connectors keep failing, or None until each has worked or failed."""
         own = [each for (_, site), (each, _) in self._running.items() if site is view]
+        if own:
+            # An alert may be open from before a restart, so the first good news is told too.
+            self._told.setdefault((view, False), ("", 0.0))
         lasting = [e.problem for e in own if e.problem and e.failures >= _TRIES_BEFORE_ALERT]
-        problem = "; ".join([*problems, *lasting]) or None
-        # An alert may be open from before a restart, so the first good news is told too.
-        told, told_s = self._told.get(view, ("" if own else None, 0.0))
-        is_known = problem or all(each.has_worked and not each.problem for each in own)
-        if is_known and (problem != told or (problem and time.monotonic() > told_s + DAY_S)):
+        return lasting if lasting or all(e.has_worked and not e.problem for e in own) else None
+
+    async def _tell(
+        self, bus: Bus, view: SiteView, problems: list[str] | None, *, of_server: bool
+    ) -> None:
+        """Keep an alert open at a site while there are any problems."""
+        problem = "; ".join(problems or ()) or None
+        told, told_s = self._told.get((view, of_server), (None, 0.0))
+        is_due = problem != told or (problem and time.monotonic() > told_s + DAY_S)
+        if problems is not None and is_due:
             message = f"a connector fails: {problem}" if problem else "the connectors work"
-            notice = view.notice("connector-failed", message)
-            await bus.publish([notice.model_copy(update={"resolved": not problem})])
-            self._told[view] = problem, time.monotonic()
+            said = {"resolved": not problem, "of_server": of_server}
+            await bus.publish([view.notice("connector-failed", message).model_copy(update=said)])
+            self._told[view, of_server] = problem, time.monotonic()

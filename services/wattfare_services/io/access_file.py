@@ -3,6 +3,7 @@
 It is kept apart from the site file, whose content is published on a topic.
 """
 
+import hashlib
 import re
 from datetime import time
 from pathlib import Path
@@ -24,10 +25,22 @@ from wattfare_schemas.migrations import rename_access_keys
 from wattfare_services.io.sites.reader import read_versioned
 
 MIN_SECRET_CHARS = 8
+# No tag that a station sends has a character that cannot be printed.
+_PIN_MARK = "\tPIN"
 
 
 def _padded(value: object) -> object:
     return value.zfill(5) if isinstance(value, str) and re.fullmatch(r"\d:\d\d", value) else value
+
+
+def pin_tag(pin: str) -> str:
+    """The tag that stands for a PIN, so that the PIN itself is neither stored nor shown."""
+    return _PIN_MARK + hashlib.sha256(pin.strip().upper().encode()).hexdigest()[:32].upper()
+
+
+def is_pin(tag: str) -> bool:
+    """Whether a tag stands for a PIN."""
+    return tag.startswith(_PIN_MARK)
 
 
 class Station(FrozenModel):
@@ -48,6 +61,11 @@ class Station(FrozenModel):
     timezone: Annotated[str, AfterValidator(check_timezone)] | None = None
     auto_start: bool = False
     auto_start_tag: str = Field("wattfare", min_length=1, max_length=20)
+
+    @property
+    def asks_for_certificate(self) -> bool:
+        """Whether its entry says that it has a client certificate."""
+        return self.security_profile == 3 or self.certificate_name is not None
 
     def is_own_tag(self, tag: str) -> bool:
         """Whether a tag is that of the gateway's remote starts, and so names no driver."""
@@ -114,6 +132,8 @@ class Access(FrozenModel):
 
     def card(self, tag: str) -> Card | None:
         """Look a card up by its tag. OCPP compares tags whatever their case."""
+        if is_pin(tag):
+            return next((card for card in self.cards if pin_tag(card.id) == tag), None)
         return next((card for card in self.cards if card.id.upper() == tag.strip().upper()), None)
 
     def verdict(self, tag: str) -> Verdict:

@@ -84,8 +84,4 @@ def read_credentials(path: Path) -> Credentials:
     """Read and check a credentials file. A mistyped limit must not open every site."""
     document = read_document(path)
     with explained(f"cannot use the credentials file {path}: ", Credentials):
-        for key, kind in (("users", User), ("tokens", Token)):
-            listed = document.get(key) if isinstance(document, dict) else None
-            for each in listed if isinstance(listed, list) else ():
-                kind.model_validate(each, extra="forbid")
-        return Credentials.model_validate(document)
+        return Credentials.model_validate(document, extra="forbid")

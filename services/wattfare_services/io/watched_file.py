@@ -1,7 +1,7 @@
 """Files of settings that are read again whenever they change."""
 
-import logging
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Collection
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -9,7 +9,6 @@ import watchfiles
 
 from wattfare.errors import InputError
 
-logger = logging.getLogger(__name__)
 Content = TypeVar("Content")
 
 
@@ -21,6 +20,9 @@ async def watch(paths: Collection[Path], every_s: float) -> AsyncGenerator[set[P
     """
     places = {place: path for path in paths for place in (path.absolute(), path.resolve())}
     folders = {place if place.is_dir() else place.parent for place in places}
+    while not any(map(Path.is_dir, folders)):
+        await asyncio.sleep(every_s)
+        yield set()
     async for changes in watchfiles.awatch(
         *filter(Path.is_dir, folders),
         watch_filter=None,
@@ -39,28 +41,31 @@ async def watch(paths: Collection[Path], every_s: float) -> AsyncGenerator[set[P
 
 
 class WatchedFile(Generic[Content]):
-    """A file's newest valid content. Only the first reading raises `InputError`."""
+    """A file's last good content, and what is wrong with the file now, if anything.
+
+    Attributes:
+        content: None until it has been good once.
+    """
 
     def __init__(self, path: Path, read: Callable[[Path], Content]) -> None:
-        self._path = path
+        self.path = path
         self._read = read
-        self.content = read(path)
-        self.is_faulty = False
+        self.content: Content | None = None
+        self.problem: str | None = None
 
-    async def follow(self, every_s: float) -> AsyncIterator[bool]:
-        """Keep the content up to date, and say at least every `every_s` whether it is new."""
-        is_first = True
-        async for changed in watch([self._path], every_s):
-            # It may have changed before the watch began.
-            yield bool(changed or is_first) and self._reload()
-            is_first = False
+    @classmethod
+    def open(cls, path: Path, read: Callable[[Path], Content]) -> "WatchedFile[Content]":
+        """Read a file that must be good at the start. Raises `InputError`."""
+        file = cls(path, read)
+        file.content = read(path)
+        return file
 
-    def _reload(self) -> bool:
+    def reload(self) -> bool:
+        """Read the file again, and return whether it is good."""
         try:
-            self.content = self._read(self._path)
+            self.content = self._read(self.path)
         except InputError as error:
-            logger.error("%s; the earlier one stays in force", error)
-            self.is_faulty = True
+            self.problem = str(error)
         else:
-            self.is_faulty = False
-        return not self.is_faulty
+            self.problem = None
+        return self.problem is None

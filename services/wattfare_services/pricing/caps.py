@@ -1,6 +1,5 @@
 """What caps leave to the plans, and to the fallbacks."""
 
-from wattfare.fields import HORIZON_S
 from wattfare.optimization.situation import Reservation
 from wattfare.schedule import Schedule, envelope
 from wattfare.site.wiring import CapScope, cap_key
@@ -28,10 +27,3 @@ def lowest_caps_kw(site_state: SiteState, until_s: int) -> dict[CapScope, float]
     """The lowest cap of each scope that has any from now until then."""
     caps = sorted(caps_within(site_state, until_s), key=lambda cap: -cap.limit_kw)
     return {cap.scope: cap.limit_kw for cap in caps}
-
-
-def fallbacks_kw(site_state: SiteState) -> dict[str, float]:
-    """Each charger's fallback. An outage may last, so these keep every cap of the next two days."""
-    caps_kw = lowest_caps_kw(site_state, site_state.now_s + HORIZON_S)
-    site = site_state.site
-    return site.share_fallbacks_kw(caps_kw) if caps_kw else site.fallbacks_kw

@@ -8,17 +8,19 @@ from wattfare.control.controllers import CONTROLLERS, Controller
 from wattfare.fields import HORIZON_S
 from wattfare.optimization.expectation import Expectation
 from wattfare.optimization.situation import Car, Reservation, Situation
-from wattfare.schedule import Schedule, schedule_from, total
+from wattfare.schedule import Schedule, scaled, schedule_from, total
 from wattfare_schemas.outbound import Outbound
-from wattfare_services.pricing import caps, partial
+from wattfare_schemas.plans import LimitRisk
+from wattfare_services.pricing import partial
+from wattfare_services.pricing.budget import Budget
 from wattfare_services.pricing.progress import (
     SessionProgress,
     expected_load,
     measure_progress,
 )
+from wattfare_services.pricing.risks import find_risks
 from wattfare_services.pricing.situation import (
     build_situation,
-    find_uncontrolled,
     with_other_load,
 )
 from wattfare_services.pricing.state import PricingState, SessionControl
@@ -88,14 +90,14 @@ class PricingDecision:
             vars(self).pop(name, None)
 
     @cached_property
-    def uncontrolled(self) -> dict[str, Schedule]:
-        """The chargers that cannot be controlled, each with the most that it may draw."""
-        return find_uncontrolled(self.state, self.site_state)
+    def budget(self) -> Budget:
+        """What takes of the limits."""
+        return Budget(self.state, self.site_state)
 
     @cached_property
-    def fallbacks_kw(self) -> dict[str, float]:
-        """Each charger's limit once its setpoint has expired."""
-        return caps.fallbacks_kw(self.site_state)
+    def risks(self) -> dict[LimitRisk, str]:
+        """The limits that no plan can be sure to keep."""
+        return find_risks(self.budget, self.state, self.site_state)
 
     @cached_property
     def fixed(self) -> dict[str, Schedule]:
@@ -105,9 +107,27 @@ class PricingDecision:
         """
         sessions = self.site_state.open_sessions
         changing = (self.progress(key) for key in self.state.sessions if sessions[key].change)
-        reserved = {each.car.charger_id: each.session.reserved for each in changing}
+        reserved = {
+            e.car.charger_id: scaled(e.session.reserved, 1 / e.car.phase_share) for e in changing
+        }
         held = {key: schedule_from(each, self.now_s) for key, each in reserved.items() if each}
-        return held | self.uncontrolled
+        return held | self.budget.uncontrolled
+
+    def fit(self, car: Car, schedule: Schedule, others: Mapping[str, Schedule]) -> Schedule:
+        """Lower an uncontrolled car's schedule to what the limits leave it.
+
+        `others` has the schedules of the sessions beside it. Those take the place of what is kept
+        free for their chargers, or two chargers that ignore their limits would each be told zero.
+        """
+        cars = ((self.progress(key).car, each) for key, each in others.items() if key != car.id)
+        beside = self.fixed | {c.charger_id: scaled(each, 1 / c.phase_share) for c, each in cars}
+        beside.pop(car.charger_id, None)
+        share = car.phase_share
+        min_kw = self.site_situation.min_kw(car) / share
+        fitted = self.budget.fit(
+            car.charger_id, scaled(schedule, 1 / share), [*beside.items()], min_kw
+        )
+        return scaled(fitted, share)
 
     @cached_property
     def kept(self) -> set[str]:
@@ -175,7 +195,9 @@ class PricingDecision:
     @cached_property
     def site_situation(self) -> Situation:
         """The situation with no car in it that a plan can move."""
-        return build_situation(self.state, self.site_state, self.sessions.values(), self.fixed)
+        return build_situation(
+            self.state, self.site_state, self.budget, self.sessions.values(), self.fixed
+        )
 
     @cached_property
     def _empty_situation(self) -> Situation:

@@ -1,18 +1,18 @@
 """Pricing's handler."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wattfare.control.controllers import Controller
 from wattfare.forecasting.drivers import remember_driver
 from wattfare.forecasting.stays import PastStay
-from wattfare.schedule import allowed_wh, splice
+from wattfare.schedule import allowed_wh, exceeds, scaled, splice
 from wattfare_schemas import forecasts, outbound, plans
 from wattfare_schemas.inbound import SERVICE_STATUSES, ChargerStatus
 from wattfare_schemas.outbound import Outbound
-from wattfare_schemas.schedules import to_schedule
 from wattfare_services.pricing import (
     building,
+    grid_meter,
     meters,
     metrics,
     plan,
@@ -31,7 +31,7 @@ from wattfare_services.state import facts
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.handler import Handler
 from wattfare_services.state.session import Session
-from wattfare_services.state.site import SiteState
+from wattfare_services.state.site import NEVER_S, SiteState
 
 _CHANGE_OUTCOMES: Mapping[type[facts.SessionFact], str] = {
     facts.ChangeRequested: "offered",
@@ -45,6 +45,7 @@ _ROUTINE = {
     facts.VacancyMetered,
     facts.BuildingMetered,
     facts.StatusReported,
+    facts.RemovedChargerReported,
     facts.Commanded,
 }
 _CONCERNS_ALL = {facts.Ticked, facts.ChangeRequested}
@@ -58,6 +59,7 @@ class PricingHandler(Handler[PricingState]):
     name = "pricing"
 
     state_type = PricingState
+    has_deadlines = True
     metric_samples = staticmethod(metrics.metric_samples)
 
     def observe(
@@ -67,6 +69,8 @@ class PricingHandler(Handler[PricingState]):
         for fact in new_facts:
             _take_fact(state, site_state, fact)
         self._keep_prospects(state, site_state, new_facts)
+        if site_state.now_s > state.answer_due_s:
+            _note_overdue_answers(state, site_state.now_s)
         if state.has_many_cars and _find_changed(state, new_facts):
             state.partial_s = site_state.now_s
         if site_state.site.building is not None:
@@ -94,7 +98,9 @@ class PricingHandler(Handler[PricingState]):
         kinds = {type(fact) for fact in new_facts}
         changed = _find_changed(state, new_facts)
         has_news = state.needs_plan or facts.Configured in kinds
-        is_quiet = kinds <= _ROUTINE and not (has_news or changed)
+        has_answer = not kinds.isdisjoint((facts.StatusReported, facts.RemovedChargerReported))
+        may_give = has_answer and any(each.is_held_back for each in state.setpoints.values())
+        is_quiet = kinds <= _ROUTINE and not (has_news or changed or may_give)
         if is_quiet and not publishing.is_listing_due(state, site_state):
             return []
         is_whole = has_news or bool(kinds & _CONCERNS_ALL)
@@ -109,6 +115,7 @@ class PricingHandler(Handler[PricingState]):
             setpoints.remove_setpoints(decision, kept=())
             return decision.outputs
         meters.report_meters(decision)
+        has_news |= facts.Ticked in kinds and publishing.have_risks_changed(decision)
         planned = {}
         if has_news or plan.is_plan_outdated(decision, changed, has_ticked=facts.Ticked in kinds):
             planned = plan.make_plan(decision)
@@ -121,9 +128,19 @@ class PricingHandler(Handler[PricingState]):
         has_news |= facts.Unplugged in kinds
         concerned = None if has_news else {*changed, *planned}
         setpoints.update_setpoints(decision, planned, concerned)
-        if facts.Configured in kinds:
-            setpoints.remove_setpoints(decision, kept=site_state.chargers)
+        if kinds & {facts.Configured, facts.ChargerReleased}:
+            kept = {*site_state.chargers, *decision.budget.leftovers}
+            setpoints.remove_setpoints(decision, kept)
         return decision.outputs
+
+    def is_due(self, state: PricingState, site_state: SiteState, now_s: int) -> bool:
+        """Whether a charger's answer, or the building's next reading, is overdue."""
+        if not site_state.is_live:
+            return False
+        awaited = state.setpoints.values() if now_s > state.answer_due_s else ()
+        if any(now_s > (each.answer_due_s or now_s) for each in awaited):
+            return True
+        return site_state.now_s <= building.silent_s(site_state) < now_s
 
     def apply(self, state: PricingState, site_state: SiteState, output: Outbound) -> None:
         """Remember what was offered, planned and commanded, and the newest forecasts."""
@@ -150,12 +167,12 @@ def _take_fact(state: PricingState, site_state: SiteState, fact: Fact) -> None:
         _take_departure(state, site_state, fact.session)
     elif isinstance(fact, _ABOUT_CHOICES):
         _take_choice(state, site_state, fact)
-    elif isinstance(fact, facts.StatusReported):
+    elif isinstance(fact, facts.StatusReported | facts.RemovedChargerReported):
         _take_status(state, site_state, fact.status)
-    elif isinstance(fact, facts.LimitsChanged | facts.PricesChanged):
-        state.needs_plan |= isinstance(fact, facts.LimitsChanged) or bool(state.sessions)
-    elif isinstance(fact, facts.BuildingMetered) and site_state.meters_at_grid:
-        building.note_cars(state, site_state, fact.since_s)
+    elif isinstance(fact, facts.LimitsChanged | facts.ChargerReleased | facts.PricesChanged):
+        state.needs_plan |= not isinstance(fact, facts.PricesChanged) or bool(state.sessions)
+    elif isinstance(fact, facts.BuildingMetered) and fact.has_power and site_state.meters_at_grid:
+        grid_meter.divide_reading(state, site_state)
     elif isinstance(fact, facts.RatingExceeded | facts.CarLimitsChanged):
         meters.take_other_power(state, fact)
     elif isinstance(fact, facts.ClockCorrected):
@@ -174,9 +191,10 @@ def _find_changed(state: PricingState, new_facts: Sequence[Fact]) -> dict[str, S
 
 
 def _take_arrival(state: PricingState, session: Session) -> None:
-    state.sessions[session.id] = SessionControl()
+    state.sessions[session.id] = SessionControl(phase_share=session.phase_share)
     # A charger that reports a car can be reached, and gets another chance to obey.
     if (sent := state.setpoints.get(session.charger_id)) is not None:
+        state.needs_plan |= bool(sent.problem and sent.held)
         sent.problem = None
 
 
@@ -209,9 +227,26 @@ def _take_choice(state: PricingState, site_state: SiteState, fact: facts.Session
 
 def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatus) -> None:
     if (sent := state.setpoints.get(event.charger_id)) is not None:
-        problem = sent.problem
-        sent.take_status(event, site_state.now_s, site_state.chargers[event.charger_id].rating_kw)
-        state.needs_plan |= sent.problem != problem or event.status in SERVICE_STATUSES
+        before = replace(sent)
+        charger = site_state.chargers.get(event.charger_id) or site_state.removed[event.charger_id]
+        sent.take_status(event, site_state.now_s, charger.rating_kw)
+        has_changed = (sent.problem, sent.needs_watching) != (before.problem, before.needs_watching)
+        pairs = (sent.held, before.held), (sent.next_car, before.next_car)
+        has_risen = sent.problem and any(
+            exceeds(a or [], b or [], site_state.now_s) for a, b in pairs
+        )
+        state.needs_plan |= has_changed or bool(has_risen) or event.status in SERVICE_STATUSES
+
+
+def _note_overdue_answers(state: PricingState, now_s: int) -> None:
+    """Count the chargers that have not answered in time as uncontrolled."""
+    for sent in state.setpoints.values():
+        if sent.answer_due_s is not None and now_s > sent.answer_due_s:
+            state.needs_plan |= not sent.problem
+            sent.problem = sent.problem or "no-answer"
+            sent.answer_due_s = None
+    due_s = (each.answer_due_s or NEVER_S for each in state.setpoints.values())
+    state.answer_due_s = min(due_s, default=NEVER_S)
 
 
 def _apply_forecast(state: PricingState, forecast: forecasts.AnyForecast) -> None:
@@ -242,10 +277,11 @@ def _apply_choice_forecast(state: PricingState, forecast: forecasts.ChoiceForeca
 
 def _apply_setpoint(state: PricingState, setpoint: outbound.Setpoint) -> None:
     state.revision = setpoint.revision
-    before = state.setpoints.get(setpoint.charger_id)
-    state.setpoints[setpoint.charger_id] = SetpointState.after(before, setpoint)
+    sent = SetpointState.after(state.setpoints.get(setpoint.charger_id), setpoint)
+    state.setpoints[setpoint.charger_id] = sent
+    state.answer_due_s = min(state.answer_due_s, sent.answer_due_s or NEVER_S)
     if (control := state.sessions.get(setpoint.session_id or "")) is not None:
-        control.schedule = splice(control.schedule, to_schedule(setpoint.periods))
+        control.schedule = splice(control.schedule, scaled(sent.planned, control.phase_share))
 
 
 def _apply_plan(

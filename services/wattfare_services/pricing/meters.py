@@ -1,14 +1,16 @@
 """Compares the meters with the plan, and reports the cars and buildings that do not follow it."""
 
+from wattfare.clock import HOUR_S
 from wattfare.metering.load import MWH_PER_WH
-from wattfare.schedule import allowed_s, allowed_wh, schedule_from
+from wattfare.metering.tolerance import resolution_wh
+from wattfare.schedule import allowed_s, allowed_wh, scaled, schedule_from
 from wattfare.site.equipment import Building
 from wattfare_services.pricing import building
 from wattfare_services.pricing.decision import PricingDecision
-from wattfare_services.pricing.state import PricingState, SessionControl
+from wattfare_services.pricing.state import PricingState, SessionControl, SteadyDraw
 from wattfare_services.pricing.wants import ceiling_wh, is_owed, may_be_pausing, wants_more
 from wattfare_services.state.facts import CarLimitsChanged, Metered, RatingExceeded
-from wattfare_services.state.site import SiteState
+from wattfare_services.state.site import BuildingMeter, SiteState
 
 # A meter must stray this far from the plan to cause a new one: two minutes of a 6.6 kW charger.
 _DRIFT_WH = 220
@@ -45,9 +47,10 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
     # Only a span that lies wholly under setpoints that were in force says how the car follows them.
     sent = state.setpoints.get(session.charger_id)
     was_in_force = sent is not None and not sent.problem and start_s < end_s <= sent.expires_s
-    if was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
-        state.needs_plan |= draw.check_obedience(drawn_wh, limit_wh)
-        if wanted_wh - drawn_wh > 1:
+    _note_steady(control, start_s, end_s, drawn_wh)
+    if sent and was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
+        state.needs_plan |= draw.check_obedience(drawn_wh, limit_wh, end_s - start_s)
+        if wanted_wh - drawn_wh > 1 and not sent.is_short_now:
             draw.add(drawn_wh, limit_wh, allowed_s(control.schedule, start_s, end_s))
             min_kw = site_state.min_kw(session)
             # A replay's meters are read by the quarter hour, and so show nothing sooner.
@@ -62,6 +65,15 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
         control.schedule = schedule_from(control.schedule, end_s)
 
 
+def _note_steady(control: SessionControl, start_s: int, end_s: int, drawn_wh: float) -> None:
+    """Keep a car's mean power between two readings, if one limit held throughout."""
+    control.draw.counts_finely |= resolution_wh(drawn_wh) < 100
+    limits_kw = {kw for from_s, kw in schedule_from(control.schedule, start_s) if from_s < end_s}
+    if start_s < end_s:
+        power_kw = drawn_wh / 1000 * HOUR_S / (end_s - start_s)
+        control.steady = SteadyDraw(start_s, power_kw, *limits_kw) if len(limits_kw) == 1 else None
+
+
 def take_other_power(state: PricingState, fact: RatingExceeded | CarLimitsChanged) -> None:
     """Plan again for a car whose power is not as was thought.
 
@@ -69,6 +81,9 @@ def take_other_power(state: PricingState, fact: RatingExceeded | CarLimitsChange
     """
     if (control := state.sessions.get(fact.session.id)) is not None:
         control.needs_plan = True
+        # Its charger goes on allowing the same current.
+        control.schedule = scaled(control.schedule, fact.session.phase_share / control.phase_share)
+        control.phase_share = fact.session.phase_share
         if isinstance(fact, RatingExceeded):
             control.draw.ignores_limit = True
             state.needs_plan = True
@@ -76,11 +91,13 @@ def take_other_power(state: PricingState, fact: RatingExceeded | CarLimitsChange
 
 def compare_building(state: PricingState, site_state: SiteState, settings: Building) -> None:
     """Call for a new plan before the building has used up its margin, or once it falls silent."""
-    if not building.is_silent(site_state, settings):
+    if site_state.now_s <= building.silent_s(site_state):
         close_alert(state, "building-meter-silent")
     elif "building-meter-silent" not in state.open_alerts:
         state.needs_plan = True
-    if state.plan is not None and state.sessions:
+    # With no car there is nothing to cut, but an idle charger may put a limit at risk.
+    problems = (each.problem for each in state.setpoints.values())
+    if state.plan is not None and (state.sessions or state.plan.risks or any(problems)):
         now_kw = building.limited_kw(state, site_state)
         if now_kw is None or state.plan.building_kw is None:
             state.needs_plan |= now_kw != state.plan.building_kw
@@ -98,8 +115,10 @@ def compare_building(state: PricingState, site_state: SiteState, settings: Build
 def report_meters(decision: PricingDecision) -> None:
     """Add an alert for a silent building, and for each car that draws nothing or too much."""
     settings = decision.site.building
-    if settings is not None and building.is_silent(decision.site_state, settings):
-        message = f"the building's meter is silent, so {settings.max_kw:g} kW are kept free"
+    if settings is not None and decision.now_s > building.silent_s(decision.site_state):
+        doubt = decision.site_state.meters.get("building", BuildingMeter()).belief.doubt
+        trouble = "is silent" if doubt is None else doubt.reason
+        message = f"the building's meter {trouble}, so {settings.max_kw:g} kW are kept free"
         decision.alert("building-meter-silent", message)
     sessions = decision.site_state.open_sessions
     for key, control in decision.state.sessions.items():

@@ -9,6 +9,7 @@ from wattfare.fields import Option
 from wattfare.optimization.tariff_terms import find_usage, lay_out_tariff
 from wattfare.schedule import schedule_from
 from wattfare_schemas.schedules import plan_schedule
+from wattfare_services.pricing.budget import Budget
 from wattfare_services.pricing.building import limited_kw
 from wattfare_services.pricing.caps import lowest_caps_kw
 from wattfare_services.pricing.state import PricingState
@@ -32,9 +33,22 @@ def metric_samples(state: PricingState, site_state: SiteState) -> Iterator[Metri
     for outcome in ("offered", "accepted", "dropped"):
         yield MetricSample("changes", state.change_counts.get(outcome, 0), outcome)
     yield from _signal_samples(state, site_state)
+    yield from _budget_samples(state, site_state)
     if (offer := state.last_offer) is not None:
         yield MetricSample("offer_price", float(offer.price_scheduled_per_kwh), "scheduled")
         yield MetricSample("offer_price", float(offer.price_regular_per_kwh), "regular")
+
+
+def _budget_samples(state: PricingState, site_state: SiteState) -> Iterator[MetricSample]:
+    """Give what the chargers can draw now, and the limits that are at risk."""
+    budget = Budget(state, site_state)
+    most_kw = {key: budget.most(key)[0][1] for key in (*site_state.chargers, *site_state.removed)}
+    unruly_kw = sum(most_kw[key] for key in budget.unruly)
+    yield MetricSample("budgeted_watts", (sum(most_kw.values()) - unruly_kw) * W_PER_KW, "yes")
+    yield MetricSample("budgeted_watts", unruly_kw * W_PER_KW, "no")
+    kinds = Counter[str](each.kind for each in (state.plan.risks if state.plan else ()))
+    for kind in ("limit-at-risk", "limit-unwatched"):
+        yield MetricSample("limits_at_risk", kinds[kind], kind)
 
 
 def _signal_samples(state: PricingState, site_state: SiteState) -> Iterator[MetricSample]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from wattfare.clock import HOUR_S, STEP_S
 from wattfare.optimization.expectation import EARLY_CHANCE
 from wattfare.optimization.situation import UNPROMISED, Car, Reservation
-from wattfare.schedule import Schedule, allowed_wh, total
+from wattfare.schedule import Schedule, allowed_wh, scaled, total
 from wattfare.site.wiring import Wiring
 from wattfare_services.pricing.progress import SessionProgress
 
@@ -44,5 +44,7 @@ def reserve(wiring: Wiring, kept: Iterable[tuple[Car, Schedule]], now_s: int) ->
     for car, schedule in kept:
         charger_id = car.charger_id
         circuits = wiring.weights_of(charger_id).tobytes()
-        groups.setdefault(circuits, (charger_id, []))[1].append(schedule)
+        groups.setdefault(circuits, (charger_id, []))[1].append(
+            scaled(schedule, 1 / car.phase_share)
+        )
     return [Reservation(key, total(schedules, now_s)) for key, schedules in groups.values()]

@@ -21,6 +21,7 @@ from wattfare.schedule import (
     cut_when_served,
     is_equivalent,
     mean_power_kw,
+    scaled,
     schedule_from,
     schedule_from_power,
     total,
@@ -38,6 +39,7 @@ from wattfare_services.pricing.progress import (
 )
 from wattfare_services.pricing.publishing import publish_plan
 from wattfare_services.pricing.state import PricingState
+from wattfare_services.pricing.uncontrolled import limit_uncontrolled
 from wattfare_services.state.session import Session
 
 # Less than this is rounding: a receipt counts whole watt-hours.
@@ -119,6 +121,7 @@ def make_plan(decision: PricingDecision) -> dict[str, Schedule]:
     moved = decision.moved()
     halted = {key for key, each in moved.items() if _is_halted(decision, each)}
     at_risk = {key: each.at_risk or key in halted or key in short for key, each in moved.items()}
+    uncontrolled = [e for e in moved.values() if e.car.charger_id in decision.budget.uncontrolled]
     for key, each in moved.items():
         schedules[key] = _schedule_to_command(decision, each, schedules.get(key))
         if at_risk[key] and not each.control.at_risk:
@@ -130,6 +133,9 @@ def make_plan(decision: PricingDecision) -> dict[str, Schedule]:
             car = f"the car at charger {each.session.charger_id}"
             message = f"{car} is owed {owed_kwh:.1f} kWh, {cause}"
             decision.alert("promise-at-risk", message, each.session)
+    for each in uncontrolled:
+        others = decision.kept_schedules | schedules
+        schedules[each.car.id] = limit_uncontrolled(decision, each, others)
     if decision.kept:
         load = _by_step(total([load, decision.kept_load], decision.now_s))
     publish_plan(decision, load, at_risk)
@@ -226,12 +232,12 @@ def _schedule_to_command(
 ) -> Schedule:
     car = progress.car
     session = progress.session
-    if (possible := decision.uncontrolled.get(car.charger_id)) is not None:
-        return [(start_s, min(kw, session.rating_kw)) for start_s, kw in possible]
+    if car.charger_id in decision.budget.uncontrolled:
+        return [(decision.now_s, 0.0)]  # It comes last, and gets what the others leave.
     if planned is None:
         # While a change is open, the car gets no more of its reservation than the old promise.
         reserved = decision.fixed.get(car.charger_id, [(decision.now_s, 0.0)])
-        return cut_when_served(reserved, progress.likely_kwh)
+        return cut_when_served(scaled(reserved, car.phase_share), progress.likely_kwh)
     if decision.site.wiring.has_limits:
         return planned
     if car.scheduled:

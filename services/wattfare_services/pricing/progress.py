@@ -130,7 +130,8 @@ def build_car(
     turn = rank, group.priority if group else 0
     energy_kwh = energy_wh / 1000
     place = session.charger_id, *turn, session.car_min_kw
-    return Car(session.id, energy_kwh, departure_s, power_kw, scheduled, *place, extra_kwh)
+    needs = energy_kwh, departure_s, power_kw, scheduled
+    return Car(session.id, *needs, *place, extra_kwh, phase_share=session.phase_share)
 
 
 def measure_progress(

@@ -6,7 +6,7 @@ from itertools import pairwise
 from wattfare.clock import HOUR_S, to_datetime, to_seconds
 from wattfare.metering.load import to_whole_wh
 from wattfare.schedule import Schedule
-from wattfare_schemas.plans import PlanChange, PlanStep, PowerPlan, Promise
+from wattfare_schemas.plans import LimitRisk, PlanChange, PlanStep, PowerPlan, Promise
 from wattfare_services.pricing import building
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.progress import SessionProgress
@@ -20,11 +20,28 @@ _MAX_LISTED = 50
 _LIST_AFTER_S = 60
 # A client that starts reads only the last hours' plans, and needs each car's promise from one.
 _REPEAT_PLAN_S = 3 * HOUR_S
+_MAX_NAMED_RISKS = 3
 
 
 def publish_plan(decision: PricingDecision, load: Schedule, at_risk: Mapping[str, bool]) -> None:
     """Add a new plan. `at_risk` has each session that it covers."""
     _publish(decision, _to_steps(load), at_risk, is_whole=not decision.kept)
+
+
+def have_risks_changed(decision: PricingDecision) -> bool:
+    """Whether other limits are at risk than the last plan says."""
+    last = decision.state.plan
+    return decision.risks.keys() != set(last.risks if last else ())
+
+
+def _report_risks(decision: PricingDecision) -> tuple[LimitRisk, ...]:
+    """List the risks, and raise an alert for each kind that has a new one."""
+    last = decision.state.plan
+    new = decision.risks.keys() - set(last.risks if last else ())
+    for kind in sorted({each.kind for each in new}):
+        sentences = [text for each, text in decision.risks.items() if each.kind == kind]
+        decision.alert(kind, "; ".join(sentences[:_MAX_NAMED_RISKS]))
+    return tuple(decision.risks)
 
 
 def is_listing_due(state: PricingState, site_state: SiteState) -> bool:
@@ -81,7 +98,12 @@ def _publish(
         building_kw = last.building_kw
         steps = last.steps if steps is None else steps
     plan = PowerPlan(
-        **header, revision=revision, steps=steps or (), promises=promises, building_kw=building_kw
+        **header,
+        revision=revision,
+        steps=steps or (),
+        promises=promises,
+        building_kw=building_kw,
+        risks=_report_risks(decision),
     )
     decision.outputs.append(plan)
 

@@ -11,7 +11,15 @@ from wattfare.control.dispatch import dispatch, is_full_power, make_room
 from wattfare.errors import SolverError
 from wattfare.fields import HORIZON_S
 from wattfare.optimization.situation import UNPROMISED, Car, Situation
-from wattfare.schedule import Schedule, allowed_wh, cut_when_served, schedule_from, splice
+from wattfare.schedule import (
+    Schedule,
+    allowed_wh,
+    cut_when_served,
+    lowest,
+    scaled,
+    schedule_from,
+    splice,
+)
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.progress import SessionProgress, build_car
 from wattfare_services.state.terms import SessionRequest
@@ -67,7 +75,9 @@ def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked
     stay_h = max(asked.departure_s - now_s, 0) / HOUR_S
     energy_wh = min(wanted_wh, int(progress.delivered_wh + session.power_kw * 1000 * stay_h + 1e-6))
     rest_wh = max(energy_wh - progress.delivered_wh, 0.0)
-    is_limited = decision.site.wiring.has_limits or session.charger_id in decision.uncontrolled
+    is_limited = (
+        decision.site.wiring.has_limits or session.charger_id in decision.budget.uncontrolled
+    )
     if not (is_limited and session.id in decision.state.sessions and rest_wh):
         if is_change:
             energy_wh = min(energy_wh, _possible_after_change_wh(decision, progress, asked))
@@ -78,8 +88,9 @@ def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked
         decision.site_state, session, request.group, rest_wh, asked.departure_s, scheduled=False
     )
     reserved: Schedule = []
-    if (limits := decision.uncontrolled.get(car.charger_id)) is not None:
-        schedule = limits
+    if (limits := decision.budget.uncontrolled.get(car.charger_id)) is not None:
+        possible = lowest([scaled(limits, car.phase_share), [(now_s, car.power_kw)]], now_s)
+        schedule = decision.fit(car, possible, decision.safe_schedules)
     elif is_change:
         schedule = reserved = _reserve_for_change(decision, progress, car, request.deadline_s)
     else:
@@ -216,7 +227,7 @@ def _reserve_for_change(
 
 def _next_room_s(decision: PricingDecision, newcomer: Car, after_s: int) -> int | None:
     """When the promises so far next leave power for a car that stays on, if within two days."""
-    if newcomer.charger_id in decision.uncontrolled:
+    if newcomer.charger_id in decision.budget.uncontrolled:
         return None
     staying = replace(newcomer, departure_s=decision.now_s + HORIZON_S, rank=UNPROMISED)
     situation = _promised(decision, newcomer).with_car(staying, scheduled=False)

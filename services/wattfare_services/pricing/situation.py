@@ -17,33 +17,20 @@ from wattfare.optimization.situation import (
     Situation,
 )
 from wattfare.optimization.tariff_terms import find_usage
-from wattfare.schedule import Schedule, cut_when_served, mean_power_kw
+from wattfare.schedule import Schedule, cut_when_served, mean_power_kw, scaled
 from wattfare.tariffs.cycles import Cycle
 from wattfare_schemas import forecasts
-from wattfare_services.pricing.building import AHEAD_STEPS, expect_building, used_at_grid_kwh
-from wattfare_services.pricing.caps import reserve_for_caps
+from wattfare_services.pricing.budget import Budget
+from wattfare_services.pricing.building import AHEAD_STEPS, used_at_grid_kwh
 from wattfare_services.pricing.progress import SessionProgress
 from wattfare_services.pricing.state import PricingState
 from wattfare_services.state.site import SiteState
 
 
-def find_uncontrolled(state: PricingState, site_state: SiteState) -> dict[str, Schedule]:
-    """Find the chargers that cannot be controlled, each with the most that it may draw."""
-    now_s = site_state.now_s
-    found = {k: sent.possible_limits(now_s) for k, sent in state.setpoints.items() if sent.problem}
-    for key, charger in site_state.chargers.items():
-        if not charger.in_service:
-            found.setdefault(key, [(now_s, 0.0)])
-    for key, control in state.sessions.items():
-        if control.draw.ignores_limit:
-            session = site_state.open_sessions[key]
-            found[session.charger_id] = [(now_s, session.max_kw)]
-    return found
-
-
 def build_situation(
     state: PricingState,
     site_state: SiteState,
+    budget: Budget,
     sessions: Collection[SessionProgress],
     fixed: Mapping[str, Schedule],
 ) -> Situation:
@@ -56,14 +43,11 @@ def build_situation(
     used_kwh = used_mwh / MWH_PER_KWH + sum(each.open_window_wh for each in sessions) / 1000
     other_kw = None
     reserved = [Reservation(*each) for each in sorted(fixed.items())]
-    if site.building is not None:
-        building = expect_building(state, site_state, site.building)
+    reserved += budget.outside
+    if site.building is not None and (building := budget.building) is not None:
         other_kw = building.net_kw
-        reserved += building.reserved
         at_grid_kwh = used_at_grid_kwh(site_state, site.building)
         used_kwh = used_kwh + building.unmetered_kwh if at_grid_kwh is None else at_grid_kwh
-    if site_state.cap_scopes:
-        reserved += reserve_for_caps(site_state)
     bills = site_state.bills
     next_peaks_kw = {}
     if cycle.end_s < now_s + HORIZON_S:
@@ -83,7 +67,8 @@ def build_situation(
     )
     for each in sessions if fixed else ():
         if (schedule := fixed.get(each.session.charger_id)) is not None:
-            situation = with_other_load(situation, cut_when_served(schedule, each.likely_kwh))
+            load = cut_when_served(scaled(schedule, each.car.phase_share), each.likely_kwh)
+            situation = with_other_load(situation, load)
     return situation
 
 

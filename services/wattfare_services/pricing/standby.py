@@ -50,7 +50,7 @@ def plan_standby(
         spare = find_spare(wiring, [*decision.site_situation.reserved, *reserved], edges_s)
     found = {}
     for each in sorted(resting, key=lambda progress: _turn(progress, now_s)):
-        weights = wiring.weights_of(each.car.charger_id) if len(spare) else np.zeros(0)
+        weights = each.car.weights(wiring) if len(spare) else np.zeros(0)
         room_kw = (spare[weights > 0] / weights[weights > 0, None]).min(axis=0, initial=np.inf)
         # A car that has had little or nothing may wait for its timer, and must be able to wake.
         if not each.control.draw.is_asleep or each.control.is_released:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 from wattfare.clock import HOUR_S, STEP_S, to_seconds
 from wattfare.forecasting.stays import Prospect, StayMemory
 from wattfare.metering.load import MWH_PER_WH
-from wattfare.schedule import Schedule
+from wattfare.schedule import Schedule, schedule_from
 from wattfare_schemas import forecasts, outbound, plans
 from wattfare_services.pricing.draw import DrawEstimate
 from wattfare_services.pricing.setpoint_state import SetpointState
 from wattfare_services.state.clock_history import Restamp
 from wattfare_services.state.session import Session
+from wattfare_services.state.site import NEVER_S
 
 # A forecast is too old once the second tick after its renewal was due has brought none.
 _FORECAST_GRACE_S = STEP_S + 300
@@ -31,6 +32,14 @@ class PlanKey(NamedTuple):
     stops_at_energy: bool
 
 
+class SteadyDraw(NamedTuple):
+    """A car's mean power since a time, under one limit."""
+
+    start_s: int
+    power_kw: float
+    limit_kw: float
+
+
 @dataclass(slots=True)
 class SessionControl:
     """How one plugged-in car is being controlled.
@@ -43,6 +52,8 @@ class SessionControl:
         needs_plan: Whether its meter has shown something that calls for a new schedule.
         is_released: Whether it was once full, so that the rest of its promise was handed on.
         prospect: What was expected of it on its arrival, if any plan needs that.
+        phase_share: The session's, as `schedule` counts it.
+        steady: What it drew between its last two readings, if its limit was the same throughout.
     """
 
     plan_key: PlanKey | None = None
@@ -54,10 +65,21 @@ class SessionControl:
     needs_plan: bool = False
     is_released: bool = False
     prospect: Prospect | None = None
+    phase_share: float = 1.0
+    steady: SteadyDraw | None = None
 
     def is_full(self, session: Session) -> bool:
         """Whether the car has drawn energy, and now leaves the power that it is allowed unused."""
         return self.draw.is_asleep and session.drawn_mwh > _FULL_AFTER_WH * MWH_PER_WH
+
+
+class GridDivision(NamedTuple):
+    """The power on each phase of the grid connection at a time, and the solar output then."""
+
+    time_s: int
+    building_kw: tuple[float, ...]
+    cars_kw: tuple[float, ...]
+    solar_kw: float | None
 
 
 @dataclass(slots=True)
@@ -71,7 +93,8 @@ class PricingState:
         partial_s: When a car last came, left or changed its needs, among many others.
         plan: The newest one, with the changes to it.
         unlisted_s: Since when there have been changes that no whole plan lists.
-        cars_by_phase_kw: What the cars drew at the last reading of a meter that includes them.
+        answer_due_s: No charger's answer is overdue before this.
+        grid: How the last reading of a meter that includes the chargers was divided.
         planned_phases_kw: How far each of the building's phases was above their mean, at the last
             plan that a meter called for. That was at `building_planned_s`.
         open_alerts: As a session's, for the site as a whole.
@@ -93,7 +116,8 @@ class PricingState:
     open_alerts: list[str] = field(default_factory=list)
     plan: plans.PowerPlan | None = None
     unlisted_s: int | None = None
-    cars_by_phase_kw: tuple[float, ...] = (0.0, 0.0, 0.0)
+    answer_due_s: int = NEVER_S
+    grid: GridDivision | None = None
     planned_phases_kw: tuple[float, ...] = (0.0, 0.0, 0.0)
     building_planned_s: int = 0
     last_offer: outbound.PriceOffer | None = None
@@ -118,12 +142,17 @@ class PricingState:
         self.peak_forecast = None
         self.building_forecast = None
         self.building_planned_s = 0
+        self.grid = None
         for sent in self.setpoints.values():
-            highest_kw = max(limit_kw for _, limit_kw in sent.possible_limits(restamp.step.from_s))
-            sent.schedule = [(restamp.step.to_s, highest_kw)]
-            sent.earlier = None
+            for name in ("schedule", "earlier", "held", "next_car"):
+                if schedule := schedule_from(getattr(sent, name) or [], restamp.step.from_s):
+                    setattr(sent, name, [(restamp.step.to_s, max(kw for _, kw in schedule))])
+            sent.planned = []
+            sent.is_held_back = False
+            sent.answer_due_s = None
             sent.expires_s = 0
         for control in self.sessions.values():
             control.schedule = []
             control.prospect = None
+            control.steady = None
             control.draw = DrawEstimate(ignores_limit=control.draw.ignores_limit)

@@ -7,7 +7,15 @@ from typing import Any
 from wattfare.clock import DAY_S, floor_step, to_seconds
 from wattfare_schemas import inbound
 from wattfare_schemas.signals import Limit, LimitRemoved, Prices
-from wattfare_services.state import building, choices, configuration, facts, retention, signals
+from wattfare_services.state import (
+    building,
+    choices,
+    configuration,
+    facts,
+    removals,
+    retention,
+    signals,
+)
 from wattfare_services.state.checks import check_charger
 from wattfare_services.state.clock import follow_host
 from wattfare_services.state.commands import with_outcome
@@ -61,19 +69,29 @@ def _take_reading(site_state: SiteState, event: inbound.MeterReading) -> list[Fa
 
 
 def _take_status(site_state: SiteState, event: inbound.ChargerStatus) -> list[Fact]:
+    if event.charger_id in site_state.removed:
+        return removals.take_status(site_state, event)
+    if (
+        event.holds is not None
+        and event.holds.is_zero
+        and event.charger_id not in site_state.chargers
+    ):
+        return []  # A removed charger may say so again, before it hears that it is forgotten.
     if refusal := check_charger(site_state, event, event.charger_id):
         return refusal
     charger = site_state.chargers[event.charger_id]
     if event.status == ("in-service" if charger.in_service else "out-of-service"):
         return []
     charger.take_status(event.status)
+    if event.status in inbound.SCHEDULE_STATUSES:
+        charger.reports_limits = event.holds is not None
     return [facts.StatusReported(event)]
 
 
 def _take_notice(_site_state: SiteState, event: inbound.Notice) -> list[Fact]:
     if event.resolved:
-        return [facts.Resolved(event.kind, event.charger_id)]
-    return [facts.Irregularity(event.kind, event.message, charger_id=event.charger_id)]
+        return [facts.Resolved(event.kind, event.charger_id, event.of_server)]
+    return [facts.Irregularity(event.kind, event.message, None, event.charger_id, event.of_server)]
 
 
 def _take_tick(site_state: SiteState, _event: inbound.Tick) -> list[Fact]:

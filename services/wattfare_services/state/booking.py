@@ -75,6 +75,9 @@ def _report_rating(site_state: SiteState, charger_id: str, shown_kw: float) -> l
         f"the charger's rating is {charger.rating_kw:g} kW, but its meter shows a steady "
         f"{shown_kw:g} kW. The readings are billed; correct power_kw in the site file"
     )
+    wired = site_state.site.wired(charger_id)
+    stronger = wired.charger.model_copy(update={"power_kw": shown_kw})
+    site_state.set_other_charger(charger_id, wired._replace(charger=stronger))
     session: Session | None = site_state.open_sessions.get(charger.session_id or "")
     found: list[Fact] = [] if session is None else [facts.RatingExceeded(session)]
     return [*found, facts.Irregularity("rating-wrong", message, session, charger_id)]

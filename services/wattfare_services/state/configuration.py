@@ -1,17 +1,16 @@
 """Opens a site, changes its settings, and closes it."""
 
-from dataclasses import replace
 from datetime import date, datetime
 
 from wattfare.clock import to_datetime, to_seconds
 from wattfare.site.settings import Site
 from wattfare_schemas.inbound import SiteConfigured
-from wattfare_services.state import facts, lifecycle
+from wattfare_services.state import facts, lifecycle, removals, signals
 from wattfare_services.state.booking import book
 from wattfare_services.state.clock import check_is_set
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.session_events import give_up_waiting
-from wattfare_services.state.site import SESSION_RETENTION_S, ChargerState, PastTariff, SiteState
+from wattfare_services.state.site import SESSION_RETENTION_S, PastTariff, SiteState
 
 
 def open_site(event: SiteConfigured, received_at: datetime) -> SiteState:
@@ -38,6 +37,7 @@ def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
         # Such cars draw exactly what is planned, so their plans need no time to catch up.
         site = site.changed(control={"margin_s": 0})
     found: list[Fact] = []
+    removals.change_chargers(site_state, site)
     for session in list(site_state.open_sessions.values()):
         if session.charger_id in site.ratings_kw:
             session.rating_kw = site.ratings_kw[session.charger_id]
@@ -55,10 +55,7 @@ def configure(site_state: SiteState, event: SiteConfigured) -> list[Fact]:
             found += _change_rating(site_state, key, site.ratings_kw[key])
     _keep_past_tariff(site_state, site)
     site_state.site = site
-    site_state.chargers = {
-        key: replace(site_state.chargers.get(key, ChargerState(kw)), rating_kw=kw)
-        for key, kw in site.ratings_kw.items()
-    }
+    found += signals.follow_scopes(site_state)
     return [*found, *check_is_set(site_state), facts.Configured()]
 
 

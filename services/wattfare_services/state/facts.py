@@ -111,8 +111,8 @@ class BuildingMetered(Fact):
     """The building or its solar array was metered, and `load_spans` were added to the load."""
 
     load_spans: list[EnergySpan]
-    # The time of the building's reading before this one.
-    since_s: int
+    # Whether the building's meter has a new power.
+    has_power: bool
 
 
 class Described(SessionFact):
@@ -140,6 +140,7 @@ class Resolved(Fact):
 
     kind: str
     charger_id: str | None
+    of_server: bool
 
 
 @dataclass(slots=True)
@@ -150,6 +151,20 @@ class StatusReported(Fact):
 
 
 @dataclass(slots=True)
+class RemovedChargerReported(Fact):
+    """The status of a removed charger has come. It matters only to the limits."""
+
+    status: ChargerStatus
+
+
+@dataclass(slots=True)
+class ChargerReleased(Fact):
+    """A removed charger is known to draw nothing any more."""
+
+    charger_id: str
+
+
+@dataclass(slots=True)
 class PricesChanged(Fact):
     """Market prices are new or corrected in these spans."""
 
@@ -157,7 +172,7 @@ class PricesChanged(Fact):
 
 
 class LimitsChanged(Fact):
-    """A cap was set, changed or removed, or the last one is over."""
+    """A cap was set, changed or removed, or what else takes of the limits has changed."""
 
 
 @dataclass(slots=True)
@@ -193,3 +208,4 @@ class Irregularity(Fact):
     message: str
     session: Session | None = None
     charger_id: str | None = None
+    of_server: bool = False

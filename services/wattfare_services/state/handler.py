@@ -20,12 +20,14 @@ class Handler(Protocol[State]):
 
     Attributes:
         reports_refusals: Whether this is the one service that makes dead letters.
+        has_deadlines: Whether `is_due` is to be asked.
         state_type: The dataclass of the service's state for a site. Its defaults are a new site's.
     """
 
     name: str
     state_type: type[State]
     reports_refusals: bool = False
+    has_deadlines: bool = False
 
     def observe(self, state: State, site_state: SiteState, new_facts: Sequence[Fact]) -> None:
         """Update the state with what an inbound event changed."""

@@ -7,7 +7,7 @@ from wattfare.metering.load import MWH_PER_KWH, to_mwh
 from wattfare.metering.observations import Observation
 from wattfare.metering.tolerance import STAMP_SLACK_S
 from wattfare_schemas.inbound import Arrival, Departure, Inbound, MeterReading
-from wattfare_services.state import charger_clock, facts, lifecycle
+from wattfare_services.state import charger_clock, facts, lifecycle, removals
 from wattfare_services.state.booking import book
 from wattfare_services.state.checks import check_age, check_charger, event_time_s
 from wattfare_services.state.facts import Fact, Refused
@@ -85,6 +85,7 @@ def take_departure(site_state: SiteState, session: Session, event: Departure) ->
     elif charger and not event.still_plugged_in and charger.closed_session_id == session.id:
         charger.closed_session_id = None
         found.append(facts.Unplugged())
+    found += removals.take_departure(site_state, session, event)
     if not session.occupancy.is_sealed:
         found += _take_end(site_state, session, event)
         found += _follow_renaming(site_state, session, event.charger_id)

@@ -53,13 +53,14 @@ def _take_car_limits(
     """Take the most and the least power of the car."""
     if session.is_over:
         return []
-    before = session.car_kw, session.car_min_kw
+    before = session.car_kw, session.car_min_kw, session.phase_share
+    session.phase_share = event.phase_share or session.phase_share
     if event.min_kw is not None:
         session.car_min_kw = min(event.min_kw, session.rating_kw)
     if max_kw := event.max_kw or session.car_kw:
         # No charger is set below the minimum current.
         session.car_kw = max(max_kw, site_state.min_kw(session))
-    has_changed = before != (session.car_kw, session.car_min_kw)
+    has_changed = before != (session.car_kw, session.car_min_kw, session.phase_share)
     return [facts.CarLimitsChanged(session)] if has_changed else []
 
 

@@ -9,6 +9,7 @@ from wattfare.metering.load import EnergySpan, Load
 from wattfare.metering.observations import Observation
 from wattfare.metering.occupancy import Occupancy
 from wattfare_services.state.clock_history import Restamp
+from wattfare_services.state.meter_belief import MeterBelief
 from wattfare_services.state.session import Session
 from wattfare_services.state.site import NEVER_S, BuildingMeter, SiteState
 from wattfare_services.state.terms import SessionRequest
@@ -99,6 +100,7 @@ def _restamp_meter(meter: Meter, restamp: Restamp) -> None:
 
 
 def _restamp_building(building: BuildingMeter, restamp: Restamp) -> None:
+    building.belief = MeterBelief()
     building.load = restamp_load(building.load, restamp)
     building.history = restamp_load(building.history, restamp)
     building.last_reading_s = restamp.past(building.last_reading_s)

@@ -42,6 +42,7 @@ class Session:
         past_requests: The requests that were replaced, or whose offers were not taken.
         agreements: The choices so far, of which the last one holds.
         car_kw: The most that the car takes, if that is known. `car_min_kw` is the least.
+        phase_share: The share of its charger's limit that the car takes, as it uses fewer phases.
         highest_kw: The most that it has drawn between two readings.
         is_answered: Whether the first choice is the driver's own answer to an offer that was out.
         free_wh: Once the session is over, its energy from the driver's allowance.
@@ -75,6 +76,7 @@ class Session:
     is_full: bool = False
     correction_ids: list[str] = field(default_factory=list)
     highest_kw: float = 0.0
+    phase_share: float = 1.0
 
     @property
     def has_offer(self) -> bool:
@@ -119,7 +121,7 @@ class Session:
     @property
     def power_kw(self) -> float:
         """The most that is planned for the car: the lower of its own power and the rating."""
-        return min(self.rating_kw, self.car_kw or self.rating_kw)
+        return min(self.rating_kw * self.phase_share, self.car_kw or self.rating_kw)
 
     @property
     def max_kw(self) -> float:

@@ -8,9 +8,11 @@ from wattfare_schemas.signals import Limit, LimitRemoved, Prices
 from wattfare_services.state import facts
 from wattfare_services.state.checks import check_charger
 from wattfare_services.state.facts import Fact, Refused
+from wattfare_services.state.removals import with_former_names
 from wattfare_services.state.site import NEVER_S, SESSION_RETENTION_S, Cap, SiteState
 
 MAX_CAPS = 2_000
+_MAX_PAST_CAPS = 500
 _PRICES_AHEAD_S = 400 * DAY_S
 # A new site's first cycle may have begun this long before it opened.
 _LONGEST_CYCLE_S = 100 * DAY_S
@@ -67,18 +69,30 @@ def take_limit(site_state: SiteState, event: Limit) -> list[Fact]:
     if before and is_running and before.limit_kw == event.limit_kw:
         start_s = before.start_s
         end_s = max(end_s, now_s)
-    cap = Cap(start_s, end_s, event.limit_kw, event.scope)
+    cap = Cap(start_s, end_s, event.limit_kw, with_former_names(site_state, event.scope))
     if before == cap:
         return []
     if end_s <= start_s:
         return [Refused(event, "too-old", "the limit is over already")]
-    if len(caps) >= MAX_CAPS and not (before and before.scope):
-        return [Refused(event, "over-limit", f"the site has {MAX_CAPS} limits ahead or just past")]
+    if (
+        sum(each.end_s > max(now_s, each.start_s) for k, each in caps.items() if k != key)
+        >= MAX_CAPS
+    ):
+        return [Refused(event, "over-limit", f"the site has {MAX_CAPS} limits ahead")]
     if before and not before.scope and before.start_s < min(start_s, now_s, before.end_s):
         before.end_s = min(before.end_s, now_s)
         caps[f"{key} until {to_datetime(before.end_s):%FT%TZ}"] = before
     caps[key] = cap
+    _forget_oldest(site_state)
     return _note_caps(site_state)
+
+
+def _forget_oldest(site_state: SiteState) -> None:
+    """Keep only so many of the caps that are over, whose reports late readings may still change."""
+    caps = site_state.caps
+    over = [key for key, cap in caps.items() if cap.end_s <= max(site_state.now_s, cap.start_s)]
+    for key in sorted(over, key=lambda each: caps[each].end_s)[:-_MAX_PAST_CAPS]:
+        del caps[key]
 
 
 def remove_limit(site_state: SiteState, event: LimitRemoved) -> list[Fact]:
@@ -104,9 +118,14 @@ def _note_caps(site_state: SiteState) -> list[Fact]:
     return [facts.LimitsChanged()]
 
 
+def follow_scopes(site_state: SiteState) -> list[Fact]:
+    """Note any change of the scopes that have a cap now or soon."""
+    return _note_caps(site_state) if site_state.cap_scopes != _near_scopes(site_state) else []
+
+
 def pass_tick(site_state: SiteState) -> list[Fact]:
     """Note that a first cap is near or the last is over, or that the market prices have run out."""
-    found = _note_caps(site_state) if site_state.cap_scopes != _near_scopes(site_state) else []
+    found = follow_scopes(site_state)
     had_run_out = site_state.lacks_price
     # A new site's poller gets a quarter hour.
     is_new = site_state.now_s < site_state.opened_s + STEP_S

@@ -13,6 +13,7 @@ from wattfare.fields import Floats
 from wattfare.metering.ledger import Ledger, Meter
 from wattfare.metering.load import METER_SIGNS, BuildingMeterName, Load
 from wattfare.metering.occupancy import Occupancy
+from wattfare.site.equipment import WiredCharger
 from wattfare.site.pricing_settings import PricingSettings
 from wattfare.site.settings import Site
 from wattfare.site.wiring import CapScope
@@ -33,6 +34,7 @@ from wattfare_schemas.inbound import (
 from wattfare_schemas.outbound import Alert, Outbound, PriceOffer
 from wattfare_schemas.plans import PlanChange, PowerPlan
 from wattfare_services.state.clock_history import ClockHistory
+from wattfare_services.state.meter_belief import MeterBelief
 from wattfare_services.state.session import Session
 
 SESSION_RETENTION_S = MAX_EVENT_AGE_S
@@ -58,6 +60,8 @@ class ChargerState:
 
     Attributes:
         closed_session_id: A session that the operator has ended, while its car may be there.
+        reports_limits: Whether it says what it holds, with its answer to each setpoint.
+        successor_ids: Once it is removed, the new chargers that may be the same device.
     """
 
     rating_kw: float
@@ -65,6 +69,8 @@ class ChargerState:
     in_service: bool = True
     session_id: str | None = None
     closed_session_id: str | None = None
+    reports_limits: bool = False
+    successor_ids: tuple[str, ...] = ()
 
     @property
     def is_working(self) -> bool:
@@ -89,6 +95,7 @@ class BuildingMeter:
         history: Earlier load that came as history. It is for forecasts, and is never billed.
         known_from_s: The start of what those two cover. `load` begins at `metered_from_s`.
         power_kw: The newest power that is known, as of `last_reading_s`.
+        belief: What decides whether that power is believed.
     """
 
     meter: Meter = field(default_factory=Meter)
@@ -99,11 +106,18 @@ class BuildingMeter:
     last_reading_s: int = 0
     power_kw: float | None = None
     phases_kw: tuple[float, float, float] | None = None
+    belief: MeterBelief = field(default_factory=MeterBelief)
 
     @property
     def read_s(self) -> int | None:
         """The time of its newest believed count, if it has any."""
         return self.meter.vacancies[0].stretch.read_s if self.meter.vacancies else None
+
+    def believed_until_s(self, max_age_s: int) -> float:
+        """Until when its power is believed, if no reading comes."""
+        if self.belief.doubt:
+            return 0
+        return min(self.last_reading_s + max_age_s, self.belief.overdue_s)
 
     def known_kw(self, start_s: int, end_s: int) -> Floats:
         """The mean power in each quarter hour of a span, whether metered or from history."""
@@ -159,6 +173,8 @@ class SiteState:
         lacks_price: Whether the market prices have run out, and that has been reported.
         caps: By their ids. `cap_scopes` has the scopes of those that held or were near, when last
             looked at.
+        removed: The chargers that the site file no longer has, and that may still draw power.
+        other_chargers: Those, and the ones that give more than their ratings, as they are wired.
     """
 
     site: Site
@@ -187,11 +203,18 @@ class SiteState:
     lacks_price: bool = False
     caps: dict[str, Cap] = field(default_factory=dict)
     cap_scopes: tuple[CapScope, ...] = ()
+    removed: dict[str, ChargerState] = field(default_factory=dict)
+    other_chargers: tuple[WiredCharger, ...] = ()
 
     @property
     def planned_site(self) -> Site:
-        """The site as plans meet it: while there are caps, with limits for those."""
-        return self.site.under_caps(self.cap_scopes)
+        """The site as plans meet it: with limits for any caps, and every charger in its wires."""
+        return self.site.rewired(self.cap_scopes, self.other_chargers)
+
+    def set_other_charger(self, charger_id: str, wired: WiredCharger | None) -> None:
+        """Note how a charger differs from the site file, or with None that it no longer does."""
+        others = tuple(each for each in self.other_chargers if each.charger.id != charger_id)
+        self.other_chargers = others if wired is None else (*others, wired)
 
     @property
     def meters_at_grid(self) -> bool:

@@ -23,6 +23,10 @@ def _context(request: Request, service: WebService, who: Principal | None) -> We
     """Find the request's site. Whoever may not see it does not learn whether it exists."""
     first = service.views.first()
     site_id = request.path_params.get("site_id", first.site_id)
+    if "site_id" not in request.path_params and service.views.has_lost_first:
+        if request.url.path == "/":
+            raise HTTPException(303, "see the list of sites", {"Location": "/sites"})
+        raise HTTPException(404, "the site of this address has closed; /sites lists the others")
     if who is not None and not who.may_see(site_id):
         raise HTTPException(403, "you may not see that site; /sites and /api/v1/sites list yours")
     if who is not None and who.read_only and request.method not in ("GET", "HEAD"):

@@ -45,7 +45,7 @@ class Authenticator:
 
     credentials: Callable[[], Credentials]
     is_open: bool
-    _sign_ins: dict[str, tuple[SecretStr, float]] = field(default_factory=dict)
+    _sign_ins: dict[str, tuple[User, float]] = field(default_factory=dict)
     _failures: RateLimit = field(default_factory=lambda: RateLimit(0.1, 10))
 
     def needs_no_credentials(self, request: Request) -> bool:
@@ -86,7 +86,7 @@ class Authenticator:
         if (user := self._slowed(request, "password", lambda: self._user_with(password))) is None:
             return None
         token = secrets.token_urlsafe(32)
-        self._sign_ins[digest(token)] = user.password, time.time() + SIGNED_IN_S
+        self._sign_ins[digest(token)] = user, time.time() + SIGNED_IN_S
         self._sign_ins = dict(list(self._sign_ins.items())[-_MAX_SIGN_INS:])
         return user, token
 
@@ -101,4 +101,10 @@ class Authenticator:
         found = self._sign_ins.get(digest(request.cookies.get(OPERATOR_COOKIE, "")))
         if found is None or found[1] < time.time():
             return None
-        return self._user_with(found[0].get_secret_value())
+        return self._user_with(found[0].password.get_secret_value())
+
+    def end_lost_sign_ins(self) -> None:
+        """End for good the sign-ins of those who no longer have the password that they used."""
+        known = {(each.name, each.password) for each in self.credentials().all_users()}
+        kept = self._sign_ins.items()
+        self._sign_ins = {k: each for k, each in kept if (each[0].name, each[0].password) in known}

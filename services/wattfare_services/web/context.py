@@ -11,12 +11,15 @@ from wattfare_schemas.outcomes import Outcome
 from wattfare_schemas.signals import Limit, LimitRemoved
 from wattfare_schemas.stations import LimitTestResult
 from wattfare_services.client.commands import send_command
+from wattfare_services.client.history.queries import SiteHistory
 from wattfare_services.client.site_view import NoSite, SiteView
 from wattfare_services.io.credentials_file import Principal
 from wattfare_services.runtime.bus import Bus, NotStored
 from wattfare_services.web.actions import ActionLog
 from wattfare_services.web.claims import SessionClaims
+from wattfare_services.web.overview import history_for
 from wattfare_services.web.phone_groups import PhoneGroups
+from wattfare_services.web.printed_codes import PrintedCodes
 from wattfare_services.web.service import DemoControls, WebService
 
 ANSWER_WITHIN_S = 5.0
@@ -46,6 +49,16 @@ class WebContext:
         return self.service.bus
 
     @property
+    def history(self) -> SiteHistory:
+        """The site's history, as far as whoever is asking may see it."""
+        return history_for(self.view, self.who)
+
+    @property
+    def codes(self) -> PrintedCodes:
+        """The secrets in the site's QR codes."""
+        return PrintedCodes(self.service.store, self.view)
+
+    @property
     def claims(self) -> SessionClaims:
         """Which phone has which of the site's sessions."""
         return SessionClaims(self.service.store, self.view)
@@ -64,6 +77,11 @@ class WebContext:
     def demo(self) -> DemoControls | None:
         """The site's simulated cars, if it has any."""
         return self.service.demo if self.view is self.service.views.first() else None
+
+    def is_removed(self, charger_id: str) -> bool:
+        """Whether a charger is off the site file, and still has power kept free for it."""
+        wanted: dict[str, str | None] = {"state": "open", "kind": "removed-charger-live"}
+        return bool(self.history.alerts(wanted | {"charger": charger_id}, None, 1).items)
 
     def record(self, action: str, about: str, command: Inbound | None = None) -> None:
         """Record an operator's action. Do so first, so that none is taken without a record."""
@@ -115,11 +133,13 @@ class WebContext:
 
     async def acknowledge(self, event: inbound.Acknowledgement) -> Outcome | None:
         """Store an acknowledgement, and return its outcome once the alert shows it."""
-        history = self.view.history
+        history = self.history
         if (before := history.alert(event.alert_id)) is None:
             raise HTTPException(404, "no such alert is known")
         assert self.who is not None
-        about = before.message + (f" For {event.by}." if event.by else "")
+        # Every user of the site may read its log.
+        about = "An alert of the server." if before.of_server else before.message
+        about += f" For {event.by}." if event.by else ""
         self.record("acknowledge", about, event)
         outcome = await self.send(event.model_copy(update={"by": event.by or self.who.name}))
         if outcome is not None and outcome.result == "done":

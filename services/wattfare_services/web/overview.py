@@ -1,10 +1,12 @@
 """Each site and each charger at a glance, for the pages and the API alike."""
 
+from dataclasses import replace
 from decimal import Decimal
 
 from pydantic import BaseModel, Field
 
 from wattfare_schemas.plans import Promise
+from wattfare_services.client.history.queries import SiteHistory
 from wattfare_services.client.site_view import SiteView
 from wattfare_services.client.site_views import SiteViews
 from wattfare_services.io.credentials_file import Principal
@@ -44,24 +46,30 @@ class ChargerSummary(BaseModel):
     limit_kw: float | None
 
 
+def history_for(view: SiteView, who: Principal | None) -> SiteHistory:
+    """A site's history. Only someone who may see every site sees the alerts of the server."""
+    return replace(view.history, with_server=who is not None and who.sites is None)
+
+
 def summarize_sites(views: SiteViews, who: Principal) -> list[SiteSummary]:
     """The sites that someone may see, with those that most need attention first."""
-    sites = [_summarize_site(view) for view in views.all() if who.may_see(view.site_id)]
+    sites = [_summarize_site(view, who) for view in views.all() if who.may_see(view.site_id)]
     return sorted(
         sites, key=lambda each: (-each.critical_alerts, -each.warning_alerts, -each.open_alerts)
     )
 
 
-def _summarize_site(view: SiteView) -> SiteSummary:
+def _summarize_site(view: SiteView, who: Principal) -> SiteSummary:
     site = view.site
     peak = view.peak
-    critical, warning, _ = view.history.unseen_alerts()
+    history = history_for(view, who)
+    critical, warning, _ = history.unseen_alerts()
     return SiteSummary(
         id=site.id,
         name=site.name or site.id,
         critical_alerts=critical,
         warning_alerts=warning,
-        open_alerts=view.history.count_open_alerts(),
+        open_alerts=history.count_open_alerts(),
         chargers=len(site.chargers),
         cars=len(view.promises),
         currency=site.tariff.currency,

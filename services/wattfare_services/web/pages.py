@@ -4,7 +4,7 @@ from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import jinja2
 from fastapi import Request
@@ -12,6 +12,8 @@ from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
 from wattfare_services.client.times import now
 from wattfare_services.io.html import html_templates
+
+_KEY_PARAMETER = "k"
 
 
 @jinja2.pass_context
@@ -45,9 +47,15 @@ def base_of(request: Request) -> str:
     return "" if site_id is None else site_path(site_id)
 
 
-def charger_path(charger_id: str) -> str:
-    """The address of a charger's page, which its QR code holds."""
-    return f"/c/{quote(charger_id, safe='')}"
+def charger_path(charger_id: str, key: str = "") -> str:
+    """The address of a charger's page. Its QR code holds that with a secret `key`."""
+    query = f"?{urlencode({_KEY_PARAMETER: key})}" if key else ""
+    return f"/c/{quote(charger_id, safe='')}{query}"
+
+
+def code_key_of(request: Request) -> str:
+    """The secret of the QR code that a request has come by, if any."""
+    return request.query_params.get(_KEY_PARAMETER, "")
 
 
 def session_path(session_id: str, part: str = "") -> str:

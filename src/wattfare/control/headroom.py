@@ -45,7 +45,7 @@ class Headroom:
         self._used = changes.cumsum(axis=0)[:-1].T
 
     def _weights(self, car: Car) -> Floats:
-        return np.append(self._wiring.weights_of(car.charger_id), 1.0)
+        return np.append(car.weights(self._wiring), 1.0)
 
     def is_overdrawn(self) -> bool:
         """Whether a limit is passed while any car charges. Reservations alone may pass one."""

@@ -30,3 +30,17 @@ def is_plausible(energy_mwh: float, duration_s: float, rating_kw: float) -> bool
 def counts_anew(start_mwh: int) -> bool:
     """Whether a session's first count is zero, or what a car draws before that is read."""
     return start_mwh <= _FIRST_SECONDS_MWH
+
+
+def resolution_wh(count_wh: float) -> int:
+    """The coarsest step in which a register that shows this count may rise."""
+    return next((step_wh for step_wh in (1_000, 100) if count_wh % step_wh == 0), 10)
+
+
+def count_patience_s(*, is_repeated: bool) -> int:
+    """How long a meter's count may stand still beside a power, which may be the same each time.
+
+    Some meters update their count once a minute, and some gateways once a quarter hour. But no real
+    load is the same to the watt for long.
+    """
+    return 120 if is_repeated else 20 * 60

@@ -79,7 +79,7 @@ def _limits(situation: Situation, cars: Sequence[Car], edges_s: Ints) -> Limits 
     """The site's limits that these cars can reach, less the power that is reserved."""
     wiring = situation.site.wiring
     spare = find_spare(wiring, situation.reserved, edges_s)
-    weights = np.array([wiring.weights_of(car.charger_id) for car in cars])
+    weights = np.array([car.weights(wiring) for car in cars])
     weights = weights.reshape(len(cars), len(spare)).T
     max_kw = [car.power_kw * (car.energy_kwh + car.extra_kwh > 0) for car in cars]
     binds = weights @ np.array(max_kw) > spare.min(axis=1) + 1e-9

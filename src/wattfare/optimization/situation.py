@@ -12,6 +12,7 @@ from wattfare.optimization.expectation import Expectation
 from wattfare.pricing.choice import LogitChoice
 from wattfare.schedule import Schedule
 from wattfare.site.settings import Site
+from wattfare.site.wiring import Wiring
 from wattfare.tariffs.prices import PriceSeries
 
 # The values of `Car.rank`.
@@ -39,6 +40,8 @@ class Car:
             named no energy, and zero for a controller that does not weigh expectations.
         expectation: When it is likely to leave, and what it takes until then.
         drawn_kwh: What it has had. Where nothing is promised, the car with least is served first.
+        phase_share: The share of its charger's phases that it uses. On one of three, each of its
+            kW loads a phase as much as three kW of a car that uses all.
     """
 
     id: str
@@ -53,6 +56,11 @@ class Car:
     extra_kwh: float = 0.0
     expectation: Expectation | None = None
     drawn_kwh: float = 0.0
+    phase_share: float = 1.0
+
+    def weights(self, wiring: Wiring) -> Floats:
+        """How much of each limit one of its kW takes."""
+        return wiring.weights_of(self.charger_id) / self.phase_share
 
 
 class Reservation(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,6 +14,9 @@ MAX_CHARGERS = 2_000
 # On Europe's 230 V, one phase gives 32 A at most. North America's 208 and 240 V may give 80 A.
 _MAX_SINGLE_PHASE_A = 33
 _EUROPEAN_VOLTS = (220, 235)
+MAX_ALTERNATING_A = 80
+# 63 A on three phases.
+_MAX_ALTERNATING_KW = 44
 
 LimitKw = Annotated[float, Field(gt=0, le=10_000_000)]
 LimitA = Annotated[float, Field(gt=0, le=100_000)]
@@ -60,6 +63,12 @@ class Charger(FrozenModel):
             return self
         return self.model_copy(update={"phases": PHASES})
 
+    def is_direct_current(self, volts: float) -> bool:
+        """Whether this is a DC charger, as no AC cable carries its power or it has no minimum."""
+        max_a = _MAX_SINGLE_PHASE_A if self.min_current_a == 0 else MAX_ALTERNATING_A
+        max_kw = min(max_a * self.with_likely_phases(volts).kw_per_a(volts), _MAX_ALTERNATING_KW)
+        return self.power_kw > max_kw
+
 
 class Circuit(FrozenModel):
     """A limit on some chargers together. A charger may be on several circuits."""
@@ -76,6 +85,20 @@ class Circuit(FrozenModel):
         if self.limit_kw is None and self.limit_a is None:
             raise ValueError(f"circuit {self.id!r} needs limit_kw or limit_a")
         return self
+
+    def feeds(self, charger_id: str) -> bool:
+        """Whether a charger is on this circuit."""
+        return not self.chargers or charger_id in self.chargers
+
+
+class WiredCharger(NamedTuple):
+    """A charger that the site file lacks or understates, and that loads its circuits all the same.
+
+    It counts on every circuit but `off_circuit_ids`, so that renaming a circuit takes it off none.
+    """
+
+    charger: Charger
+    off_circuit_ids: tuple[str, ...]
 
 
 class Building(FrozenModel):

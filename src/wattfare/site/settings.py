@@ -1,7 +1,7 @@
 """A charging site's settings. The defaults are the paper's site."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, Literal, Self
@@ -12,7 +12,16 @@ from pydantic import AfterValidator, Field, model_validator
 from wattfare.clock import DAY_S, HOUR_S, local_midnight_s, to_datetime
 from wattfare.fields import FrozenModel, Id, Price, SiteId
 from wattfare.site import equipment
-from wattfare.site.equipment import MAX_CHARGERS, Building, Charger, Circuit, LimitA, LimitKw, Volts
+from wattfare.site.equipment import (
+    MAX_CHARGERS,
+    Building,
+    Charger,
+    Circuit,
+    LimitA,
+    LimitKw,
+    Volts,
+    WiredCharger,
+)
 from wattfare.site.pricing_settings import PricingSettings
 from wattfare.site.replay_settings import ReplaySettings
 from wattfare.site.wiring import CapScope, Wiring, build_wiring, min_powers_kw, share_fallbacks_kw
@@ -131,15 +140,23 @@ class Site(FrozenModel):
             raise ValueError("never_pause needs a minimum current; give the site's volts")
         return self
 
-    @cached_property
-    def _wiring(self) -> Wiring:
+    def _build_wiring(self, others: Sequence[WiredCharger]) -> Wiring:
         connection = None
         if self.limit_kw or self.limit_a:
             connection = Circuit(id="site", limit_kw=self.limit_kw, limit_a=self.limit_a)
-        min_kw = min_powers_kw(self.chargers, self.volts, self.min_current_a)
+        chargers = list({c.id: c for c in (*self.chargers, *(o.charger for o in others))}.values())
+        circuits = []
+        for circuit in self.circuits:
+            added = [o.charger.id for o in others if circuit.id not in o.off_circuit_ids]
+            members = (*circuit.chargers, *added) if circuit.chargers else ()
+            circuits.append(circuit.model_copy(update={"chargers": members}))
+        min_kw = min_powers_kw(chargers, self.volts, self.min_current_a)
         has_building = self.building is not None
-        parts = self.chargers, self.circuits, connection
-        return build_wiring(*parts, self.volts, min_kw, has_building)
+        return build_wiring(chargers, circuits, connection, self.volts, min_kw, has_building)
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        return self._build_wiring(())
 
     @property
     def wiring(self) -> Wiring:
@@ -147,7 +164,7 @@ class Site(FrozenModel):
         return self._wiring
 
     @cached_property
-    def _capped(self) -> "dict[tuple[CapScope, ...], Site]":
+    def _rewired(self) -> "dict[object, Site]":
         return {}
 
     @property
@@ -155,31 +172,50 @@ class Site(FrozenModel):
         """The limit that caps lower, which is far above anything that the site can draw."""
         return 2 * self.capacity_kw + 10 * (0.0 if self.building is None else self.building.max_kw)
 
-    def _wiring_with(self, caps_kw: Mapping[CapScope, float]) -> Wiring:
-        wiring = self.wiring
-        for scope, limit_kw in caps_kw.items():
-            wiring = wiring.with_cap(self.ratings_kw, scope, limit_kw)
-        return wiring
+    @property
+    def has_stated_limits(self) -> bool:
+        """Whether the site has any limit, even one that its chargers cannot reach."""
+        return bool(self.limit_kw or self.limit_a or self.circuits)
 
-    def under_caps(self, scopes: tuple[CapScope, ...]) -> "Site":
-        """The same site, with a limit in its wiring for the caps of each scope to lower."""
-        if not scopes:
+    def has_limit_in_amps(self, charger_id: str) -> bool:
+        """Whether a charger is under a limit on each phase."""
+        return bool(self.limit_a) or any(c.limit_a and c.feeds(charger_id) for c in self.circuits)
+
+    def wired(self, charger_id: str) -> WiredCharger:
+        """One of the site's chargers, with its place on the circuits."""
+        charger = next(each for each in self.chargers if each.id == charger_id)
+        return WiredCharger(charger, tuple(c.id for c in self.circuits if not c.feeds(charger_id)))
+
+    def rewired(
+        self, scopes: tuple[CapScope, ...], others: tuple[WiredCharger, ...] = ()
+    ) -> "Site":
+        """The same site, with more in its wiring: other chargers, and limits for caps to lower."""
+        if not (scopes or others):
             return self
-        if scopes not in self._capped:
+        if (scopes, others) not in self._rewired:
             site = Site.model_construct(self.model_fields_set, **dict(self))
-            vars(site)["_wiring"] = self._wiring_with(dict.fromkeys(scopes, self.cap_ceiling_kw))
-            # Scopes change seldom, so the last ones are all that is worth keeping.
-            self._capped.clear()
-            self._capped[scopes] = site
-        return self._capped[scopes]
+            wiring = self._build_wiring(others)
+            for scope in scopes:
+                ids = {*self.ratings_kw, *(each.charger.id for each in others)}
+                wiring = wiring.with_cap(ids, scope, self.cap_ceiling_kw)
+            vars(site)["_wiring"] = wiring
+            # These change seldom, so the last ones are all that is worth keeping.
+            self._rewired.clear()
+            self._rewired[scopes, others] = site
+        return self._rewired[scopes, others]
 
-    def share_fallbacks_kw(self, caps_kw: Mapping[CapScope, float]) -> dict[str, float]:
-        """Each charger's limit once its setpoint has expired, under each scope's lowest cap."""
+    def share_fallbacks_kw(self, taken_kw: Mapping[str, float]) -> dict[str, float]:
+        """Share out the limits for the time after the setpoints expire.
+
+        `taken_kw` has what caps and chargers that cannot be controlled take first, by their keys.
+        """
         each_kw = math.inf if self.control.fallback_kw is None else self.control.fallback_kw
-        max_kw = {charger.id: min(charger.power_kw, each_kw) for charger in self.chargers}
+        max_kw = {c.id: min(c.power_kw, each_kw) for c in self.chargers if c.id not in taken_kw}
+        wiring = self.wiring
         building_kw = 0.0 if self.building is None else self.building.max_kw
-        wiring = self._wiring_with(caps_kw)
-        return share_fallbacks_kw(wiring, max_kw, building_kw, self.control.fallback_site_kw)
+        spare = wiring.limits - wiring.building_weights * building_kw
+        spare = spare - sum(wiring.weights_of(key) * kw for key, kw in taken_kw.items())
+        return share_fallbacks_kw(wiring, max_kw, spare, self.control.fallback_site_kw)
 
     @cached_property
     def _fallbacks_kw(self) -> dict[str, float]:

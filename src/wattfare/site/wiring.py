@@ -61,7 +61,12 @@ class Wiring:
     @property
     def has_caps(self) -> bool:
         """Whether any of the limits is a cap from outside."""
-        return any(key.startswith(_CAP) for key in self.weights)
+        return self.cap_count > 0
+
+    @property
+    def cap_count(self) -> int:
+        """How many of the limits are for caps. Those come last."""
+        return sum(key.startswith(_CAP) for key in self.weights)
 
     def with_cap(self, charger_ids: Iterable[str], scope: CapScope, limit_kw: float) -> "Wiring":
         """Add a limit for the caps of a scope. A reservation under its `cap_key` lowers it."""
@@ -153,17 +158,17 @@ def min_powers_kw(
 
 
 def share_fallbacks_kw(
-    wiring: Wiring, max_kw: Mapping[str, float], building_kw: float, ceiling_kw: float | None
+    wiring: Wiring, max_kw: Mapping[str, float], spare: Floats, ceiling_kw: float | None
 ) -> dict[str, float]:
-    """Share the site's limits out, so that all chargers can hold their shares unattended.
+    """Share out what is `spare` of each limit, so that chargers can hold their shares unattended.
 
     Each charger gets its minimum current, in the site's order and while that fits. Then all of
     those rise together, each until it reaches `max_kw` or one of its limits is full.
     """
-    if not wiring.has_limits and ceiling_kw is None:
+    if not max_kw or (not wiring.has_limits and ceiling_kw is None):
         return {key: kw * (kw >= wiring.min_kw.get(key, 0.0)) for key, kw in max_kw.items()}
     weights = np.array([[*wiring.weights_of(key), 1.0] for key in max_kw])
-    spare = np.maximum(wiring.limits - wiring.building_weights * building_kw, 0.0)
+    spare = np.maximum(spare, 0.0)
     spare = np.append(spare, sum(max_kw.values()) if ceiling_kw is None else ceiling_kw)
     tops_kw = np.array(list(max_kw.values()))
     given_kw = np.zeros(len(max_kw))

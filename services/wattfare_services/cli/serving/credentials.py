@@ -1,19 +1,14 @@
 """Gathers the web service's credentials from its variables and its file."""
 
-import asyncio
-import contextlib
+from collections.abc import Callable
 
 from wattfare.errors import InputError, explained
-from wattfare_services.cli.serving.file_alerts import FileAlerts
 from wattfare_services.cli.serving.settings import ServerSettings
+from wattfare_services.client.settings_files import keep_in_force
 from wattfare_services.client.site_views import SiteViews
 from wattfare_services.io.credentials_file import Credentials, make_credentials, read_credentials
 from wattfare_services.io.watched_file import WatchedFile
-from wattfare_services.runtime.bus import Bus, NotStored
-
-_TELL_EVERY_S = 2
-# The cause is only logged, since it may quote a secret.
-_REFUSED = "the credentials file is faulty, so the earlier passwords and tokens still hold"
+from wattfare_services.runtime.bus import Bus
 
 
 class CredentialsSource:
@@ -41,19 +36,13 @@ class CredentialsSource:
         self._given = with_given(Credentials())
         if (path := settings.credentials) is not None:
             make_credentials(path)
-            self._file = WatchedFile(path, lambda each: with_given(read_credentials(each)))
+            self._file = WatchedFile.open(path, lambda each: with_given(read_credentials(each)))
 
     @property
     def credentials(self) -> Credentials:
         """Those that hold now."""
-        return self._given if self._file is None else self._file.content
+        return (self._file.content if self._file else None) or self._given
 
-    async def follow(self, bus: Bus, views: SiteViews) -> None:
+    async def follow(self, bus: Bus, views: SiteViews, on_change: Callable[[], None]) -> None:
         """Read the file again whenever it changes, for ever."""
-        alerts = FileAlerts("credentials-file-refused", bus, views)
-        if self._file is None:
-            await asyncio.Event().wait()
-            return
-        async for _ in self._file.follow(_TELL_EVERY_S):
-            with contextlib.suppress(NotStored):
-                await alerts.update({None: _REFUSED} if self._file.is_faulty else {})
+        await keep_in_force("credentials", self._file, bus, views, on_change)

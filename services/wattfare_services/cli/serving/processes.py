@@ -85,7 +85,8 @@ def _add_web(
         # Every live site is indexed, since a later start may serve more of them.
         await index.run(bus, lambda key: not views.live_sites.is_replay(key), views.wake_sites)
 
-    return service, [index_history(), source.follow(bus, views), *(each.run() for each in senders)]
+    following = source.follow(bus, views, auth.end_lost_sign_ins)
+    return service, [index_history(), following, *(each.run() for each in senders)]
 
 
 def _add_gateway(
@@ -131,8 +132,8 @@ async def serve(settings: ServerSettings) -> None:
         check_not_missing(folder)
         store = TopicStore(folder / "topics.db", drop_damaged=settings.drop_damaged)
         stack.callback(store.close)
-        bus = SqliteBus(store)
         services = LocalServices(store, CONTROLLERS)
+        bus = SqliteBus(store, services.backlog)
         app = new_app(services.health_problem, has_api=True)
         add_metrics(app, services, client_metrics)
         service, work = _add_web(app, settings, source, bus, folder)

@@ -2,22 +2,22 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from wattfare import InputError, Site
+from wattfare.tariffs.tariff import Tariff
 from wattfare_schemas.inbound import Inbound, SiteClosed, SiteConfigured
 from wattfare_services.cli import site_events
-from wattfare_services.cli.serving.file_alerts import FileAlerts
 from wattfare_services.cli.serving.settings import ServerSettings
 from wattfare_services.cli.terminal import note
 from wattfare_services.client.history.queries import Span
+from wattfare_services.client.settings_files import LOOK_EVERY_S, FileAlerts
 from wattfare_services.client.site_views import SiteViews
 from wattfare_services.client.times import new_header
 from wattfare_services.io.sites.check import find_warnings
 from wattfare_services.io.sites.reader import named_files, read_document, read_site
-from wattfare_services.io.watched_file import watch
+from wattfare_services.io.watched_file import WatchedFile, watch
 from wattfare_services.runtime.bus import Bus, NotStored
 
 logger = logging.getLogger(__name__)
@@ -25,23 +25,45 @@ logger = logging.getLogger(__name__)
 # The paper's chargers give 32 A at 208 V.
 _PAPER_SITE = Site(name="SlrpEV, the paper's site", volts=208)
 _STARTS_WITHIN_S = 120
-_LOOK_EVERY_S = 2
+_SITE_KEYS = Site.model_fields.keys() - Tariff.model_fields.keys() - {"version", "name"}
 
 
-@dataclass(slots=True)
-class _SiteFile:
-    """One file, as it was last read.
+class _SiteFile(WatchedFile[Site | None]):
+    """One file that may be a site's. Its content is None if it is another kind, such as a tariff.
 
     Attributes:
         named: The other files that its settings come from.
-        site: Its last good content.
         said_id: The id in it, even if the rest is faulty.
+        warnings: Those of its last reading.
     """
 
-    site: Site | None = None
-    named: Sequence[Path] = ()
-    said_id: str | None = None
-    problem: str | None = None
+    def __init__(self, path: Path, check: Callable[[Path, Site], None], *, is_found: bool) -> None:
+        super().__init__(path, self._read_site)
+        self._check = check
+        self._is_found = is_found
+        self.named: Sequence[Path] = ()
+        self.said_id: str | None = None
+        self.warnings: list[str] = []
+
+    def _read_site(self, path: Path) -> Site | None:
+        self.warnings = []
+        document = read_document(path)
+        self.named = named_files(path, document)
+        keys = document.keys() if isinstance(document, dict) else set()
+        if "id" in keys:
+            self.said_id = str(document["id"])
+        elif self._is_found and (self.content or _SITE_KEYS & keys or keys <= {"version", "name"}):
+            raise InputError(f"{path} has no id, which a site's file in a folder needs")
+        elif self._is_found:
+            self.warnings.append(f"{path} has no id, and so is not taken for a site.")
+            return None
+        site = read_site(path, self.warnings)
+        if self.content is not None and self.content.id != site.id:
+            problem = f"{path} had the id {self.content.id!r}, which cannot change"
+            raise InputError(f"{problem}; put it back, or the next start takes it for a new site")
+        self._check(path, site)
+        self.warnings += find_warnings(site)
+        return site
 
 
 def _find_files(given: Sequence[Path]) -> Iterator[tuple[Path, bool]]:
@@ -72,40 +94,18 @@ class SiteFiles:
         self._pasts = _by_site(settings.history)
         self._closing = settings.close
         self._files: dict[Path, _SiteFile] = {}
+        self._is_lone = False
         for path, is_found in _find_files(self._given):
-            warnings: list[str] = []
-            file = self._read(path, is_found, warnings)
-            is_lone = len(self._given) == 1 and not is_found
-            if is_lone and file.problem:
-                raise InputError(file.problem)
-            note(*(text if is_lone or not file.site else f"{path}: {text}" for text in warnings))
+            file = self._files[path] = _SiteFile(path, self._check, is_found=is_found)
+            self._is_lone = len(self._given) == 1 and not is_found
+            if not file.reload() and self._is_lone:
+                raise InputError(str(file.problem))
+            is_named = self._is_lone or not file.content
+            note(*(text if is_named else f"{path}: {text}" for text in file.warnings))
 
-    def _read(self, path: Path, is_found: bool, warnings: list[str]) -> _SiteFile:
-        """Read a file. In a folder, one with no `id` is another kind of file, such as a tariff."""
-        before = self._files[path].site if path in self._files else None
-        file = self._files[path] = _SiteFile(before)
-        try:
-            document = read_document(path)
-            file.named = named_files(path, document)
-            if isinstance(document, dict) and "id" in document:
-                file.said_id = str(document["id"])
-            elif is_found:
-                warnings.append(f"{path} has no id, and so is not taken for a site.")
-                return file
-            site = read_site(path, warnings)
-            self._check(path, site, before)
-            warnings += find_warnings(site)
-            file.site = site
-        except InputError as error:
-            file.problem = str(error)
-        return file
-
-    def _check(self, path: Path, site: Site, before: Site | None) -> None:
-        if before is not None and before.id != site.id:
-            problem = f"{path} had the id {before.id!r}, which cannot change"
-            raise InputError(f"{problem}; put it back, or the next start takes it for a new site")
+    def _check(self, path: Path, site: Site) -> None:
         for other, file in self._files.items():
-            if file.site and file.site.id == site.id and other != path and other.exists():
+            if file.content and file.content.id == site.id and other != path and other.exists():
                 raise InputError(f"{other} and {path} both have the id {site.id!r}; change one")
         self._events_of(site)
 
@@ -139,11 +139,18 @@ class SiteFiles:
             for site in sites
         ]
         for site, events in zip(sites, more, strict=True):
-            await _publish(bus, views, site, events)
+            try:
+                await _publish(bus, views, site, events)
+            except InputError as error:
+                if self._is_lone or views.get(site.id) is None:
+                    raise
+                note(f"The file is left out, and its site runs as it was: {error}")
+                for file in (each for each in self._files.values() if each.content is site):
+                    file.problem = f"{file.path}: {error}"
 
     def _sites_to_run(self, views: SiteViews) -> list[Site]:
         stored = [view.site for view in views.all()]
-        given = [file.site for file in self._files.values() if file.site]
+        given = [file.content for file in self._files.values() if file.content]
         said_ids = {file.said_id for file in self._files.values()} | {site.id for site in given}
         if stored and given and said_ids.isdisjoint(site.id for site in stored):
             problem = f"the data folder holds the site {stored[0].id!r}"
@@ -156,8 +163,10 @@ class SiteFiles:
 
     async def _close_sites(self, bus: Bus, views: SiteViews) -> None:
         for path, file in self._files.items():
-            if file.site and file.site.id in self._closing:
-                raise InputError(f"{path} would open {file.site.id!r} again; take that file away")
+            if file.content and file.content.id in self._closing:
+                raise InputError(
+                    f"{path} would open {file.content.id!r} again; take that file away"
+                )
         for site_id in self._closing:
             if views.get(site_id) is None:
                 note(f"No site {site_id!r} is open, so there is none to close.")
@@ -181,12 +190,12 @@ class SiteFiles:
 
     async def follow(self, bus: Bus, views: SiteViews) -> None:
         """Publish each file that is added or changed, for ever."""
-        alerts = FileAlerts("site-file-refused", bus, views)
+        alerts = FileAlerts("site", bus, views)
         while True:
             due: set[Path] = set()
             is_first = True
             watched = self._watched()
-            async with contextlib.aclosing(watch(watched, _LOOK_EVERY_S)) as changes:
+            async with contextlib.aclosing(watch(watched, LOOK_EVERY_S)) as changes:
                 async for changed in changes:
                     due |= changed
                     with contextlib.suppress(OSError, NotStored):
@@ -202,26 +211,29 @@ class SiteFiles:
 
     async def _take_changes(
         self, bus: Bus, views: SiteViews, changed: set[Path], is_first: bool
-    ) -> dict[str | None, str]:
+    ) -> list[tuple[str | None, str]]:
         """Publish the files that are new or have changed, and return the problems by site."""
         present = {path: is_found for path, is_found in _find_files(self._given) if path.exists()}
         for path, is_found in present.items():
-            file = self._files.get(path)
-            if file is None or changed & {path, path.parent, *file.named}:
-                await self._take_change(bus, views, path, is_found)
-            elif is_first and self._read(path, is_found, []).site != file.site:
-                # It has changed before the watch began.
-                await self._take_change(bus, views, path, is_found)
+            if (file := self._files.get(path)) is None:
+                file = self._files[path] = _SiteFile(path, self._check, is_found=is_found)
+            elif not (changed & {path, path.parent, *file.named} or is_first):
+                continue
+            before = file.content, file.problem
+            # At first it is only looked at, as it may have changed before the watch began.
+            if file.reload() and is_first and file.content == before[0] and not changed:
+                file.problem = before[1]
+            else:
+                await self._take_change(bus, views, file)
         faulty = (file for path, file in self._files.items() if path in present)
-        return {f.site.id if f.site else f.said_id: f.problem for f in faulty if f.problem}
+        return [(f.content.id if f.content else f.said_id, f.problem) for f in faulty if f.problem]
 
-    async def _take_change(self, bus: Bus, views: SiteViews, path: Path, is_found: bool) -> None:
-        file = self._read(path, is_found, [])
+    async def _take_change(self, bus: Bus, views: SiteViews, file: _SiteFile) -> None:
         try:
-            if file.site and not file.problem:
-                await _publish(bus, views, file.site, self._events_of(file.site))
+            if file.content and not file.problem:
+                await _publish(bus, views, file.content, self._events_of(file.content))
         except InputError as error:
-            file.problem = str(error)
+            file.problem = f"{file.path}: {error}"
         if file.problem:
             logger.error("%s; what was running goes on", file.problem)
 

@@ -90,8 +90,9 @@ class HistoryIndex:
         stamp_s = 0 if isinstance(event, outbound.DeadLetter) else to_seconds(event.timestamp)
         session_id = event.session_id if isinstance(event, outbound.PriceOffer) else None
         row = event.site_id, event.type, event.id, stamp_s, time.time(), session_id, body
+        of_server = isinstance(event, outbound.Alert | AlertState) and event.of_server
         added = self._db.execute(
-            "INSERT OR IGNORE INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row
+            "INSERT OR IGNORE INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, of_server)
         )
         if not added.rowcount:
             return None  # An event may be published twice.
@@ -109,9 +110,10 @@ class HistoryIndex:
                 rank,
                 event.acknowledged_at is not None,
             )
-            about = event.kind, event.charger_id, to_seconds(event.opened_at), body
+            about = event.kind, event.charger_id, to_seconds(event.opened_at), body, of_server
             self._db.execute(
-                "INSERT OR REPLACE INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*key, *about)
+                "INSERT OR REPLACE INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (*key, *about),
             )
         return None
 

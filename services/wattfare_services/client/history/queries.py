@@ -48,6 +48,12 @@ class SiteHistory:
 
     db: sqlite3.Connection
     site_id: str
+    # Whether the alerts of the server as a whole count among the site's.
+    with_server: bool = True
+
+    @property
+    def _visible(self) -> str:
+        return "site = ?" if self.with_server else "site = ? AND NOT of_server"
 
     def _rows(self, sql: str, *values: object) -> list[Any]:
         """Run a query whose first parameter is the site."""
@@ -126,27 +132,28 @@ class SiteHistory:
         given = {column: value for column, value in wanted.items() if value is not None}
         is_open = "(state = 'open')"
         order = f"NOT {is_open}, is_seen * {is_open}, severity * {is_open}, -rowid"
-        sql = f"SELECT body, {order} FROM alerts WHERE site = ? AND ({order}) > (?, ?, ?, ?)"
+        sql = f"SELECT body, {order} FROM alerts WHERE {self._visible} AND ({order}) > (?, ?, ?, ?)"
         sql += "".join(f" AND {column} = ?" for column in given)
         values = *(after or (-1, 0, 0, 0)), *given.values()
         return self._page(AlertState, f"{sql} ORDER BY {order}", *values, limit=limit)
 
     def alert(self, alert_id: str) -> AlertState | None:
         """An alert as it stands."""
-        sql = "SELECT body FROM alerts WHERE site = ? AND id = ?"
+        sql = f"SELECT body FROM alerts WHERE {self._visible} AND id = ?"
         return next(iter(self._page(AlertState, sql, alert_id, limit=1).items), None)
 
     def unseen_alerts(self) -> tuple[int, int, int]:
         """How many open alerts of each severity nobody has acknowledged, the gravest first."""
-        sql = (
-            "SELECT severity, count() FROM alerts WHERE site = ? AND state = 'open' AND NOT is_seen"
-        )
+        sql = f"SELECT severity, count() FROM alerts WHERE {self._visible}"
+        sql += " AND state = 'open' AND NOT is_seen"
         counts = Counter(dict(self._rows(f"{sql} GROUP BY 1")))
         return counts[0], counts[1], counts[2]
 
     def count_open_alerts(self) -> int:
         """How many alerts are open, whether acknowledged or not."""
-        return int(self._rows("SELECT count() FROM alerts WHERE site = ? AND state = 'open'")[0][0])
+        return int(
+            self._rows(f"SELECT count() FROM alerts WHERE {self._visible} AND state = 'open'")[0][0]
+        )
 
     def dead_letters(self, after: Cursor | None, limit: int) -> Page[DeadLetter]:
         """The refused events, newest first."""
@@ -159,6 +166,6 @@ class SiteHistory:
 
     def events(self, after: int, limit: int) -> tuple[list[Outbound], int]:
         """The offers, receipts, statements and alerts after a number, and the last one's number."""
-        sql = "SELECT number, body FROM events WHERE site = ? AND number > ?"
+        sql = f"SELECT number, body FROM events WHERE {self._visible} AND number > ?"
         rows = self._rows(f"{sql} AND type != 'dead-letter' ORDER BY number LIMIT ?", after, limit)
         return [decode_outbound(body) for _, body in rows], rows[-1][0] if rows else after

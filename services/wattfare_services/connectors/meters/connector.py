@@ -8,7 +8,8 @@ from collections.abc import AsyncGenerator
 from wattfare.metering.load import METER_SIGNS
 from wattfare_schemas.inbound import MeterReading
 from wattfare_services.connectors.link import ConnectorError, Link
-from wattfare_services.connectors.meters.readings import EnergyCount, Throttle
+from wattfare_services.connectors.meters.count import EnergyCount
+from wattfare_services.connectors.meters.readings import Throttle
 from wattfare_services.connectors.meters.sample import Sample
 from wattfare_services.io.connectors_file import ModbusMeter, MqttMeter
 
@@ -37,7 +38,9 @@ async def run(settings: MqttMeter | ModbusMeter, link: Link) -> None:
     """Send readings for ever."""
     view = link.view
     last = view.meters.get(settings.meter)
-    count = EnergyCount(None if last is None else last.register_wh)
+    # A meter on a solar array may count its output as export.
+    may_turn = settings.invert or settings.meter == "solar"
+    count = EnergyCount(None if last is None else last.register_wh, may_turn)
     throttle = Throttle(METER_SIGNS[settings.meter], count=count)
     count_due_s = time.monotonic() + _COUNT_WITHIN_S
     async with contextlib.aclosing(read_samples(settings)) as samples:

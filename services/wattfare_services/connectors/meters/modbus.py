@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-import math
+import time
 from collections.abc import AsyncGenerator
 from functools import partial
 
+import numpy as np
 from pymodbus import ModbusException
 from pymodbus.client import AsyncModbusTcpClient
 
@@ -16,6 +17,9 @@ from wattfare_services.io.connectors_file import ModbusMeter, ModbusValue, Regis
 
 # Its own messages repeat the errors below, with dumps of frames.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+# Some meters give the largest float for no value.
+_MAX_FLOAT = 1e30
+_WHOLE_WITHIN_S = 10
 
 
 async def samples(settings: ModbusMeter) -> AsyncGenerator[Sample, None]:
@@ -39,8 +43,19 @@ async def samples(settings: ModbusMeter) -> AsyncGenerator[Sample, None]:
             poll = partial(_read_model, read, model)
         else:
             poll = partial(_read_map, read, registers)
+        has_phases = False
+        whole_s = time.monotonic()
         while True:
-            yield await poll()
+            sample = await poll()
+            has_phases |= sample.phases_kw is not None
+            is_whole = sample.power_kw is not None and has_phases == (sample.phases_kw is not None)
+            if is_whole:
+                whole_s = time.monotonic()
+                yield sample
+            elif time.monotonic() > whole_s + _WHOLE_WITHIN_S:
+                raise ConnectorError(
+                    "the meter says that it has no value for its power, or a phase"
+                )
             await asyncio.sleep(settings.every_s)
     except ModbusException:
         raise ConnectorError(f"the meter at {place} does not answer") from None
@@ -60,18 +75,31 @@ async def _read_model(read: sunspec.Read, model: sunspec.Model) -> Sample:
 
 
 async def _read_map(read: sunspec.Read, registers: RegisterMap) -> Sample:
-    async def figure(value: ModbusValue) -> float:
+    async def figure(value: ModbusValue | None, scale: float) -> float | None:
+        if value is None:
+            return None
         kind = AsyncModbusTcpClient.DATATYPE[value.type.upper()]
         words = await _read_all(read, value.address, kind.value[1])
         number = AsyncModbusTcpClient.convert_from_registers(words, kind, registers.word_order)
-        if not isinstance(number, int | float) or not math.isfinite(number):
-            raise ConnectorError(f"the register {value.address} holds no number")
-        return number * value.scale
+        if not isinstance(number, int | float) or _is_absent(number, value.type):
+            return None
+        return number * value.scale * scale
 
-    return Sample(
-        await figure(registers.power) / 1000,
-        tuple([await figure(each) / 1000 for each in registers.phases or ()]) or None,
-        await figure(registers.imported) if registers.imported else None,
-        await figure(registers.exported) if registers.exported else None,
-        registers.imported is not None,
-    )
+    power_kw = await figure(registers.power, 0.001)
+    found = [await figure(each, 0.001) for each in registers.phases or ()]
+    phases_kw = tuple(each for each in found if each is not None)
+    if len(phases_kw) < len(found):
+        return Sample(None, None, None, None, registers.imported is not None)
+    imported_wh = await figure(registers.imported, 1)
+    exported_wh = await figure(registers.exported, 1)
+    is_whole = registers.exported is None or exported_wh is not None
+    counts = imported_wh if is_whole else None, exported_wh, registers.imported is not None
+    return Sample(power_kw, phases_kw or None, *counts)
+
+
+def _is_absent(number: float, kind: str) -> bool:
+    """Whether a register says that it has no value: by NaN, or by an end of its type's range."""
+    if kind.startswith("float"):
+        return not abs(number) < _MAX_FLOAT
+    bounds = np.iinfo(np.dtype(kind))
+    return number == bounds.max or number == bounds.min != 0

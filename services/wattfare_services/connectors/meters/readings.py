@@ -3,62 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from wattfare.clock import HOUR_S, STEP_S
+from wattfare_services.connectors.meters.count import EnergyCount
 from wattfare_services.connectors.meters.sample import Sample
 
 READ_EVERY_S = 15
-# A net count falls while the site feeds back, and a reading's may not be negative.
-ZERO_WH = 1e10
-# A count that is this far behind has been reset. Less is a coarse or a late count.
-_RESET_WH = 2_000
-
-
-@dataclass(slots=True)
-class EnergyCount:
-    """A meter's net energy: its own count, carried forward by its power until that next changes.
-
-    Attributes:
-        has_gap: Whether energy has gone uncounted since the last reading, as a meter with no count
-            of its own was away.
-    """
-
-    register_wh: float | None = None
-    has_gap: bool = False
-    _own_wh: float | None = None
-    _estimate_wh: float | None = None
-    _power_kw: float = 0.0
-    _at_s: float | None = None
-    _counts_export: bool = True
-
-    def take(self, sample: Sample, time_s: float) -> None:
-        """Take a sample."""
-        if self._estimate_wh is None:
-            self._estimate_wh = self.register_wh or (None if sample.counts_energy else ZERO_WH)
-        is_back = self._at_s is None or time_s - self._at_s > STEP_S
-        self.has_gap |= is_back and not sample.counts_energy
-        if self._estimate_wh is not None and self._at_s is not None and not is_back:
-            power_kw = self._power_kw if self._counts_export else max(self._power_kw, 0.0)
-            self._estimate_wh += power_kw * 1000 * (time_s - self._at_s) / HOUR_S
-        self._at_s = time_s
-        self._power_kw = self._power_kw if sample.power_kw is None else sample.power_kw
-        if sample.imported_wh is not None:
-            self._counts_export = sample.exported_wh is not None
-            own_wh = ZERO_WH + sample.imported_wh - (sample.exported_wh or 0.0)
-            self._estimate_wh = self._estimate_wh if own_wh == self._own_wh else own_wh
-            self._own_wh = own_wh
-
-    @property
-    def is_known(self) -> bool:
-        """Whether there is a count to go on from."""
-        return self._estimate_wh is not None
-
-    def read_wh(self, feeds_back: bool) -> float:
-        """The register for a reading. It falls only beside a negative power, or after a reset."""
-        assert self._estimate_wh is not None
-        fall_wh = (self.register_wh or 0.0) - self._estimate_wh
-        if feeds_back or not 0 < fall_wh < _RESET_WH + self._power_kw * 1000 / 30:
-            self.register_wh = self._estimate_wh
-        return round(self.register_wh or 0.0, 3)
 
 
 @dataclass(slots=True)

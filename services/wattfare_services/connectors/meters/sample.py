@@ -17,9 +17,7 @@ class Sample(NamedTuple):
     counts_energy: bool
 
     def inverted(self) -> "Sample":
-        """The same, of a meter that is fitted the other way round."""
+        """The same, with the other sign of the power. Its counts may be either way round."""
         power_kw = None if self.power_kw is None else -self.power_kw
         phases_kw = self.phases_kw and tuple(-each for each in self.phases_kw)
-        if self.imported_wh is not None and self.exported_wh is None:
-            return self._replace(power_kw=power_kw, phases_kw=phases_kw)
-        return Sample(power_kw, phases_kw, self.exported_wh, self.imported_wh, self.counts_energy)
+        return self._replace(power_kw=power_kw, phases_kw=phases_kw)

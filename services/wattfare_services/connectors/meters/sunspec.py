@@ -16,7 +16,7 @@ _MARK = [0x5375, 0x6E53]
 _END = 0xFFFF
 _MAX_MODELS = 100
 # A device gives these for a figure that it does not have.
-_ABSENT = {"h": -0x8000, "I": 0}
+_ABSENT = {"h": (-0x8000,), "I": (0, 0xFFFF_FFFF)}
 
 
 class _Layout(NamedTuple):
@@ -59,7 +59,7 @@ class Model(NamedTuple):
             if factor_at is None:
                 return value * scale if math.isfinite(value) else None
             (exponent,) = struct.unpack_from(">h", data, 2 * factor_at)
-            is_absent = value == _ABSENT[form] or abs(exponent) > 10
+            is_absent = value in _ABSENT[form] or abs(exponent) > 10
             return None if is_absent else value * 10.0**exponent * scale
 
         power_kw, *found = (
@@ -68,7 +68,9 @@ class Model(NamedTuple):
         phases_kw = tuple(each for each in found if each is not None)
         imported_wh = figure(layout.imported, "I", layout.energy_factor, 1)
         exported_wh = figure(layout.exported, "I", layout.energy_factor, 1)
-        if imported_wh is not None and layout.exported is not None:
+        if layout.exported is not None and (imported_wh or exported_wh):
+            # A count that has yet to move looks like one that the device does not have.
+            imported_wh = imported_wh or 0.0
             exported_wh = exported_wh or 0.0
         return Sample(
             power_kw,
@@ -80,8 +82,11 @@ class Model(NamedTuple):
 
 
 async def find_model(read: Read, *, is_solar: bool) -> Model:
-    """Walk a device's models. An inverter often shows the building's meter beside itself."""
-    found = {}
+    """Walk a device's models. An inverter often shows the building's meter beside itself.
+
+    Of several meters, the first is the one at the grid connection.
+    """
+    found: dict[int, tuple[int, int]] = {}
     for base in _BASES:
         if await read(base, 2) == _MARK:
             break
@@ -92,9 +97,9 @@ async def find_model(read: Read, *, is_solar: bool) -> Model:
         number, length = (address < _END and await read(address, 2)) or (_END, 0)
         if number == _END:
             break
-        found[number] = address + 2, length
+        found.setdefault(number, (address + 2, length))
         address += 2 + length
     for layouts in (_INVERTERS, _METERS) if is_solar else (_METERS,):
-        for number in sorted(layouts.keys() & found.keys()):
+        for number in filter(layouts.__contains__, found):
             return Model(*found[number], layouts[number])
     raise ConnectorError(f"the device has no meter, but only the SunSpec models {sorted(found)}")

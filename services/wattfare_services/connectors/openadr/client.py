@@ -1,6 +1,7 @@
 """Reads from an OpenADR 3.1 server, with an OAuth2 token and page by page."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote
 
@@ -24,9 +25,21 @@ class Client:
         self._headers: dict[str, str] = {}
 
     async def events(self) -> list[Any]:
-        """The events that are not over, as the server sent them."""
-        wanted = {"programID": self._settings.program_id, "targets": self._settings.targets}
-        query = {key: value for key, value in wanted.items() if value}
+        """The events that are not over, as the server sent them.
+
+        A query with targets leaves out the events that have none, and those are for everyone.
+        """
+        query: dict[str, Any] = (
+            {"programID": self._settings.program_id} if self._settings.program_id else {}
+        )
+        found = await self._pages(query)
+        if not self._settings.targets:
+            return found
+        targeted = await self._pages(query | {"targets": self._settings.targets})
+        for_all = (each for each in found if not (isinstance(each, dict) and each.get("targets")))
+        return [*targeted, *(each for each in for_all if each not in targeted)]
+
+    async def _pages(self, query: Mapping[str, Any]) -> list[Any]:
         found: list[Any] = []
         for _ in range(_MAX_PAGES):
             page = await self._get("/events", **query, active=True, skip=len(found), limit=_PAGE)

@@ -23,10 +23,13 @@ from wattfare_services.io.connectors_file import OpenAdr
 
 _PRICE = "PRICE"
 _LIMIT = "IMPORT_CAPACITY_LIMIT"
+# The User Guide's examples use the second name.
+_SUBSCRIPTIONS = ("IMPORT_CAPACITY_SUBSCRIPTION", "CAPACITY_SUBSCRIPTION")
+_TO_KW = {"KW": Decimal(1), "KVA": Decimal(1), "W": Decimal("0.001"), "MW": Decimal(1000)}
 # What turns each unit into a price per kWh, or into kW. The first is the usual one.
 _SCALES = {
     _PRICE: {"KWH": Decimal(1), "MWH": Decimal("0.001")},
-    _LIMIT: {"KW": Decimal(1), "KVA": Decimal(1), "W": Decimal("0.001"), "MW": Decimal(1000)},
+    **dict.fromkeys((_LIMIT, *_SUBSCRIPTIONS), _TO_KW),
 }
 # Further than any plan looks.
 _AHEAD_S = 3 * DAY_S
@@ -41,6 +44,10 @@ async def run(settings: OpenAdr, link: Link) -> None:
         while True:
             documents = await client.events()
             spans, problems = await _read_events(client, documents, _LIMIT, link.view)
+            for kind in _SUBSCRIPTIONS:
+                subscribed, more = await _read_events(client, documents, kind, link.view)
+                spans += [span._replace(is_default=True) for span in subscribed]
+                problems += more
             changes = _limit_changes(spans, f"{settings.name}:", link.view)
             # An event that cannot be read may be the one that a cap came from.
             await link.bus.publish([c for c in changes if isinstance(c, Limit) or not problems])
@@ -90,7 +97,7 @@ def _scaled_spans(event: Event, kind: str, described: Described, currency: str) 
     from_s = now_s - _AHEAD_S * (kind == _PRICE)
     spans = event.spans(kind, from_s, now_s + _AHEAD_S)
     spans = [span._replace(value=span.value * _SCALES[kind][unit]) for span in spans]
-    if any(not (0 if kind == _LIMIT else -1e6) <= span.value <= 1e6 for span in spans):
+    if any(not (-1e6 if kind == _PRICE else 0) <= span.value <= 1e6 for span in spans):
         raise ValueError(f"its {kind} is out of range")
     return spans
 

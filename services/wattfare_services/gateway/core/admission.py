@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Literal, NamedTuple
 
 from starlette.websockets import WebSocket
@@ -50,13 +50,27 @@ def find_station(access: Access, chargers: Collection[str], station_id: str) -> 
     return (station or Station(id=station_id)).model_copy(update={"connectors": connectors})
 
 
+def could_own_certificate(access: Access, chargers: Collection[str], station: Station) -> bool:
+    """Whether the site of this access and these chargers could own a station's certificate.
+
+    An entry that asks for a certificate comes before a station that merely has that name.
+    """
+    name = station.certificate_name or station.id
+    rivals = [each for each in access.stations if (each.certificate_name or each.id) == name]
+    if (unlisted := find_station(access, chargers, name)) and not unlisted.certificate_name:
+        rivals.append(unlisted)
+    return any(each.asks_for_certificate or not station.asks_for_certificate for each in rivals)
+
+
 class Admission:
     """Checks the credentials of one site's stations.
 
-    `is_local` says that only this machine can reach the server.
+    `is_local` says that only this machine can reach the server. `is_claimed_elsewhere` says whether a
+    station's certificate could be that of another site's.
     """
 
-    def __init__(self, *, is_local: bool) -> None:
+    def __init__(self, is_claimed_elsewhere: Callable[[Station], bool], *, is_local: bool) -> None:
+        self._is_claimed_elsewhere = is_claimed_elsewhere
         self._is_local = is_local
         self._failures = RateLimit(0.1, 10)
         self._attempts = RateLimit(50, 2_000)
@@ -79,8 +93,12 @@ class Admission:
         """Profile 1 is a password, 2 a password over TLS, and 3 a client certificate."""
         name = socket.scope.get("extensions", {}).get(CERTIFICATE_EXTENSION, {}).get("name")
         own_name = station.certificate_name or station.id
-        if name == own_name:
+        if name == own_name and not self._is_claimed_elsewhere(station):
             return Admitted(station, 3)
+        if name == own_name and (station.security_profile == 3 or station.password is None):
+            return Refusal(
+                "credentials", "a station of another site goes by its certificate's name"
+            )
         if name is not None and (station.security_profile == 3 or station.password is None):
             return Refusal("credentials", f"its certificate is for {name!r}, not for {own_name!r}")
         if station.security_profile == 3:

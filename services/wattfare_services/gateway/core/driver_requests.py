@@ -15,7 +15,7 @@ from wattfare_services.client.times import next_at, now
 from wattfare_services.gateway.core.messages import CarNeeds
 from wattfare_services.gateway.core.station import StationConnection
 from wattfare_services.gateway.core.transactions import Transaction
-from wattfare_services.io.access_file import Card
+from wattfare_services.io.access_file import Card, is_pin
 
 # A station waits for its answer meanwhile, and the services usually take a tenth of a second.
 SERVICES_ANSWER_WITHIN_S = 3
@@ -61,7 +61,7 @@ class DriverRequests:
 
     def _read_card(self, tag: str, arrival: datetime) -> _CardTerms:
         card = self._context.access.card(tag)
-        tag = "" if self._connection.station.is_own_tag(tag) else tag
+        tag = "" if self._connection.station.is_own_tag(tag) or is_pin(tag) else tag
         driver_id = (card and card.driver) or tag or None
         if card is None or card.blocked:
             return _CardTerms(driver_id, {}, None)
@@ -165,15 +165,18 @@ class DriverRequests:
     def _car_limits(self, transaction: Transaction, needs: CarNeeds) -> dict[str, Any]:
         connection = self._connection
         charger_id = connection.charger_id(transaction.connector)
-        kw_per_a = connection.describe_connector(transaction.connector, transaction).kw_per_a
-        full_kw_per_a = connection.describe_connector(transaction.connector, None).kw_per_a
+        site = self._view.site
+        full = connection.describe_connector(transaction.connector, None)
+        share = min((needs.phases or full.phases) / full.phases, 1)
+        kw_per_a = full.kw_per_a * share
         # The charger's rating and its minimum are currents, which give less on fewer phases.
-        rating_kw = self._view.site.ratings_kw[charger_id] * kw_per_a / full_kw_per_a
-        min_a = self._view.site.wiring.min_kw.get(charger_id, 0.0) / full_kw_per_a
+        rating_kw = full.rating_kw * share
+        min_a = site.wiring.min_kw.get(charger_id, 0.0) / full.kw_per_a
         car_kw = needs.max_kw or (needs.max_a or 0) * kw_per_a or rating_kw
         min_kw = max(min_a, needs.min_a or 0) * kw_per_a
         max_kw = max(min(car_kw, rating_kw), 0.1)
-        return {"max_kw": round(max_kw, 6), "min_kw": round(min(min_kw, rating_kw), 6)}
+        limits = {"max_kw": round(max_kw, 6), "min_kw": round(min(min_kw, rating_kw), 6)}
+        return limits | {"phase_share": share if site.has_limit_in_amps(charger_id) else 1.0}
 
     async def _ask_for_card(
         self, transaction: Transaction, asked: dict[str, Any], choice: Service | None

@@ -44,6 +44,13 @@ class Capabilities(NamedTuple):
         return tuple(words for words, is_so in said.items() if is_so)
 
 
+class Pausing(NamedTuple):
+    """What a station's transactions can do at a limit of zero."""
+
+    starts: bool = True
+    goes_on: bool = True
+
+
 class ProfileFormat(NamedTuple):
     """One way to write a schedule as a charging profile.
 
@@ -110,16 +117,23 @@ class ProfileFormat(NamedTuple):
         return list(dict.fromkeys([*near[:_MAX_NEAR_FORMATS], *rare]))
 
 
-def first_format(station: Station, capabilities: Capabilities) -> ProfileFormat:
-    """The format to try first: as the access file says, or else as the station does."""
+def first_format(
+    station: Station, capabilities: Capabilities, *, prefers_watts: bool
+) -> ProfileFormat:
+    """The format to try first: as the access file says, or else as the station does.
+
+    Amps mean little to a DC charger, so for such a one `prefers_watts`.
+    """
     purpose = _PURPOSES_IN_ACCESS_FILE[station.purpose]
     # A transaction's profile lies beside the fallback, so it takes room for two on each connector.
     lacks_room = 0 < (capabilities.max_profiles or 0) < 2 * len(station.connectors)
     is_too_wide = purpose == "station-max" and len(station.connectors) > 1
     if is_too_wide or (purpose == "transaction" and lacks_room):
         purpose = "connector-default"
+    takes_only_amps = capabilities.takes_amps and not capabilities.takes_watts
+    takes_only_watts = capabilities.takes_watts and not capabilities.takes_amps
     unit = station.unit or (
-        "W" if capabilities.takes_watts and not capabilities.takes_amps else "A"
+        "W" if takes_only_watts or (prefers_watts and not takes_only_amps) else "A"
     )
     periods = min(max(capabilities.max_periods or _USUAL_PERIODS, 1), _MAX_PERIODS)
     return ProfileFormat(

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from wattfare.clock import to_seconds
-from wattfare.schedule import Schedule, max_power_kw, power_at
+from wattfare.schedule import Schedule, lowest, max_power_kw, power_at
 from wattfare.site.wiring import USUAL_MIN_A
 from wattfare_schemas.inbound import LimitTest
 from wattfare_schemas.schedules import limit_at, setpoint_schedule
@@ -55,8 +55,8 @@ async def _read_limit_kw(writer: ProfileWriter, connector: Connector) -> float |
     return None
 
 
-async def check_installed(writer: ProfileWriter, connector: Connector, schedule: Schedule) -> None:
-    """Tell the operator if a station allows more than the schedule that it has accepted."""
+async def is_overridden(writer: ProfileWriter, connector: Connector, schedule: Schedule) -> bool:
+    """Whether a station allows more than the schedule that it accepted. The operator is told."""
     read_kw = await _read_limit_kw(writer, connector)
     limit_kw = _highest_near_kw(schedule, int(time.time()))
     if read_kw is not None and read_kw > limit_kw + 2 * connector.deadband_kw:
@@ -65,13 +65,20 @@ async def check_installed(writer: ProfileWriter, connector: Connector, schedule:
             f"{read_kw:.1f} kW. Another profile may override it"
         )
         await writer.connection.tell_operator("profile-not-applied", message, connector.number)
+        return True
+    return False
 
 
 def _test_limit_kw(connector: Connector, present_kw: float, *, has_car: bool) -> float:
-    """A limit that differs from the present one, but never gives a car more or pauses it."""
+    """A limit that differs from the present one, but never gives a car more or pauses it.
+
+    Under a shared limit, an idle charger has nothing to spare for a car that comes meanwhile.
+    """
     low_kw = USUAL_MIN_A * connector.kw_per_a
     if has_car:
         return min(low_kw, present_kw)
+    if connector.is_shared:
+        return 0.0
     return low_kw + 2 * connector.kw_per_a * (abs(present_kw - low_kw) < connector.kw_per_a)
 
 
@@ -80,7 +87,13 @@ async def _write_test(
 ) -> bool:
     if transaction is None:
         return await writer.write_fallback(connector, limit_kw)
-    schedule = [(int(time.time()), limit_kw)]
+    now_s = int(time.time())
+    schedule = [(now_s, limit_kw)]
+    connection = writer.connection
+    setpoint = connection.context.view.charger(connection.charger_id(connector.number)).setpoint
+    if setpoint is not None and connector.is_shared:
+        # If the connection ends now, this stays.
+        schedule = lowest([schedule, setpoint_schedule(setpoint, now_s)], now_s)
     return await writer.write_schedule(connector, schedule, transaction) is not None
 
 

@@ -18,6 +18,7 @@ from wattfare_services.gateway.core.station import StationConnection
 
 # Each period is a cap, and each cap makes a new plan. Later periods become one, at their lowest.
 _MAX_PERIODS = 24
+_LISTED = "-listed"
 
 
 def _spans(stated: StatedSchedule, connector: Connector) -> Iterator[tuple[int, float, float]]:
@@ -52,8 +53,10 @@ class OutsideLimits:
         ends_s |= self._context.cap_ends_s
         return {k for k, end_s in ends_s.items() if k.startswith(prefix) and end_s > time.time()}
 
-    async def set(self, source: str, connector: int, schedules: Iterable[StatedSchedule]) -> None:
-        """Replace a limit."""
+    async def set(
+        self, source: str, connector: int, schedules: Iterable[StatedSchedule], *, is_listed: bool
+    ) -> None:
+        """Replace a limit. `is_listed` says that it is among the station's profiles."""
         connection = self._connection
         view = self._context.view
         key = self.key(source, connector)
@@ -69,7 +72,7 @@ class OutsideLimits:
         caps = [
             Limit(
                 **view.header(),
-                limit_id=f"{key}{number}",
+                limit_id=f"{key}{number}" + (_LISTED if is_listed else ""),
                 start=to_datetime(start_s),
                 end=None if end_s == math.inf else to_datetime(int(end_s)),
                 limit_kw=round(limit_kw, 6),
@@ -86,9 +89,12 @@ class OutsideLimits:
         await self._replace(self._cap_ids(prefix), [])
 
     async def keep_only(self, keys: Collection[str]) -> None:
-        """End the limits that a station no longer has. It need not say so while it is away."""
-        kept = (*keys, *self._connection.notified_limits)
-        await self._replace({k for k in self._cap_ids(self._prefix) if not k.startswith(kept)}, [])
+        """End the limits that a station's profiles had, and no longer have.
+
+        Many stations list none that they have notified. Such a one holds until it is cleared.
+        """
+        listed = (each for each in self._cap_ids(self._prefix) if each.endswith(_LISTED))
+        await self._replace({each for each in listed if not each.startswith(tuple(keys))}, [])
 
     async def _replace(self, old_ids: Collection[str], caps: list[Limit]) -> None:
         """Publish the new caps, and only then remove the others, so as to leave no gap."""

@@ -10,7 +10,7 @@ from wattfare.clock import DAY_S
 from wattfare.schedule import Schedule, schedule_from
 from wattfare_services.gateway.core import profiles
 from wattfare_services.gateway.core.formats import ProfileFormat
-from wattfare_services.gateway.core.profiles import ChargingProfile, Connector
+from wattfare_services.gateway.core.profiles import ChargingProfile, Connector, CutSchedule
 from wattfare_services.gateway.core.protocol import Adapter
 from wattfare_services.gateway.core.station import StationConnection
 from wattfare_services.gateway.core.transactions import Transaction
@@ -21,10 +21,10 @@ OwnMaximum = Literal["present", "absent", "unknown"]
 
 
 class Installed(NamedTuple):
-    """A schedule as it was rounded for the station, and when the rest of it must be sent."""
+    """A schedule as it was rounded for the station, and the part of it that is in the profile."""
 
     schedule: Schedule
-    renew_s: int | None
+    profile: CutSchedule
 
 
 @dataclass(slots=True)
@@ -43,7 +43,9 @@ class ProfileWriter:
     async def write_fallback(self, connector: Connector, limit_kw: float) -> bool:
         """Send the limit that holds when no other does, and return whether it was taken."""
         for each in self.fallback_format.for_fallbacks(self.connection.station):
-            if await self._send(connector, profiles.fallback_profile(connector, each, limit_kw)):
+            if await self._send(
+                connector, profiles.default_profile(connector, each, [(int(time.time()), limit_kw)])
+            ):
                 self.fallback_format = each
                 if not self.connection.about.profiles:
                     # No schedule has been accepted yet, so this is the best guess for one.
@@ -52,6 +54,16 @@ class ProfileWriter:
                     self.schedule_format = guess
                 return True
         return False
+
+    async def write_default(self, connector: Connector, schedule: Schedule) -> bool:
+        """Send a fallback that begins later, in the format that a plain one was taken in."""
+        profile_format = self.fallback_format
+        if profile_format.relative or self.schedule_format.max_periods < len(schedule):
+            return False
+        profile_format = profile_format._replace(max_periods=len(schedule))
+        return await self._send(
+            connector, profiles.default_profile(connector, profile_format, schedule)
+        )
 
     async def write_schedule(
         self, connector: Connector, exact: Schedule, transaction: Transaction
@@ -64,7 +76,8 @@ class ProfileWriter:
                 self.schedule_format = each
                 self.fallback_format = each if each.is_lasting else self.fallback_format
                 self.connection.learn(profiles=self.adapter.describe(each))
-                return Installed(wanted, renew_s)
+                most = profiles.most_allowed(connector, profile, transaction, int(time.time()))
+                return Installed(wanted, most._replace(renew_s=renew_s))
             if self.connection.about.profiles and each == self.schedule_format:
                 # This format has worked, so the fault is more likely with the transaction.
                 await asyncio.sleep(_STOP_WITHIN_S)
@@ -97,6 +110,4 @@ class ProfileWriter:
         if composite is None:
             return "unknown"
         limit_kw = min(kw for _, kw in composite.in_kw(connector))
-        charger_id = self.connection.charger_id(connector.number)
-        rating_kw = self.connection.context.view.rating_kw(charger_id)
-        return "present" if limit_kw < (rating_kw or 0) - connector.kw_per_a else "absent"
+        return "present" if limit_kw < connector.rating_kw - connector.kw_per_a else "absent"

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattfare.clock import to_seconds
-from wattfare.schedule import Schedule, power_at
-from wattfare_services.client.times import now
+from wattfare.schedule import Schedule, envelope, power_at
+from wattfare.site.wiring import USUAL_MIN_A
 from wattfare_services.gateway.core.formats import ProfileFormat
 from wattfare_services.gateway.core.transactions import Transaction
 
@@ -26,13 +25,14 @@ class ChargingProfile(NamedTuple):
     Attributes:
         connector: Zero for the whole station.
         periods: Pairs of seconds since the start, and the limit in the format's unit.
+        phases: None if the profile is not to name any.
         start_s: None for a relative profile.
     """
 
     id: int
     connector: int
     format: ProfileFormat
-    phases: int
+    phases: int | None
     periods: list[tuple[int, float]]
     start_s: int | None
     duration_s: int | None = None
@@ -55,6 +55,13 @@ class Connector(NamedTuple):
     is_shared: bool = False
     behind_s: int = 0
     car_phases: int | None = None
+    rating_kw: float = 0.0
+    is_direct_current: bool = False
+
+    @property
+    def min_kw(self) -> float:
+        """The least power that makes a car draw."""
+        return min(USUAL_MIN_A * self.kw_per_a, self.rating_kw)
 
     @property
     def deadband_kw(self) -> float:
@@ -121,23 +128,25 @@ def _build(
 ) -> ChargingProfile:
     digits = None if profile_format.plain else 1
     kw_per_unit = connector.kw_per_unit(profile_format.unit)
+    # A station divides watts by the phases, and gives amps on each.
+    phases = (profile_format.unit == "W" and connector.car_phases) or connector.phases
     return ChargingProfile(
         profile_ids(connector.number)[not profile_format.is_lasting],
         0 if profile_format.purpose in ("station-default", "station-max") else connector.number,
         profile_format,
-        # A station divides watts by the phases, and gives amps on each.
-        (profile_format.unit == "W" and connector.car_phases) or connector.phases,
+        None if profile_format.plain or connector.is_direct_current else phases,
         [(offset_s, round(kw / kw_per_unit, digits)) for offset_s, kw in periods],
         None if profile_format.relative else start_s,
     )
 
 
-def fallback_profile(
-    connector: Connector, profile_format: ProfileFormat, fallback_kw: float
+def default_profile(
+    connector: Connector, profile_format: ProfileFormat, schedule: Schedule
 ) -> ChargingProfile:
     """Make the profile that has no end, and so holds whenever no other does."""
-    periods = [(0, connector.round_down_kw(fallback_kw, profile_format))]
-    start_s = to_seconds(now()) - FALLBACK_BACKDATE_S - connector.behind_s
+    (now_s, first_kw), *later = round_down(schedule, connector, profile_format)
+    start_s = now_s - FALLBACK_BACKDATE_S - connector.behind_s
+    periods = [(0, first_kw), *((time_s - start_s, limit_kw) for time_s, limit_kw in later)]
     return _build(connector, profile_format, periods, start_s)
 
 
@@ -202,3 +211,22 @@ def transaction_profile(
         duration_s = None if end_s is None else end_s - start_s
         profile = profile._replace(duration_s=duration_s, transaction=transaction)
     return profile, renew_s
+
+
+def most_allowed(
+    connector: Connector, profile: ChargingProfile, transaction: Transaction, now_s: int
+) -> CutSchedule:
+    """The most that a transaction's profile allows from its receipt on, and when it ends.
+
+    That is the higher of its two readings, if the station may count from another moment.
+    """
+    if profile.start_s is not None:
+        starts_s = profile.start_s, profile.start_s + connector.behind_s
+    else:
+        starts_s = min(int(transaction.started_s), now_s), now_s
+    kw_per_unit = connector.kw_per_unit(profile.format.unit)
+    readings = (
+        [(at_s + s, limit * kw_per_unit) for s, limit in profile.periods] for at_s in starts_s
+    )
+    end_s = None if profile.duration_s is None else max(starts_s) + profile.duration_s
+    return CutSchedule(envelope(readings, now_s), end_s)

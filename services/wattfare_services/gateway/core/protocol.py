@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from starlette.websockets import WebSocket
 
-from wattfare_services.gateway.core.formats import Capabilities, ProfileFormat
+from wattfare_services.gateway.core.formats import Capabilities, Pausing, ProfileFormat
 from wattfare_services.gateway.core.profiles import ChargingProfile, StatedSchedule
 from wattfare_services.gateway.core.station import StationConnection
 from wattfare_services.gateway.core.transactions import Transaction
@@ -58,6 +58,10 @@ class Adapter(Protocol):
 
     def describe(self, profile_format: ProfileFormat) -> str:
         """Name a format in this version's words, for the operator."""
+
+    async def allow_pauses(self) -> Pausing:
+        """Have transactions start and go on at a limit of zero, and say how far they will."""
+        return Pausing()
 
     async def is_running(self, transaction: Transaction) -> bool:
         """Whether the station says that a transaction goes on, or has events in its queue."""

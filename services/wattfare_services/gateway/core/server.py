@@ -64,7 +64,7 @@ class SiteGateway:
     def _wake_stations(self, event: object) -> None:
         """Wake the stations that have a new setpoint, record, choice, test, or settings."""
         chargers: Iterable[str] = ()
-        if isinstance(event, outbound.Setpoint | SessionRecord):
+        if isinstance(event, outbound.Setpoint | outbound.SetpointRemoved | SessionRecord):
             chargers = [event.charger_id]
         elif isinstance(event, inbound.LimitTest):
             self._take_test(event)
@@ -74,6 +74,7 @@ class SiteGateway:
             self._choices = choices
         elif isinstance(event, inbound.SiteConfigured):
             chargers = self._by_charger
+            self._follow_names()
         elif isinstance(event, outbound.Alert) and event.kind == "clock-corrected":
             # Their profiles, and the times at which to renew those, are by the wrong clock.
             for connection in self._connections.values():
@@ -83,19 +84,27 @@ class SiteGateway:
 
     def _take_test(self, test: inbound.LimitTest) -> None:
         connection = self._by_charger.get(test.charger_id)
-        if connection and abs(now() - test.timestamp) < _TEST_WITHIN:
+        is_known = connection is not None and test.charger_id in connection.station.connectors
+        if connection and is_known and abs(now() - test.timestamp) < _TEST_WITHIN:
             connection.tests[connection.station.connectors.index(test.charger_id) + 1] = test
             connection.wake.set()
 
     def _find_station(self, station_id: str) -> Station | None:
-        """Look a station up. One that was taken off the site may still deliver its last stop."""
+        """Look a station up. One that was taken off the site must still be set to zero."""
         context = self._context
         sessions = map(context.view.session, context.transactions.open_sessions(station_id))
-        chargers = {
-            *context.view.site.ratings_kw,
-            *(s.charger_id for s in sessions if s.charger_id),
-        }
-        return find_station(context.access, chargers, station_id)
+        present = context.view.site.ratings_kw.keys()
+        former = {s.charger_id for s in sessions if s.charger_id}
+        commanded = context.transactions.commanded(station_id).values()
+        former.update(filter(context.view.is_commanded, commanded))
+        find = partial(find_station, context.access, station_id=station_id)
+        return find(present) or find(present | former)
+
+    def _follow_names(self) -> None:
+        """Disconnect the stations whose connectors are now other chargers, to start afresh."""
+        for key, connection in self._connections.items():
+            if self._find_station(key) not in (None, connection.station):
+                connection.closed.set()
 
     async def accept(self, socket: WebSocket) -> None:
         """Serve one WebSocket until it closes, unless it is refused."""
@@ -104,7 +113,7 @@ class SiteGateway:
         protocol = next((name for name in offered if name.lower() in self._versions), None)
         station = self._find_station(station_id)
         verdict = self._admission.admit(socket, station)
-        if station and offered and not protocol:
+        if isinstance(verdict, Admitted) and offered and not protocol:
             reason = (
                 f"it offers only {', '.join(offered)[:60]!r}, and neither ocpp1.6 nor ocpp2.0.1"
             )
@@ -130,12 +139,14 @@ class SiteGateway:
         if (before := self._connections.get(station.id)) is not None:
             before.closed.set()
         connection = StationConnection(self._context, station)
+        connection.commanded = self._context.transactions.commanded(station.id)
         for number in connection.connectors:
             if self._context.view.charger(connection.charger_id(number)).was_faulted:
                 connection.states[number] = "faulted"
         self._connections[station.id] = connection
         chargers = list(filter(None, station.connectors))
-        self._by_charger |= dict.fromkeys(chargers, connection)
+        names = {*chargers, *connection.removed.values()}
+        self._by_charger |= dict.fromkeys(names, connection)
         how = {"protocol": version.name, "security_profile": admitted.security_profile}
         reports.note(station.id, charger_ids=tuple(chargers), is_connected=True, **how)
         reports.note(station.id, refusal=None, refused_at=None)
@@ -146,9 +157,9 @@ class SiteGateway:
                 del self._connections[station.id]
                 reports.note(station.id, is_connected=False)
                 reports.note_contact(station.id, connection.heard_s)
-                for key in chargers:
+                for key in names:
                     self._by_charger.pop(key, None)
-                self._unreported.update(chargers)
+                self._unreported.update(names)
                 await self._report_offline()
 
     async def _report_offline(self) -> None:
@@ -156,7 +167,7 @@ class SiteGateway:
         gone = self._unreported - self._by_charger.keys()
         self._unreported = set()
         try:
-            known = gone & view.site.ratings_kw.keys() if gone else ()
+            known = [key for key in sorted(gone) if view.rating_kw(key) or view.is_commanded(key)]
             offline = partial(inbound.ChargerStatus, status="offline")
             await self._context.bus.publish([offline(**view.header(), charger_id=k) for k in known])
         except (NotStored, NoSite):
@@ -219,6 +230,12 @@ async def refuse(socket: WebSocket, refusal: Refusal, metrics: GatewayMetrics) -
         # Some stations send their password only when they are challenged.
         challenge = {"WWW-Authenticate": 'Basic realm="wattfare"'}
         await socket.send_denial_response(Response(status_code=401, headers=challenge))
+    elif refusal.kind == "unknown":
+        await socket.send_denial_response(Response(status_code=404))
+    elif refusal.kind == "protocol":
+        # The specification wants the handshake completed with no subprotocol, and then a close.
+        await socket.accept()
+        await socket.close(1002)
     else:
         await socket.close(1008)
 

@@ -3,24 +3,25 @@
 import asyncio
 import contextlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from prometheus_client import CollectorRegistry
 from starlette.websockets import WebSocket
 
 from wattfare_services.client.local_store import LocalStore
+from wattfare_services.client.settings_files import keep_in_force
 from wattfare_services.client.site_view import SiteView
 from wattfare_services.client.site_views import SiteViews
-from wattfare_services.gateway.core.admission import Admission, Refusal
+from wattfare_services.gateway.core.admission import Admission, Refusal, could_own_certificate
 from wattfare_services.gateway.core.held_events import HeldEvents
-from wattfare_services.gateway.core.installed_limits import InstalledLimits
 from wattfare_services.gateway.core.metrics import GatewayMetrics
 from wattfare_services.gateway.core.protocol import OcppVersion
 from wattfare_services.gateway.core.reports import StationReports
 from wattfare_services.gateway.core.server import SiteGateway, refuse
 from wattfare_services.gateway.core.station import GatewayContext
 from wattfare_services.gateway.core.transactions import TransactionStore
-from wattfare_services.io.access_file import Access, read_access
+from wattfare_services.io.access_file import Access, Station, read_access
 from wattfare_services.io.watched_file import WatchedFile
 from wattfare_services.runtime.bus import Bus, NotStored
 from wattfare_services.runtime.migrations import gateway as migrations
@@ -47,13 +48,19 @@ class Gateway:
         self._store = LocalStore(folder, "gateway")
         self._versions = versions
         self._metrics = GatewayMetrics(registry, {each.name for each in versions.values()})
-        self._access = None if access_file is None else WatchedFile(access_file, read_access)
+        self._access = None if access_file is None else WatchedFile.open(access_file, read_access)
         self._is_local = is_local
         self._gateways: dict[SiteView, SiteGateway] = {}
 
     def _access_of(self, view: SiteView) -> Access:
-        access = Access() if self._access is None else self._access.content
+        access = (self._access.content if self._access else None) or Access()
         return access.of_site(view.site_id, is_first=view is self._views.first())
+
+    def _is_claimed_elsewhere(self, view: SiteView, station: Station) -> bool:
+        others = (each for each in self._views.all() if each is not view)
+        return any(
+            could_own_certificate(self._access_of(v), v.site.ratings_kw, station) for v in others
+        )
 
     def _gateway_of(self, view: SiteView) -> SiteGateway:
         if view not in self._gateways:
@@ -65,11 +72,12 @@ class Gateway:
                 view,
                 transactions,
                 HeldEvents(self._store, view.site_id),
-                InstalledLimits(view),
                 StationReports(self._bus, view),
                 self._access_of(view),
             )
-            admission = Admission(is_local=self._is_local)
+            admission = Admission(
+                partial(self._is_claimed_elsewhere, view), is_local=self._is_local
+            )
             self._gateways[view] = SiteGateway(context, self._versions, admission, self._metrics)
         return self._gateways[view]
 
@@ -87,13 +95,8 @@ class Gateway:
             for view in self._views.all():
                 for reading in migrations.take_held_readings(self._store, view.site_id):
                     await self._gateway_of(view).report_unnamed(*reading)
-        await asyncio.gather(self._follow_access(), self._poll())
-
-    async def _follow_access(self) -> None:
-        if self._access is not None:
-            async for is_new in self._access.follow(_POLL_EVERY_S):
-                if is_new:
-                    self._give_access()
+        following = keep_in_force("access", self._access, self._bus, self._views, self._give_access)
+        await asyncio.gather(following, self._poll())
 
     def _give_access(self) -> None:
         for view in self._views.all():
@@ -104,6 +107,6 @@ class Gateway:
             await asyncio.sleep(_POLL_EVERY_S)
             for view in self._gateways.keys() - set(self._views.all()):
                 self._gateways.pop(view).disconnect()
-                self._give_access()  # Another site may now be the first.
+                self._give_access()  # A new site may now be the first.
             for view in self._views.all():
                 await self._gateway_of(view).poll()

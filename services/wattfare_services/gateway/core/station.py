@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 
 from wattfare_schemas.inbound import ChargerInfo, ChargerStatus, LimitTest
 from wattfare_services.client.site_view import SiteView
+from wattfare_services.gateway.core.formats import Pausing
 from wattfare_services.gateway.core.held_events import HeldEvents
-from wattfare_services.gateway.core.installed_limits import InstalledLimits
 from wattfare_services.gateway.core.messages import CarNeeds
 from wattfare_services.gateway.core.profiles import Connector
 from wattfare_services.gateway.core.reports import StationReports
@@ -31,7 +31,6 @@ class GatewayContext:
     view: SiteView
     transactions: TransactionStore
     held_events: HeldEvents
-    installed_limits: InstalledLimits
     reports: StationReports
     access: Access = field(default_factory=Access)
     # When each cap that was set for an outside limit ends, as the view shows those only later.
@@ -58,7 +57,8 @@ class StationConnection:
         wants_profile: The connectors whose car waits for a schedule.
         wants_reading: The connectors whose register is to be asked for.
         wants_limits: Whether the station's outside limits are to be asked for.
-        notified_limits: The outside limits that it has notified with a schedule.
+        commanded: By connector, the charger whose profiles it was last sent.
+        pausing: Whether its transactions can start at zero, and pause.
         tests: The `limit-test` events that wait, by connector.
         wake: Set when its profiles may have to change.
         closed: Set to end the connection.
@@ -83,7 +83,8 @@ class StationConnection:
     wants_profile: set[int] = field(default_factory=set)
     wants_reading: set[int] = field(default_factory=set)
     wants_limits: bool = False
-    notified_limits: set[str] = field(default_factory=set)
+    commanded: dict[int, str] = field(default_factory=dict)
+    pausing: Pausing = field(default_factory=Pausing)
     tests: dict[int, LimitTest] = field(default_factory=dict)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     closed: asyncio.Event = field(default_factory=asyncio.Event)
@@ -103,6 +104,22 @@ class StationConnection:
         """A connector's charger. An unknown one gets a name too, so that its events are refused."""
         listed = self.station.connectors[connector - 1 : connector] if connector > 0 else ()
         return listed[0] if listed and listed[0] else f"{self.station.id[:25]}-{connector}"
+
+    @property
+    def removed(self) -> dict[int, str]:
+        """By connector, any charger that it used to be, and that still gets setpoints."""
+        view = self.context.view
+        former = self.commanded.items()
+        return {n: key for n, key in former if view.is_commanded(key) and not view.rating_kw(key)}
+
+    @property
+    def steered(self) -> dict[int, str]:
+        """By connector, the charger whose setpoints it follows.
+
+        A renamed one follows its old name's for as long as there are any, so that its car and its
+        old profiles stay under one name.
+        """
+        return {number: self.charger_id(number) for number in self.connectors} | self.removed
 
     def open_transaction(self, connector: int) -> Transaction | None:
         """The transaction that is running on a connector, if any."""
@@ -124,20 +141,29 @@ class StationConnection:
 
     def describe_connector(self, number: int, transaction: Transaction | None) -> Connector:
         """What a profile must know of a connector, and of the car that is there."""
-        site = self.context.view.site
-        key = self.charger_id(number)
-        volts = site.volts or _USUAL_VOLTS
-        charger = next(each for each in site.chargers if each.id == key).with_likely_phases(volts)
-        wiring = self.context.view.wiring
-        units = {unit for unit, w in zip(wiring.units, wiring.weights_of(key), strict=True) if w}
+        view = self.context.view
+        key = self.removed.get(number) or self.charger_id(number)
+        volts = view.site.volts or _USUAL_VOLTS
+        charger = view.described(key).with_likely_phases(volts)
+        setpoint = view.charger(key).setpoint
         phases = 3 if len(charger.phases) == 3 else 1
-        kw_per_a = charger.kw_per_a(volts)
-        # Plans spread a charger's power over all its phases. A car that took it on fewer would
-        # overload a limit in amps, so under one, its amps stay as planned.
-        own = transaction.car_phases if transaction and "A" not in units else None
-        used = min(own or phases, phases)
-        behind_s = self.clock.behind_s or 0
-        return Connector(number, kw_per_a * (used / phases), phases, bool(units), behind_s, used)
+        connector = Connector(
+            number,
+            charger.kw_per_a(volts),
+            phases,
+            is_shared=setpoint is not None and setpoint.shares_limit,
+            behind_s=self.clock.behind_s or 0,
+            rating_kw=charger.power_kw,
+        )
+        if charger.is_direct_current(volts):
+            # Such a station takes amps to be on three phases, and many count 230 V whatever it has.
+            kw_per_a = 3 * max(charger.volts or volts, _USUAL_VOLTS) / 1000
+            return connector._replace(kw_per_a=kw_per_a, phases=3, is_direct_current=True)
+        # Under a limit in amps, a setpoint stands for a current on each phase, whatever the car.
+        if transaction is None or view.site.has_limit_in_amps(key):
+            return connector
+        used = min(transaction.car_phases or phases, phases)
+        return connector._replace(kw_per_a=connector.kw_per_a * used / phases, car_phases=used)
 
     def session_fields(self, transaction: Transaction, at: datetime) -> dict[str, Any]:
         """The fields that every event of a session has."""
@@ -194,7 +220,8 @@ class StationConnection:
 
     async def publish_status(self) -> None:
         """Publish the status of every connector."""
-        await self.context.bus.publish([self.status(each) for each in self.connectors])
+        removed = [self.status(n, "online", charger_id=key) for n, key in self.removed.items()]
+        await self.context.bus.publish([*map(self.status, self.connectors), *removed])
 
     def learn(self, **about: Any) -> None:
         """Add to what is known about the station."""

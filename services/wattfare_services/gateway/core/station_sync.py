@@ -9,8 +9,9 @@ from wattfare.clock import DAY_S
 from wattfare_services.client.site_view import NoSite
 from wattfare_services.gateway.core import limit_checks
 from wattfare_services.gateway.core.availability import ConnectorAvailability
-from wattfare_services.gateway.core.connector_sync import RETRY_S, ConnectorSync
+from wattfare_services.gateway.core.connector_sync import ConnectorSync
 from wattfare_services.gateway.core.cost_display import CostDisplay
+from wattfare_services.gateway.core.default_profile import RETRY_S, DefaultProfile
 from wattfare_services.gateway.core.formats import ProfileFormat, first_format
 from wattfare_services.gateway.core.profile_writer import ProfileWriter
 from wattfare_services.gateway.core.profiles import profile_ids
@@ -110,7 +111,21 @@ class StationSync:
             store.set_controlled(connection.station.id, not is_watching)
         self._has_asked_states = False
         self._is_clock_wrong = False
-        self._start_afresh(first_format(connection.station, capabilities))
+        if not is_watching:
+            await self._allow_pauses()
+        described = (connection.describe_connector(each, None) for each in connection.steered)
+        has_dc = any(each.is_direct_current for each in described)
+        self._start_afresh(first_format(connection.station, capabilities, prefers_watts=has_dc))
+
+    async def _allow_pauses(self) -> None:
+        connection = self._connection
+        connection.pausing = await self._adapter.allow_pauses()
+        if not all(connection.pausing):
+            message = (
+                "the station starts or stops its transactions with the flow of energy, so it is "
+                "left its minimum current. Take EnergyTransfer off its TxStartPoint and TxStopPoint"
+            )
+            await connection.tell_operator("cannot-pause", message)
 
     async def _ask_for_states(self) -> None:
         """A station that reconnects need not say that it is still faulted, or unavailable."""
@@ -129,13 +144,23 @@ class StationSync:
             self._is_clock_wrong = True
             self._start_afresh(self._writer.schedule_format._replace(relative=True))
         dues_s = []
-        for number in connection.connectors:
-            if (connector := self._connectors.get(number)) is None:
-                availability = ConnectorAvailability(connection, self._adapter, number)
-                connector = ConnectorSync(connection, self._writer, number, availability)
-                self._connectors[number] = connector
-            dues_s += [await connector.update(), connector.fallback_due_s]
+        for number, key in sorted(connection.steered.items()):
+            if (connector := self._connectors.get(number)) is None or connector.charger_id != key:
+                connector = self._take_connector(number, key)
+            dues_s += [await connector.update(), connector.default.due_s]
         return dues_s
+
+    def _take_connector(self, number: int, charger_id: str) -> ConnectorSync:
+        connection = self._connection
+        if connection.commanded.get(number) != charger_id:
+            connection.context.transactions.set_commanded(connection.station.id, number, charger_id)
+            connection.commanded[number] = charger_id
+        availability = ConnectorAvailability(connection, self._adapter, number)
+        parts = availability, DefaultProfile(self._writer, number)
+        self._connectors[number] = ConnectorSync(
+            connection, self._writer, number, charger_id, *parts
+        )
+        return self._connectors[number]
 
     async def _run_tests(self) -> None:
         while self._connection.tests:
@@ -190,6 +215,8 @@ class StationSync:
                 connector = connection.describe_connector(
                     number, connection.open_transaction(number)
                 )
-                await limit_checks.check_installed(self._writer, connector, each.schedule)
+                each.is_overridden = await limit_checks.is_overridden(
+                    self._writer, connector, each.schedule
+                )
                 return True
         return False

@@ -148,3 +148,13 @@ class TransactionStore:
             self._store.write(sql, self._site_id, station)
         else:
             self._write("DELETE FROM controlled_stations", "station = ?", station)
+
+    def commanded(self, station: str) -> dict[int, str]:
+        """By a station's connectors, the charger whose profiles each was last sent."""
+        sql = "SELECT connector, charger FROM commanded_connectors WHERE station = ? AND site = ?"
+        return dict(self._query(sql, station))
+
+    def set_commanded(self, station: str, connector: int, charger_id: str) -> None:
+        """Note the charger whose profiles a connector is sent."""
+        sql = "INSERT OR REPLACE INTO commanded_connectors VALUES (?, ?, ?, ?)"
+        self._store.write(sql, self._site_id, station, connector, charger_id)

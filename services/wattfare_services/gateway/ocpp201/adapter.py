@@ -9,7 +9,7 @@ from typing import Any
 from ocpp.v201 import call
 from starlette.websockets import WebSocket
 
-from wattfare_services.gateway.core.formats import Capabilities, ProfileFormat, Purpose
+from wattfare_services.gateway.core.formats import Capabilities, Pausing, ProfileFormat, Purpose
 from wattfare_services.gateway.core.profiles import ChargingProfile, StatedSchedule
 from wattfare_services.gateway.core.protocol import PROFILE_ANSWER_WITHIN_S, Adapter
 from wattfare_services.gateway.core.station import StationConnection
@@ -22,7 +22,7 @@ from wattfare_services.gateway.ocpp201.device_model import (
 )
 from wattfare_services.gateway.ocpp201.messages import Messages
 from wattfare_services.gateway.ocpp201.smart_charging import OUTSIDE_PURPOSE
-from wattfare_services.gateway.ocppj import schedules
+from wattfare_services.gateway.ocppj import schedules, values
 from wattfare_services.gateway.ocppj.frames import FrameChannel
 
 _PURPOSES: dict[Purpose, str] = {
@@ -43,6 +43,7 @@ class Ocpp201Adapter(Adapter):
         self._connection = connection
         self._messages = Messages(connection)
         self._channel = FrameChannel(socket, connection, self._messages)
+        self._model = DeviceModel()
         self._settings: list[tuple[Variable, str]] = []
         # From the clock, so that a new connection does not use an id again.
         self._request_ids = itertools.count(int(time.time()) % 10**9)
@@ -53,7 +54,7 @@ class Ocpp201Adapter(Adapter):
 
     async def read_capabilities(self) -> Capabilities:
         """Ask with GetVariables, first for how much the station takes in one message."""
-        model = DeviceModel()
+        model = self._model = DeviceModel()
         with contextlib.suppress(TimeoutError):
             for limit in (MAX_ITEMS, MAX_BYTES):
                 model.add(await self._get_variables([limit]))
@@ -70,11 +71,23 @@ class Ocpp201Adapter(Adapter):
         """Send SetVariables with one variable, which is within any station's limit."""
         if not self._settings:
             return False
-        variable, value = self._settings.pop(0)
+        await self._set_variable(*self._settings.pop(0))
+        return True
+
+    async def _set_variable(self, variable: Variable, value: str) -> bool:
+        """Set a variable, and return whether it holds from now on."""
         with contextlib.suppress(TimeoutError):
             request = call.SetVariables([variable.fields() | {"attribute_value": value}])
-            await self._channel.request(request)
-        return True
+            results = values.objects((await self._channel.request(request)).set_variable_result)
+            return any(
+                values.text(e.get("attribute_status")).lower() == "accepted" for e in results
+            )
+        return False
+
+    async def allow_pauses(self) -> Pausing:
+        """Set TxStartPoint and TxStopPoint, if either hangs on the flow of energy."""
+        changes = self._model.start_point_change(), self._model.stop_point_change()
+        return Pausing(*[each is None or await self._set_variable(*each) for each in changes])
 
     async def set_profile(self, profile: ChargingProfile) -> bool:
         """Send SetChargingProfile, and return whether it was accepted."""

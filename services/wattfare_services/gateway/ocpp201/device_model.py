@@ -34,13 +34,20 @@ _SWITCHES = (
     Variable("SmartChargingCtrlr", "Enabled"),
     Variable("SampledDataCtrlr", "Enabled"),
     Variable("SmartChargingCtrlr", "NotifyChargingLimitWithSchedules"),
+    Variable("TariffCostCtrlr", "Enabled", "Cost"),
 )
+_START_POINT = Variable("TxCtrlr", "TxStartPoint")
+_STOP_POINT = Variable("TxCtrlr", "TxStopPoint")
+# A transaction starts once any of its start points holds, and stops once any stop point does not.
+_ON_ENERGY = "energytransfer"
+_BEFORE_ENERGY = {"parkingbayoccupancy", "evconnected", "authorized", "powerpathclosed"}
 _SAMPLED = tuple(
     Variable("SampledDataCtrlr", f"Tx{moment}Measurands")
     for moment in ("Started", "Updated", "Ended")
 )
 _ASKED = (
     *(_SMART_CHARGING, _UNITS, _MAX_PERIODS, _MAX_STACK_LEVEL, _INTERVAL, _SHOWS_COST, _CURRENCY),
+    *(_START_POINT, _STOP_POINT),
     *_SWITCHES,
     *_SAMPLED,
 )
@@ -106,6 +113,21 @@ class DeviceModel:
             max_stack_level=self._whole(_MAX_STACK_LEVEL),
             shows_cost=self._flag(_SHOWS_COST),
         )
+
+    def _points(self, variable: Variable) -> list[str]:
+        return [each.strip() for each in (self._text(variable) or "").split(",") if each.strip()]
+
+    def start_point_change(self) -> tuple[Variable, str] | None:
+        """The setting without which a car that is allowed nothing yet starts no transaction."""
+        points = {each.lower() for each in self._points(_START_POINT)}
+        is_late = _ON_ENERGY in points and points.isdisjoint(_BEFORE_ENERGY)
+        return (_START_POINT, "PowerPathClosed") if is_late else None
+
+    def stop_point_change(self) -> tuple[Variable, str] | None:
+        """The setting without which each pause ends the transaction."""
+        points = self._points(_STOP_POINT)
+        others = [each for each in points if each.lower() != _ON_ENERGY]
+        return None if others == points else (_STOP_POINT, ",".join(others) or "PowerPathClosed")
 
     def changes(self, currency: str) -> list[tuple[Variable, str]]:
         """The variables to set, so that profiles count and the register comes each minute."""

@@ -13,6 +13,7 @@ from wattfare_services.gateway.ocpp201.plugs import Plugs
 from wattfare_services.gateway.ocpp201.smart_charging import SmartChargingMessages
 from wattfare_services.gateway.ocppj import values
 from wattfare_services.gateway.ocppj.messages import handles
+from wattfare_services.io.access_file import pin_tag
 
 _KINDS: dict[str, EventKind] = {"started": "started", "ended": "ended"}
 _CHARGING_STATES = ("charging", "suspendedev", "suspendedevse")
@@ -29,8 +30,22 @@ _ACKNOWLEDGED = (
 )
 
 
+def _token_type(fields: dict[str, Any]) -> str:
+    return values.text(values.part(fields, "id_token").get("type")).lower()
+
+
+def _needs_no_card(fields: dict[str, Any]) -> bool:
+    """Whether the station is started by a button or a key, and so has no token to judge."""
+    return _token_type(fields) == "noauthorization"
+
+
 def _tag(fields: dict[str, Any]) -> str:
-    return values.text(values.part(fields, "id_token").get("id_token"))
+    tag = (
+        ""
+        if _needs_no_card(fields)
+        else values.text(values.part(fields, "id_token").get("id_token"))
+    )
+    return pin_tag(tag) if tag and _token_type(fields) == "keycode" else tag
 
 
 def _charging_state(fields: dict[str, Any]) -> str:
@@ -70,8 +85,7 @@ class Messages(SmartChargingMessages):
 
     @handles("Authorize")
     async def _on_authorize(self, **fields: Any) -> call_result.Authorize:
-        verdict = self._reporter.authorize(_tag(fields), self._connection.connectors)
-        return call_result.Authorize({"status": verdict})
+        return call_result.Authorize({"status": self._verdict(fields, None, is_stop=False)})
 
     async def _report_plug(self, evse: Any, plug: Any, status: Any) -> None:
         number = values.whole(evse) or 0
@@ -129,16 +143,17 @@ class Messages(SmartChargingMessages):
         if "id_token" in fields:
             connector = transaction.connector if transaction else event.connector
             is_stop = event.kind == "ended" or _is_stop_card(fields)
-            answer.id_token_info = {
-                "status": self._verdict(_tag(fields), connector, is_stop=is_stop)
-            }
+            answer.id_token_info = {"status": self._verdict(fields, connector, is_stop=is_stop)}
         # Nobody stands at the display of a transaction that has waited in a queue.
         if transaction and event.kind == "ended" and not event.is_offline:
             amount = await final_cost(connection)
             answer.total_cost = None if amount is None else float(amount)
         return answer
 
-    def _verdict(self, tag: str, connector: int | None, *, is_stop: bool) -> str:
+    def _verdict(self, fields: dict[str, Any], connector: int | None, *, is_stop: bool) -> str:
+        if _needs_no_card(fields):
+            return "Accepted"
+        tag = _tag(fields)
         if is_stop:
             return self._reporter.check_card(tag)
         return self._reporter.authorize(
@@ -166,5 +181,6 @@ class Messages(SmartChargingMessages):
             tag="" if _is_stop_card(fields) else _tag(fields),
             is_offline=fields.get("offline") is True,
             has_car=bool(samples) or state not in ("", "idle") or trigger not in _CARD_TRIGGERS,
-            may_charge=state in _CHARGING_STATES and trigger != "deauthorized",
+            may_charge=(state in _CHARGING_STATES or _needs_no_card(fields))
+            and trigger != "deauthorized",
         )

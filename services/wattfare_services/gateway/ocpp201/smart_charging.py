@@ -92,11 +92,11 @@ class SmartChargingMessages(CommonMessages):
         source = _source(values.part(fields, "charging_limit").get("charging_limit_source"))
         evse = values.whole(fields.get("evse_id")) or 0
         if schedules := self._schedules(fields.get("charging_schedule")):
-            await self.outside_limits.set(source, evse, schedules)
-            self._connection.notified_limits.add(self.outside_limits.key(source, evse))
+            await self.outside_limits.set(source, evse, schedules, is_listed=False)
         else:
             self._is_limit_unknown = True
-            self._connection.wants_limits = True
+        # If its profiles have the limit, they will also show that it has ended during an outage.
+        self._connection.wants_limits = True
         return call_result.NotifyChargingLimit()
 
     @handles("ClearedChargingLimit")
@@ -130,7 +130,7 @@ class SmartChargingMessages(CommonMessages):
         reported = self._reported
         self._reported = {}
         for place, schedules in reported.items():
-            await self.outside_limits.set(*place, schedules)
+            await self.outside_limits.set(*place, schedules, is_listed=True)
         if has_answered:
             await self.outside_limits.keep_only([self.outside_limits.key(*p) for p in reported])
         if self._is_limit_unknown and not reported:

@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import json
 import logging
+import re
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -35,6 +36,7 @@ _FRAMES_PER_S = 20
 _FRAMES_AT_ONCE = 200
 # The deepest real frame, a profile with a sales tariff, has 14 levels.
 _MAX_DEPTH = 16
+_CALL_START = re.compile(r'\s*\[\s*2\s*,\s*"([^"\\]{1,36})"')
 _Handler = Callable[..., Awaitable[Any]]
 
 
@@ -59,6 +61,7 @@ class FrameChannel(ChargePoint):  # type: ignore[misc]
         self._open_call: tuple[str, str] | None = None
         self._sent_s: dict[str, float] = {}
         self._slowest_s = 0.0
+        self._lacked_at_boot: dict[str, int] = {}
         self._is_free = asyncio.Event()
         self._is_free.set()
 
@@ -99,15 +102,21 @@ class FrameChannel(ChargePoint):  # type: ignore[misc]
     async def request(self, payload: Any, within_s: float = ANSWER_WITHIN_S) -> Any:
         """Make a call, and return its answer, whose fields are None if that was an error.
 
-        A station that has been slow before is given twice as long as it took then.
+        A station that has been slow before is given twice as long as it took then. A call that it
+        has said it does not know is not made again until it boots.
         """
+        action = type(payload).__name__
+        if self._lacked_at_boot.get(action) == self._station.boots:
+            self.was_refused = True
+            answer_type = getattr(self._call_result, action)
+            return answer_type(**{each.name: None for each in dataclasses.fields(answer_type)})
         # Many stations handle one call at a time, so theirs is answered first.
         await self._is_free.wait()
         self._response_timeout = min(max(within_s, 2 * self._slowest_s), _MAX_ANSWER_WITHIN_S)
         try:
             return await self.call(payload, skip_schema_validation=True)
         except TimeoutError:
-            self._log("%s got no answer", type(payload).__name__)
+            self._log("%s got no answer", action)
             raise
         finally:
             self._open_call = None
@@ -125,13 +134,18 @@ class FrameChannel(ChargePoint):  # type: ignore[misc]
             if wait_s := rate.wait_s():
                 await asyncio.sleep(wait_s)
             rate.take()
-            match _parse(message.get("text") or message.get("bytes") or ""):
+            frame = message.get("text") or (message.get("bytes") or b"").decode(errors="replace")
+            match _parse(frame):
                 case [2, str() | int() as unique_id, str() as action, *rest]:
                     await self._answer(unique_id, action, rest[0] if rest else None)
                 case [2, str() | int() as unique_id, *_]:
                     await self._refuse(unique_id, self._messages.format_error, "it names no action")
                 case [3 | 4 as kind, str() as key, *rest] if key in self._sent_s:
                     await self._take_answer(key, rest[0] if rest else None, is_error=kind == _ERROR)
+                case None if found := _CALL_START.match(frame):
+                    await self._refuse(
+                        found[1], self._messages.format_error, "it cannot be read as JSON"
+                    )
                 case _:
                     self._log("ignored a frame that is no call, and no answer to one")
 
@@ -144,6 +158,8 @@ class FrameChannel(ChargePoint):  # type: ignore[misc]
         action = self._open_call[1]
         if is_error:
             self._log("%s was answered with the error %s", action, values.text(payload))
+            if payload == "NotImplemented":
+                self._lacked_at_boot[action] = self._station.boots
         # The library takes an answer only with exactly the fields that it knows.
         given = payload if isinstance(payload, dict) and not is_error else {}
         known = dataclasses.fields(getattr(self._call_result, action))
@@ -177,7 +193,7 @@ class FrameChannel(ChargePoint):  # type: ignore[misc]
                 self._station.wake.set()
 
 
-def _parse(frame: str | bytes) -> Any:
+def _parse(frame: str) -> Any:
     # The library's helpers are recursive.
     try:
         parsed = json.loads(frame)

@@ -42,13 +42,12 @@ def profile_fields(profile: ChargingProfile, purposes: Mapping[Purpose, str]) ->
 
 def schedule_fields(profile: ChargingProfile) -> dict[str, Any]:
     """A profile's schedule. The library leaves out the fields that are None."""
-    phases = None if profile.format.plain else profile.phases
     return {
         "charging_rate_unit": profile.format.unit,
         "start_schedule": profile.start_s and values.timestamp_text(to_datetime(profile.start_s)),
         "duration": profile.duration_s,
         "charging_schedule_period": [
-            {"start_period": s, "limit": limit, "number_phases": phases}
+            {"start_period": s, "limit": limit, "number_phases": profile.phases}
             for s, limit in profile.periods
         ],
     }

@@ -4,12 +4,10 @@ import math
 from collections.abc import Iterator
 from decimal import Decimal
 
-from wattfare.site.equipment import PHASES
+from wattfare.site.equipment import MAX_ALTERNATING_A, PHASES
 from wattfare.site.settings import Site
 from wattfare.tariffs.tariff import PAPER_TARIFF
 from wattfare_services.io.tariffs.words import describe_tariff
-
-_USUAL_MAX_A = 80
 
 
 def describe_site(site: Site) -> Iterator[str]:
@@ -117,8 +115,10 @@ def _charger_warnings(site: Site) -> Iterator[str]:
     if guessed := [each.id for each in likely if each.phases and each.id in unphased]:
         yield f"{_some(guessed)} too much power for one phase, and count as three. Give phases."
     on_ac = (each for each in likely if site.volts and each.id in site.wiring.min_kw)
-    if high := [c.id for c in on_ac if c.power_kw > _USUAL_MAX_A * c.kw_per_a(site.volts or 0)]:
-        yield f"{_some(high)} a rating of over {_USUAL_MAX_A} A. If they use three phases, say so."
+    if high := [
+        c.id for c in on_ac if c.power_kw > MAX_ALTERNATING_A * c.kw_per_a(site.volts or 0)
+    ]:
+        yield f"{_some(high)} a rating of over {MAX_ALTERNATING_A} A. Are they on three phases?"
 
 
 def _limit_warnings(site: Site) -> Iterator[str]:

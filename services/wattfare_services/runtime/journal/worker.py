@@ -55,7 +55,7 @@ class JournalWorker(Worker):
         """Drop the metrics of the sites that closed long ago, and wake the sites that are due."""
         while self._finished and self._finished[0][0] < self.context.time_s():
             self._finished.popleft()
-        if self.handler.reports_refusals:
+        if self.handler.has_deadlines:
             await self._wake_due_sites()
 
     async def _wake_due_sites(self) -> None:

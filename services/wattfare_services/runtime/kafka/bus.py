@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -15,9 +16,12 @@ from wattfare_services.runtime.bus import Batch, ClientEvent, NotStored
 from wattfare_services.runtime.kafka import clients
 from wattfare_services.runtime.kafka.topics import ensure_topics
 from wattfare_services.runtime.log import LogRecord, Partition
+from wattfare_services.runtime.pacing import SLICE, Pacer
 from wattfare_services.runtime.settings import KafkaSettings
 
 _STORED_WITHIN_S = 8
+# How far the workers have come is not known here. Each takes several times as many.
+_PACED_EVENTS_PER_S = 1_000
 _PROBE_EVERY_S = 3
 # A failed publish counts against the health for this long, unless a later one succeeds.
 _FAILURE_COUNTS_S = 30
@@ -32,6 +36,7 @@ class KafkaBus:
         self.partitions = partitions
         self._producer: Any = None
         self._closer = AsyncExitStack()
+        self._pacer = Pacer(partial(asyncio.sleep, SLICE / _PACED_EVENTS_PER_S))
         self._replacing = asyncio.Lock()
         self._is_reachable = True
         self._failed_s = -math.inf
@@ -63,7 +68,10 @@ class KafkaBus:
 
     async def publish(self, events: Iterable[ClientEvent]) -> None:
         """Send events, and return once the broker has stored them all."""
-        if not (listed := list(events)):
+        await self._pacer.publish(events, self._store)
+
+    async def _store(self, listed: list[ClientEvent]) -> None:
+        if not listed:
             return
         try:
             async with asyncio.timeout(_STORED_WITHIN_S):

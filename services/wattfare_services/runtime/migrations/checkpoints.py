@@ -13,6 +13,7 @@ from itertools import accumulate
 from statistics import median_low
 from typing import Any
 
+from wattfare_services.runtime.migrations.budgets import to_version_13
 from wattfare_services.runtime.migrations.ledgers import to_version_12
 
 Document = dict[str, Any]
@@ -384,6 +385,7 @@ MIGRATIONS: tuple[Callable[[Document, Document, str], None], ...] = (
     _to_version_10,
     _to_version_11,
     to_version_12,
+    to_version_13,
 )
 
 

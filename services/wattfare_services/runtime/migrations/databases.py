@@ -30,6 +30,12 @@ WEB = (
     """
     ALTER TABLE actions ADD command TEXT;
     CREATE INDEX actions_by_command ON actions (command) WHERE command NOT NULL""",
+    # A file that is made from nothing has no site whose printed codes lack a secret.
+    """
+    CREATE TABLE code_secrets (site TEXT PRIMARY KEY, secret TEXT, keeps_plain INTEGER);
+    CREATE TABLE scanned_codes (site TEXT, charger TEXT, PRIMARY KEY (site, charger));
+    CREATE TABLE upgrades (time_s REAL);
+    INSERT INTO upgrades SELECT strftime('%s') WHERE is_upgrade()""",
 )
 GATEWAY = (
     """
@@ -74,6 +80,11 @@ GATEWAY = (
     """
     ALTER TABLE transactions ADD has_session INTEGER DEFAULT 1;
     ALTER TABLE held_readings RENAME TO readings_of_version_4""",
+    """
+    ALTER TABLE transactions DROP stopped_s;
+    CREATE TABLE commanded_connectors (
+        site TEXT, station TEXT, connector INTEGER, charger TEXT,
+        PRIMARY KEY (site, station, connector))""",
 )
 HISTORY = (
     """
@@ -100,5 +111,8 @@ HISTORY = (
     CREATE TABLE alerts (
         site TEXT, id TEXT, state TEXT, severity INTEGER, is_seen INTEGER, kind TEXT, charger TEXT,
         opened_s INTEGER, body BLOB, PRIMARY KEY (site, id))""",
+    """
+    ALTER TABLE events ADD of_server INTEGER DEFAULT 0;
+    ALTER TABLE alerts ADD of_server INTEGER DEFAULT 0""",
 )
 MIGRATIONS = {"topics": TOPICS, "web": WEB, "gateway": GATEWAY, "history": HISTORY}

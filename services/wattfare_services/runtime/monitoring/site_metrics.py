@@ -34,6 +34,8 @@ SITE_METRICS: Mapping[str, tuple[str | None, str]] = {
     "cap_watts": (None, "The cap on the site's import, while one holds."),
     "over_cap_joules": (None, "The energy that was drawn above the last week's caps."),
     "building_watts": (None, "The building's power as the limits count it, or zero if unknown."),
+    "budgeted_watts": ("controlled", "The most that the chargers can draw under what they hold."),
+    "limits_at_risk": ("kind", "Limits and caps that no plan can be sure to keep."),
     "planned_load_watts": (None, "The plan's load at this moment."),
     "promises_at_risk": (None, "Cars that are owed more than their stay still allows."),
     "promises_released": (None, "Cars that were full, and whose room may go to others."),

@@ -1,24 +1,39 @@
 """A client's access to the public topics on SQLite."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapping
 
 from wattfare_services.runtime.bus import Batch, ClientEvent
 from wattfare_services.runtime.log import Partition
 from wattfare_services.runtime.outbox import Outbox
+from wattfare_services.runtime.pacing import SLICE, Pacer
 from wattfare_services.runtime.sqlite.log import SqliteLog
 from wattfare_services.runtime.sqlite.store import TopicStore
 
+_LOOK_EVERY_S = 0.002
+# Events are stored even while the services are stuck.
+_ROOM_WITHIN_S = 0.25
 
-@dataclass(frozen=True)
+
 class SqliteBus:
-    """The `Bus` of `wattfare serve`."""
+    """The `Bus` of `wattfare serve`. `backlog` counts the records that wait for the services."""
 
-    store: TopicStore
+    def __init__(self, store: TopicStore, backlog: Callable[[], int] = int) -> None:
+        self.store = store
+        self._backlog = backlog
+        self._pacer = Pacer(self._wait_for_room)
 
     async def publish(self, events: Iterable[ClientEvent]) -> None:
         """Send events, and return once all are on the disk."""
+        await self._pacer.publish(events, self._store)
+
+    async def _wait_for_room(self) -> None:
+        for _ in range(round(_ROOM_WITHIN_S / _LOOK_EVERY_S)):
+            if self._backlog() <= SLICE:
+                return
+            await asyncio.sleep(_LOOK_EVERY_S)
+
+    async def _store(self, events: list[ClientEvent]) -> None:
         outbox = Outbox(SqliteLog(self.store))
         for event in events:
             await outbox.publish(event)

@@ -124,6 +124,7 @@ def _create(path: Path) -> None:
 
 
 def _migrate(db: sqlite3.Connection, name: str, version: int) -> None:
+    db.create_function("is_upgrade", 0, lambda: version > 0)
     for number, script in enumerate(databases.MIGRATIONS[name][version:], version + 1):
         db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
 

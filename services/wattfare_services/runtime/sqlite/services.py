@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 
 from wattfare.clock import HOUR_S
 from wattfare.control.controllers import Controller
+from wattfare_schemas.topics import JOURNAL
 from wattfare_services.runtime.bus import NotStored
 from wattfare_services.runtime.intake_worker import IntakeWorker
 from wattfare_services.runtime.journal.worker import JournalWorker
@@ -57,6 +58,16 @@ class LocalServices:
         for worker in self._workers.values():
             for partition in worker.feeds.keys() & partitions:
                 worker.feeds[partition].expect(self._store.ends[partition])
+
+    def backlog(self) -> int:
+        """How many readings intake, and how many records the slowest service, have yet to take."""
+        ends = self._store.ends
+        readings = Partition("meter", 0)
+        feeds = [w.feeds[readings] for w in self._workers.values() if readings in w.feeds]
+        workers = (each for each in self._workers.values() if isinstance(each, JournalWorker))
+        journal_end = ends.get(Partition(JOURNAL, 0), 0)
+        behind = (journal_end - each.position for w in workers for each in w.followers.values())
+        return sum(ends.get(readings, 0) - feed.position for feed in feeds) + max(behind, default=0)
 
     def health_problem(self) -> str | None:
         """Why the services are not healthy, if they are not."""

@@ -141,7 +141,7 @@ async def list_alerts(
 ) -> Listing[AlertState]:
     """List the alerts, with the open ones first."""
     wanted = {"state": state, "kind": kind, "charger": charger_id}
-    return _listing(web.view.history.alerts(wanted, paging.cursor(4), paging.limit))
+    return _listing(web.history.alerts(wanted, paging.cursor(4), paging.limit))
 
 
 @router.get("/dead-letters", dependencies=_FROM_HISTORY)
@@ -168,7 +168,7 @@ async def list_events(
     wait_s: Annotated[float, Query(ge=0, le=30, description="How long to wait for one.")] = 0,
 ) -> Listing[_FeedEvent]:
     """Follow the offers, receipts, statements and alerts. `next` is never null here."""
-    history = web.view.history
+    history = web.history
     (after,) = paging.cursor() or (0,)
     await web.view.until(lambda: history.events(after, 1)[0], wait_s)
     events, last = history.events(after, paging.limit)

@@ -23,7 +23,9 @@ MAX_READINGS = 1_000
 router = APIRouter(responses=models.PROBLEMS)
 
 
-def _event(kind: type[EventType], body: BaseModel, view: SiteView) -> EventType:
+def _event(
+    kind: type[EventType], body: BaseModel, view: SiteView, *, is_removed: bool = False
+) -> EventType:
     fields = dict(body)
     try:
         event = kind.model_validate(fields | view.header(fields["timestamp"]))
@@ -31,7 +33,7 @@ def _event(kind: type[EventType], body: BaseModel, view: SiteView) -> EventType:
         raise HTTPException(422, explain(error)) from None
     charger_id = fields.get("charger_id")
     own_id = view.session(key).charger_id if (key := fields.get("session_id")) else None
-    if own_id is not None and view.rating_kw(own_id) is None:
+    if is_removed or (own_id is not None and view.rating_kw(own_id) is None):
         return event  # Its charger was renamed or removed, and may go by either name.
     if charger_id is not None and view.rating_kw(charger_id) is None:
         raise HTTPException(404, f"the site has no charger {charger_id!r}")
@@ -182,7 +184,9 @@ async def delete_unassigned(part_id: str, web: ApiWeb) -> Response:
 @router.post("/charger-status", status_code=202)
 async def post_charger_status(body: models.StatusBody, web: ApiWeb) -> StoredResponse:
     """Report a charger's connection, its answer to a setpoint, or whether it is in service."""
-    event = _event(inbound.ChargerStatus, body, web.view)
+    key = dict(body)["charger_id"]
+    is_removed = web.view.rating_kw(key) is None and web.is_removed(key)
+    event = _event(inbound.ChargerStatus, body, web.view, is_removed=is_removed)
     if event.status in inbound.SERVICE_STATUSES:
         web.record(event.status, f"charger {event.charger_id}", event)
     await web.bus.publish([event])
@@ -194,7 +198,7 @@ async def post_acknowledgement(body: models.AcknowledgementBody, web: ApiWeb) ->
     """Say that an alert has been seen. The answer is the alert."""
     event = _event(inbound.Acknowledgement, body, web.view)
     await web.acknowledge(event)
-    alert = web.view.history.alert(event.alert_id)
+    alert = web.history.alert(event.alert_id)
     assert alert is not None
     return alert
 

@@ -20,7 +20,7 @@ from jinja2.runtime import Context
 from werkzeug.http import parse_accept_header
 
 from wattfare_services.client.times import now
-from wattfare_services.web.pages import base_of, web_templates
+from wattfare_services.web.pages import base_of, code_key_of, web_templates
 
 LANGUAGES = ("en", "fr", "de", "es")
 # English with a 24-hour clock, which most of the world reads.
@@ -137,6 +137,6 @@ def driver_page(request: Request, template: str, status: int = 200, **shown: Any
     text = (
         _templates(locale.language)
         .get_template(f"driver/{template}")
-        .render(shown, locale=locale, base=base_of(request))
+        .render(shown, locale=locale, base=base_of(request), code_key=code_key_of(request))
     )
     return HTMLResponse(text, status, {"Content-Language": locale.language})

@@ -10,6 +10,7 @@ from fastapi.responses import Response
 from wattfare.fields import Option
 from wattfare.site.groups import Group
 from wattfare_schemas import inbound
+from wattfare_services.client.security import is_from_this_machine
 from wattfare_services.client.session_view import SessionView
 from wattfare_services.web.access import DriverWeb
 from wattfare_services.web.context import RefusedByServices, WebContext
@@ -17,14 +18,15 @@ from wattfare_services.web.driver import phone as phones
 from wattfare_services.web.driver.languages import driver_page, translatable
 from wattfare_services.web.driver.request_form import TypedRequest, form_page, read_form
 from wattfare_services.web.driver.session_page import session_page
-from wattfare_services.web.pages import charger_path, redirect, session_path
+from wattfare_services.web.pages import charger_path, code_key_of, redirect, session_path
 
 router = APIRouter(include_in_schema=False)
 
 PATHS = re.compile(r"(/sites/[^/]+)?/(c/|session|receipts)")
 _TAKEN = translatable(
-    "Another phone has this session. If it is your car, ask the operator to release it."
+    "If this is your car, scan the code on the charger. If that fails, ask the operator."
 )
+_RECORD_WITHIN_S = 2
 _SessionId = Annotated[str, Query(alias="id", max_length=200)]
 
 
@@ -41,6 +43,23 @@ def _has_only_defaults(session: SessionView) -> bool:
     return is_unstated and not session.has_chosen and len(session.offers) == 1
 
 
+async def _may_claim(
+    request: Request, web: WebContext, charger_id: str, session_id: str | None
+) -> bool:
+    """Whether a request has come by a charger's printed code, in time for the session there."""
+    is_local = is_from_this_machine(request)
+    has_code = web.demo is not None or web.codes.admit(
+        charger_id, code_key_of(request), is_local=is_local
+    )
+    if not has_code or session_id is None:
+        return False
+    # Its setpoint may have overtaken its record.
+    await web.view.until(lambda: session_id in web.view.records, _RECORD_WITHIN_S)
+    return web.claims.is_open(session_id) or (
+        web.demo is not None and not web.claims.is_claimed(session_id)
+    )
+
+
 @router.get("/c/{charger_id:path}")
 async def charger(charger_id: str, request: Request, web: DriverWeb) -> Response:
     """Show the page behind a charger's QR code. It claims nothing, since link previews look too."""
@@ -54,9 +73,9 @@ async def charger(charger_id: str, request: Request, web: DriverWeb) -> Response
     session_id = seen.session_id
     if session_id is not None and web.claims.owns(phone, session_id):
         return redirect(web.base + session_path(session_id))
-    state = "free"
-    if session_id is not None:
-        state = "taken" if web.claims.is_claimed(session_id) else "unclaimed"
+    state = "free" if session_id is None else "taken"
+    if await _may_claim(request, web, charger_id, session_id):
+        state = "unclaimed"
     if not seen.in_service or (state == "free" and not seen.is_working):
         state = "out"
     if state == "unclaimed" and _has_only_defaults(session := view.session(session_id or "")):
@@ -92,7 +111,8 @@ async def claim(
     if session_id is None or form.session not in ("", session_id):
         gone = translatable("That car is no longer plugged in here. Scan the code again.")
         raise HTTPException(409, gone)
-    if web.claims.is_claimed(session_id) and not web.claims.owns(phone, session_id):
+    is_own = web.claims.owns(phone, session_id)
+    if not (is_own or await _may_claim(request, web, charger_id, session_id)):
         raise HTTPException(403, _TAKEN)
     session = view.session(session_id)
     if form.action in ("claim", "plug-in"):

@@ -31,7 +31,9 @@ def _charging_times(session: SessionView) -> list[tuple[datetime, datetime]]:
     if (setpoint := session.setpoint) is None:
         return []
     spans: list[tuple[int, int]] = []
-    schedule = schedule_from(to_schedule(setpoint.periods), to_seconds(session.now))
+    schedule = schedule_from(
+        to_schedule(setpoint.planned or setpoint.periods), to_seconds(session.now)
+    )
     for (start_s, limit_kw), (end_s, _) in pairwise(schedule):
         if limit_kw:
             is_joined = spans and start_s - spans[-1][1] < _SHORT_PAUSE_S

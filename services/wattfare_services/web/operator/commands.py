@@ -111,6 +111,12 @@ async def change_charger(
     action: Annotated[Literal["in-service", "out-of-service"], Form()],
 ) -> Response:
     """Put a charger in or out of service."""
+    if action == "out-of-service" and web.is_removed(charger):
+        event = ChargerStatus(**web.view.header(), charger_id=charger, status=action)
+        web.record("switched-off", f"removed charger {charger}", event)
+        outcome = await web.send(event)
+        await web.view.until(lambda: not (outcome and web.is_removed(charger)), ANSWER_WITHIN_S)
+        return _after(web, outcome)
     if web.view.rating_kw(charger) is None:
         return _back(web, "charger")
     event = ChargerStatus(**web.view.header(), charger_id=charger, status=action)
@@ -125,7 +131,7 @@ async def change_charger(
 @router.post("/alerts")
 async def acknowledge(web: OperatorWeb, alert: Annotated[str, Form()]) -> Response:
     """Note that the operator has seen an alert."""
-    if web.view.history.alert(alert) is None:
+    if web.history.alert(alert) is None:
         return _back(web, "alert")
     return _after(web, await web.acknowledge(Acknowledgement(**web.view.header(), alert_id=alert)))
 

@@ -21,7 +21,7 @@ async def commissioning(request: Request, web: OperatorWeb, waiting: bool = Fals
     stations = view.known_stations()
     seen_ids = {key for each in stations for key in each.charger_ids}
     others = [key for key in view.site.ratings_kw if key not in seen_ids]
-    alerts = view.history.alerts({"state": "open"}, None, 10_000).items
+    alerts = web.history.alerts({"state": "open"}, None, 10_000).items
     return operator_page(
         request,
         web,

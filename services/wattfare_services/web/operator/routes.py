@@ -1,10 +1,10 @@
 """The operator's pages about the present: the sites, one site, and its records."""
 
 from datetime import timedelta
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import segno
-from fastapi import APIRouter, Depends, Request
+from fastapi import APIRouter, Depends, Form, Request
 from fastapi.responses import Response
 
 from wattfare_schemas.forecasts import ChoiceFit
@@ -16,7 +16,7 @@ from wattfare_services.web.context import WebContext
 from wattfare_services.web.operator import chart
 from wattfare_services.web.operator.commands import NOTICES
 from wattfare_services.web.overview import summarize_charger, summarize_sites
-from wattfare_services.web.pages import charger_path, page, site_path
+from wattfare_services.web.pages import charger_path, page, redirect, site_path
 from wattfare_services.web.periods import cycle_span
 from wattfare_services.web.service import Service
 
@@ -69,7 +69,7 @@ async def home(request: Request, web: OperatorWeb, notice: str = "") -> Response
         chargers = [summarize_charger(view, charger.id) for charger in view.site.chargers]
     except NoSite as error:
         return page(request, "refused.html", message=str(error).capitalize(), code=200)
-    history = view.history
+    history = web.history
     alerts = history.alerts({"state": "open"}, None, 10_000).items
     caps = view.caps_ahead()
     past_caps = [cap for cap in view.limits.values() if cap.state == "over"]
@@ -87,6 +87,7 @@ async def home(request: Request, web: OperatorWeb, notice: str = "") -> Response
         promises=history.promises(cycle_span(view.site)),
         chargers=chargers,
         is_claimed=web.claims.is_claimed,
+        is_open_to_phones=web.claims.is_open,
         chart=chart.build_chart(view, now()),
         frame=chart,
         cap_kw=view.cap_kw(),
@@ -109,7 +110,7 @@ async def home(request: Request, web: OperatorWeb, notice: str = "") -> Response
 @router.get("/operator/log", dependencies=[Depends(whole_history)])
 async def log(request: Request, web: OperatorWeb) -> Response:
     """Show the newest alerts, refused events and actions."""
-    history = web.view.history
+    history = web.history
     return operator_page(
         request,
         web,
@@ -122,13 +123,26 @@ async def log(request: Request, web: OperatorWeb) -> Response:
 
 @router.get("/operator/codes")
 async def codes(request: Request, web: OperatorWeb) -> Response:
-    """Show each charger's QR code, for printing."""
+    """Show each charger's QR code, for printing. A code can claim a car, so a reader sees none."""
     view = web.view
+    assert web.who is not None
     root = web.service.public_url or str(request.base_url).rstrip("/")
     root += "" if view is web.service.views.first() else site_path(view.site_id)
-    urls = {charger.id: root + charger_path(charger.id) for charger in view.site.chargers}
+    keys = () if web.who.read_only else view.site.ratings_kw
+    urls = {key: root + charger_path(key, web.codes.key(key)) for key in keys}
     codes = [
         (k, url, segno.make_qr(url, error="m").svg_data_uri(scale=6)) for k, url in urls.items()
     ]
-    is_local = is_loopback(parse_host(root))
-    return operator_page(request, web, "codes.html", codes=codes, is_local=is_local)
+    shown = {
+        "is_local": is_loopback(parse_host(root)),
+        "plain": list(filter(web.codes.takes_plain, keys)),
+    }
+    return operator_page(request, web, "codes.html", codes=codes, **shown)
+
+
+@router.post("/operator/codes")
+async def change_codes(web: OperatorWeb, action: Annotated[Literal["renew"], Form()]) -> Response:
+    """End the printed codes, and show the new ones."""
+    web.record(f"{action}-codes", "every charger")
+    web.codes.renew()
+    return redirect(f"{web.base}/operator/codes")

@@ -1,0 +1,41 @@
+"""The migration of checkpoints to version 13, in which chargers say what they hold."""
+
+from typing import Any
+
+Document = dict[str, Any]
+_NEVER_S = 2**62
+
+
+def to_version_13(state: Document, own: Document, service: str) -> None:
+    """Start with no charger that has said so, and no recent readings of the building."""
+    state |= {"removed": {}, "other_chargers": []}
+    for charger in state["chargers"].values():
+        charger |= {"reports_limits": False, "successor_ids": []}
+    for session in (*state["open_sessions"].values(), *state["ended_sessions"].values()):
+        session["phase_share"] = 1.0
+    for meter in state["meters"].values():
+        meter["belief"] = {"recent": [], "heard_s": 0, "still": None, "doubt": None}
+    if service == "pricing":
+        _pricing_to_13(own)
+        # Its chargers must learn at once that they share a limit.
+        site = state["site"]
+        has_limits = any(map(site.get, ("limit_kw", "limit_a", "circuits"))) or state["cap_scopes"]
+        own["needs_plan"] |= bool(has_limits and state["is_live"])
+    elif service == "billing":
+        for session in own["unbilled"].values():
+            session["phase_share"] = 1.0
+        for alert in own["alerts"]["alerts"].values():
+            alert["of_server"] = False
+
+
+def _pricing_to_13(own: Document) -> None:
+    del own["cars_by_phase_kw"]
+    own |= {"grid": None, "answer_due_s": _NEVER_S}
+    for control in own["sessions"].values():
+        control |= {"phase_share": 1.0, "steady": None}
+        control["draw"] |= {"excess_s": 0, "counts_finely": False}
+    for sent in own["setpoints"].values():
+        control = own["sessions"].get(sent["session_id"])
+        sent["planned"] = control["schedule"] if control else sent["schedule"][:-1]
+        sent |= dict.fromkeys(("shares_limit", "is_held_back", "needs_watching"), False)
+        sent |= dict.fromkeys(("held", "next_car", "answer_due_s"))

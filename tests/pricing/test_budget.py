@@ -1,0 +1,189 @@
+"""Every limit is budgeted on the most that each connector can draw under what it holds."""
+
+from datetime import timedelta
+
+import pytest
+
+import wattfare_schemas as events
+from tests.support.garage import Garage
+from tests.support.live import Live, at
+from wattfare_schemas.alerts import AlertState
+from wattfare_schemas.outbound import SetpointRemoved
+from wattfare_schemas.schedules import limit_at
+
+
+def chargers(ids, **fields):
+    return [{"id": key, **fields} for key in ids]
+
+
+def setpoint(site, key):
+    return site.last(events.Setpoint, charger_id=key)
+
+
+def limit_kw(site, key, when=None):
+    return round(limit_at(setpoint(site, key), at(when or site.now)), 3)
+
+
+def answer(site, key, present_kw, next_kw=0, status="schedule-accepted"):
+    """As a gateway answers a charger's newest setpoint."""
+    holds = {
+        name: [{"start": site.now, "limit_kw": kw}]
+        for name, kw in (("present", present_kw), ("next_car", next_kw))
+    }
+    said = {"charger_id": key, "status": status, "revision": setpoint(site, key).revision}
+    site.send(events.ChargerStatus, **said, holds=holds)
+
+
+def charge(site, key, when=None, kwh=40, **fields):
+    site.arrive(when or site.now, key, kwh, "18:00", key, **fields)
+    site.choose(site.now, "regular", key)
+
+
+def open_alerts(site, kind):
+    newest = {each.alert_id: each for each in site.all(AlertState) if each.kind == kind}
+    return [each.message for each in newest.values() if each.state == "open"]
+
+
+def test_a_charger_that_overdraws_is_reserved_at_its_rating_and_still_told_its_limit():
+    site = Garage("09:00", chargers=chargers("12", power_kw=11))
+    site.send(events.Limit, limit_id="dr", limit_kw=5)
+    site.plug_in("1", 5, "12:00")
+    site.choose(site.now, "scheduled", "1", stop_at_energy=True)
+    site.draws["1"] = lambda _kw: 11
+    site.run("09:10", every_min=1)
+    assert open_alerts(site, "limit-at-risk") == [
+        "A cap is at risk: charger 1 may draw 11.0 kW, and cannot be turned down."
+    ]
+    del site.draws["1"]
+    site.come("2", 20, "17:00", "regular")
+    site.run("12:00", every_min=1)
+    assert site.highest_kw() <= 5
+    assert (site.meters_wh["1"], site.meters_wh["2"]) == (pytest.approx(5000, abs=15), 0)
+    site.leave("1")
+    assert (open_alerts(site, "limit-at-risk"), limit_kw(site, "2")) == ([], 5)
+
+
+def test_a_fine_meter_shows_a_small_overdraw_within_minutes():
+    site = Garage("09:00", limit_kw=4)
+    site.come("1", 20, "17:00", "regular")
+    # 1.5 kW over the limit add up to half a kWh only after 20 minutes.
+    site.draws["1"] = lambda _kw: 5.5
+    site.run("09:04", every_min=1)
+    assert "The breaker 'site' of 4 kW" in open_alerts(site, "limit-at-risk")[0]
+
+
+def test_a_raise_waits_for_the_cut_that_makes_room_for_it():
+    site = Live(limit_kw=10, chargers=chargers("12"))
+    answer(site, "1", 0)
+    answer(site, "2", 0)
+    site.arrive("08:00", "1", None, None, "1")
+    assert limit_kw(site, "1") == 6.6
+    answer(site, "1", 6.6)
+    charge(site, "2")
+    assert (limit_kw(site, "1"), limit_kw(site, "2")) == (3.4, 0)
+    assert setpoint(site, "2").planned[0].limit_kw == pytest.approx(6.6, abs=1e-5)
+    answer(site, "1", 3.4)
+    assert (limit_kw(site, "2"), setpoint(site, "2").planned) == (6.6, ())
+
+
+def test_a_cut_that_is_never_answered_is_planned_around_and_names_its_breaker():
+    circuits = [{"id": "garage", "chargers": ["1", "2"], "limit_kw": 10}]
+    site = Live(circuits=circuits)
+    charge(site, "1")
+    answer(site, "1", 6.6)
+    site.send(
+        events.SiteConfigured, site=site.site.changed(circuits=[circuits[0] | {"limit_kw": 5}])
+    )
+    follower = site.runtime.followers["pricing"]
+    tracked = follower.sites[site.site.id]
+    due_s = [
+        after_s
+        for after_s in (119, 121)
+        if follower.handler.is_due(
+            tracked.service_state, tracked.site_state, int(site.now.timestamp()) + after_s
+        )
+    ]
+    assert (due_s, open_alerts(site, "limit-at-risk")) == ([121], [])
+    site.send(events.Tick, "08:02:01")
+    assert "The breaker 'garage' of 5 kW is at risk" in open_alerts(site, "limit-at-risk")[0]
+
+
+def test_what_an_idle_charger_holds_is_kept_free_now_and_in_an_outage():
+    site = Live(limit_kw=10, chargers=chargers("123"))
+    answer(site, "1", 6.6, 6.6, "schedule-rejected")
+    charge(site, "2")
+    assert limit_kw(site, "2") == 3.4
+    assert [setpoint(site, key).fallback_kw for key in "23"] == pytest.approx([1.7, 1.7])
+    answer(site, "1", 0, 0)
+    assert limit_kw(site, "2") == 6.6
+
+
+@pytest.mark.parametrize("ends_by", ["departure", "operator"])
+def test_a_renamed_charger_s_car_stays_in_the_budget(ends_by):
+    site = Live(limit_kw=7, chargers=chargers("12"))
+    charge(site, "1")
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("A2")))
+    charge(site, "2")
+    assert limit_kw(site, "2") == 0.4
+    assert len(open_alerts(site, "removed-charger-live")) == 1
+    if ends_by == "departure":
+        site.depart("08:05", 500, "1", "A")
+    else:
+        site.send(events.ChargerStatus, "08:05", charger_id="1", status="out-of-service")
+    assert (limit_kw(site, "2"), open_alerts(site, "removed-charger-live")) == (6.6, [])
+    assert (site.codes(), len(site.all(SetpointRemoved))) == ([], 1)
+
+
+def test_a_limit_that_only_a_removed_charger_can_reach_still_holds():
+    site = Live(limit_kw=7, chargers=chargers("12"))
+    charge(site, "1")
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("2")))
+    charge(site, "2")
+    assert limit_kw(site, "2") == 0.4
+
+
+def test_a_removed_charger_that_answers_is_told_its_last_schedule_and_then_zero():
+    site = Live(limit_kw=7, chargers=chargers("12"))
+    charge(site, "1")
+    answer(site, "1", 6.6)
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("2")))
+    assert (limit_kw(site, "1"), setpoint(site, "1").fallback_kw) == (6.6, 0)
+    site.send(events.Limit, limit_id="dr", limit_kw=3)
+    assert limit_kw(site, "1") == 3
+    site.depart("08:01", 100, "1")
+    assert (limit_kw(site, "1"), site.all(SetpointRemoved)) == (0, [])
+    answer(site, "1", 0)
+    assert len(site.all(SetpointRemoved)) == 1
+
+
+def test_a_cap_and_being_out_of_service_follow_a_new_name():
+    site = Live(chargers=chargers("12"))
+    site.send(events.Limit, limit_id="box", limit_kw=2, charger_ids=["1"])
+    site.send(events.ChargerStatus, charger_id="2", status="out-of-service")
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("AB")))
+    charge(site, "A")
+    assert (limit_kw(site, "A"), setpoint(site, "B").in_service) == (2, False)
+    assert "A" in site.last(events.LimitReport).charger_ids
+
+
+@pytest.mark.slow
+def test_a_cap_that_changes_every_five_minutes_can_still_be_cut_after_a_week():
+    site = Live(chargers=chargers("1"))
+    for number in range(2100):
+        site.send(
+            events.Limit, site.now + timedelta(minutes=5), limit_id="dr", limit_kw=4 + number % 2
+        )
+    site.send(events.Limit, limit_id="dr", limit_kw=1)
+    assert (site.codes(), setpoint(site, "1").fallback_kw) == ([], 1)
+
+
+def test_a_car_on_one_phase_loads_that_phase_as_a_car_on_three_would():
+    three = chargers("12", power_kw=11.04, phases=["L1", "L2", "L3"])
+    site = Live(volts=230, limit_a=22, chargers=three)
+    one_phase = {"max_kw": 3.68, "min_kw": 1.38, "phase_share": 1 / 3}
+    site.arrive("08:00", "1", 20, "10:00", "1", **one_phase)
+    site.choose("08:00", "regular", "1")
+    charge(site, "2")
+    # 16 A on one phase for two hours. That leaves 6 A.
+    assert site.promise("1").energy_wh == pytest.approx(7360, abs=2)
+    assert (limit_kw(site, "1"), limit_kw(site, "2")) == (11.04, 4.14)
