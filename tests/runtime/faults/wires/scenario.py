@@ -32,6 +32,8 @@ REACTS_S = 6
 GRID_METER_S = 40
 # A charger's meter shows an overdraw in its fourth reading, and a frozen meter takes as long.
 METER_SHOWS_S = 330
+# A meter is missed after a minute, or after three of its longest recent gaps.
+SILENT_S = 60
 # Nothing tells a dead connection from a slow station, until its answer is overdue.
 NO_ANSWER_S = 130
 PHASES = ("L1", "L2", "L3")
@@ -49,6 +51,7 @@ class World:
         listed = [{"id": each.id, "connectors": [each.id]} for each in self.stations]
         self.software = Software(rng, self.site(), Access(stations=listed))
         self.software.start_gateway()
+        self.hidden_until_s, self.pending = 0.0, None
         self.gateway_back_s, self.throttle = 0.0, Throttle(1)
         self.names = [each.id for each in self.stations]
 
@@ -205,9 +208,9 @@ class World:
         if time.time() < self.excused_until_s:
             self.excuse(self.excused_until_s - time.time())
 
-    def cap(self, _station):
-        rng = self.rng
-        own = rng.choice([[], [], rng.sample(list(self.chargers), 1)])
+    def cap(self, station):
+        rng, at = self.rng, self.stations.index(station)
+        own = rng.choice([[], [at] if at in self.chargers else []])
         from_s = time.time() + rng.choice([0, 0, 200])
         limit_kw = rng.choice([2, 5, 8]) + (0 if own else self.max_kw)
         ids = [self.chargers[at]["id"] for at in own]
@@ -223,16 +226,14 @@ class World:
             self.building_a = [self.rng.uniform(1, highest_a) for _ in PHASES]
             self.excuse(GRID_METER_S if self.is_at_grid else 0)
             if time.time() < self.meter_fault[0]:
-                self.excuse(METER_SHOWS_S)
+                self.excuse(METER_SHOWS_S if self.meter_fault[1] else SILENT_S)
             if time.time() < self.hidden_until_s:
                 self.excuse(self.hidden_until_s - time.time() + GRID_METER_S)
 
     def break_meter(self, _station):
-        if self.max_kw and self.is_calm:
+        if self.max_kw and self.is_calm and not self.meter_fault[0]:
             frozen = self.rng.choice([None, self.sample([])])
             self.meter_fault = time.time() + self.rng.choice([100, 600]), frozen
-
-    hidden_until_s = 0.0
 
     @property
     def is_at_grid(self):
@@ -251,8 +252,20 @@ class World:
         needs_services += [self.move_building] * 4 + [self.break_meter, self.stop_services]
         is_up = time.time() >= self.software.down_until_s
         action = self.rng.choice(usual + (harmless + needs_services if is_up else []))
+        station = self.rng.choice(self.stations)
+        # Some faults matter only together, so the second often follows the first.
+        if self.pending and is_up and self.rng.random() < 0.6:
+            action, station = self.pending
+        sequels = {
+            self.cap: self.rename,
+            self.rename: self.cap,
+            self.kill_gateway: self.cap,
+            self.break_meter: self.move_building,
+        }
+        is_sequel = self.pending == (action, station)
+        self.pending = (sequels[action], station) if action in sequels and not is_sequel else None
         self.faults[action.__name__.replace("_", " ")] += action not in usual
-        action(self.rng.choice(self.stations))
+        action(station)
 
     # The passing of time.
 
@@ -294,6 +307,10 @@ class World:
 
     def is_warned_of(self, breaker, draws_a):
         """Of two breakers that carry the same current, the alert names the weaker."""
+        # A warning of what may happen in an outage excuses nothing at any other time.
+        is_cut_off = not self.software.gateway or any(map(self.is_deaf, self.stations))
+        is_cut_off |= time.time() < self.software.down_until_s
+        kinds = ("limit-at-risk", "limit-unwatched") if is_cut_off else ("limit-at-risk",)
         alike = (
             each
             for each in self.breakers
@@ -301,7 +318,9 @@ class World:
             == (breaker.unit, breaker.load(draws_a, self.building_a))
         )
         return any(
-            self.software.warns_of(each.name) for each in alike if each.limit <= breaker.limit
+            self.software.warns_of(each.name, kinds)
+            for each in alike
+            if each.limit <= breaker.limit
         )
 
     def check(self):
@@ -319,6 +338,8 @@ class World:
                     f"{breaker.name} carries {load:.1f} of {breaker.limit} {breaker.unit}"
                 )
             if breaker.name == "site" and not self.is_dead:
+                self.faults["s live"] += STEP_S
+                self.faults["s excused"] += STEP_S * (now_s < self.excused_until_s)
                 self.faults["s near a limit"] += STEP_S * (0.8 < load / breaker.limit <= 1.005)
                 self.faults["s over one, with a cause"] += STEP_S * is_over
         return draws_a

@@ -151,8 +151,8 @@ class Software:
     def accept(self, socket):
         self.tasks.append(asyncio.create_task(self.gateway.accept(socket)))
 
-    def warns_of(self, breaker):
+    def warns_of(self, breaker, wanted):
         """Whether an alert is open about a breaker."""
-        kinds = {each.kind for each in self.alerts.values() if each.state == "open"}
+        kinds = {each.kind for each in self.alerts.values() if each.state == "open"} & set(wanted)
         risks = self.view.plan.risks if self.view.plan else ()
         return any(e.kind in kinds and e.limit.split()[0] == breaker for e in risks)

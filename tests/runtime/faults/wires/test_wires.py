@@ -31,8 +31,9 @@ def test_the_physical_model_shares_no_code_with_wattfare():
     assert not any(isinstance(each, ast.Import) for each in nodes)
 
 
-def at_once(setpoint, now_s):
-    return [(now_s, setpoint.fallback_kw)]
+async def plain_fallback(self, connector, wanted):
+    self.held = wanted
+    return await self.writer.write_fallback(connector, wanted[-1][1])
 
 
 def forget_removed(site_state, site, change=removals.change_chargers):
@@ -60,7 +61,7 @@ def by_its_own_phases(self, number, transaction, describe=StationConnection.desc
 # Each takes one mend out.
 UNMENDED = {
     "an idle charger has its fallback": [
-        (m, "default_schedule", at_once) for m in (default_profile, connector_sync)
+        (default_profile.DefaultProfile, "_write", plain_fallback)
     ],
     "a raise waits for no cut": [(Budget, "hold_back", lambda *_: {})],
     "a refused default is not reserved": [
