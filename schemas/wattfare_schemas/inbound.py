@@ -75,6 +75,7 @@ class Arrival(InboundEvent):
     departure_at: Timestamp | None = None
     register_wh: RegisterWh | None = None
     driver_id: Id | None = None
+    by_pin: bool = Field(False, description="A PIN started it, which may name no driver.")
     reference: Id | None = Field(None, description="The sender's own, repeated on the receipt.")
     max_kw: CarMaxKw = None
     min_kw: CarMinKw = None
@@ -221,6 +222,7 @@ class ChargerInfo(FrozenModel):
     smart_charging: bool | None = None
     profiles: str = Field("", max_length=200, description="The kind that it accepts, in words.")
     fallback_installed: bool | None = None
+    reports_limits: bool = Field(False, description="It answers each setpoint with `holds`.")
 
 
 class HeldPeriod(FrozenModel):

@@ -48,6 +48,7 @@ class SessionFields(FrozenModel):
     session_id: str
     charger_id: str
     driver_id: str | None
+    by_pin: bool = False
     group: str | None
     phase: Literal["awaiting-request", "awaiting-choice", "chosen", "ended"]
     arrival_at: AwareDatetime

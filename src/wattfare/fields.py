@@ -6,6 +6,10 @@ from decimal import Decimal
 from typing import Annotated, Any, Literal
 
 import numpy as np
+
+# numpy loads these on first use, which fails if two threads do so at once.
+import numpy.ma
+import numpy.random
 from numpy.typing import NDArray
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, GetPydanticSchema
 from pydantic_core import core_schema

@@ -149,3 +149,23 @@ def test_the_addresses_of_a_closed_first_site_pass_to_no_other(tmp_path):
                 server.api.get("/sites/south/chargers").json()["items"][0]["session_id"] == "kept"
             )
             assert server.operator().get("/").url.path == "/sites"
+
+
+def test_a_copy_of_a_site_s_file_is_in_order_once_the_original_is_gone(tmp_path):
+    write_files(tmp_path)
+    north = tmp_path / "sites/north.toml"
+    with Server(tmp_path, *OPTIONS, env=SECRETS) as server:
+        north.with_stem("copy").write_text(north.read_text())
+        until(lambda: open_alerts(server), "the alert", 20)
+        north.unlink()
+        until(lambda: not open_alerts(server), "its end", 20)
+
+
+@pytest.mark.parametrize("slip", ['timezone = "Europe/Paris"', "limit_kv = 7"])
+def test_a_lone_site_with_a_faulty_file_runs_as_it_was_after_a_restart(tmp_path, slip):
+    options = "--site", "sites/north.toml", "--data", "data"
+    write_site(tmp_path, "north")
+    with Server(tmp_path, *options, env=SECRETS):
+        write_site(tmp_path, "north", slip)
+    with Server(tmp_path, *options, env=SECRETS) as server:
+        until(lambda: open_alerts(server), "the alert", 20)

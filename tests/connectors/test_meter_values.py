@@ -125,3 +125,11 @@ def test_a_count_that_drops_out_for_a_moment_moves_nothing(broken):
 
 def test_a_count_that_stands_still_is_not_carried_on_for_ever():
     assert billed_wh([Sample(3.6, None, 7001, None, True)] * 100) == pytest.approx(130)
+
+
+def test_a_new_meter_that_has_exported_nothing_is_counted():
+    count, registers_wh = EnergyCount(), []
+    for minute, counts_wh in enumerate([(5_000_123, 700), *((1 + 100 * n, 0) for n in range(61))]):
+        count.take(Sample(6, None, *counts_wh, True), 60 * minute)
+        registers_wh.append(count.read_wh(feeds_back=False))
+    assert registers_wh[-1] - registers_wh[1] == 6000

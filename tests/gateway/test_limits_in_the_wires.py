@@ -8,6 +8,7 @@ from tests.gateway.test_ocpp_mishaps import alert_kinds
 from tests.support import until
 from tests.support.server import Server
 from tests.support.serving import MENU, site_file
+from tests.support.station import Station
 from tests.support.station201 import Station201
 
 pytestmark = pytest.mark.slow
@@ -24,6 +25,10 @@ def has(station, limit_kw):
     until(
         lambda: limit_kw - 0.03 < (station.limit_kw() or 0) <= limit_kw + 1e-6, f"{limit_kw} kW", 20
     )
+
+
+def is_open(server, kind):
+    return bool(server.api.get(f"/alerts?state=open&kind={kind}").json()["items"])
 
 
 def charge(server, station):
@@ -117,12 +122,7 @@ def test_a_renamed_charger_s_car_goes_on_and_the_next_waits_for_it(new_station, 
         assert (one.limit_kw() > 6.5, two.limit_kw()) == (True, 0)
         one.stop(number, 1010)
         has(two, 6.6)
-        until(
-            lambda: (
-                not server.api.get("/alerts?state=open&kind=removed-charger-live").json()["items"]
-            ),
-            "it",
-        )
+        until(lambda: not is_open(server, "removed-charger-live"), "its release")
         assert server.api.get("/dead-letters").json()["items"] == []
         one.socket.close()
         two.socket.close()
@@ -178,3 +178,57 @@ def test_a_dc_charger_gets_watts_or_else_amps_on_three_phases(
 
         # 40 kW over three phases of 230 V are 57.97 A.
         until(lambda: sent() == (unit, pytest.approx(limit, rel=1e-5)), "the limit", 20)
+
+
+def test_a_cut_holds_after_a_station_has_come_to_take_only_default_profiles(new_station, tmp_path):
+    refused = set()
+
+    def takes(profile):
+        return profile["chargingProfilePurpose"] not in refused
+
+    with limited(tmp_path, 10) as server, new_station(server, "1", takes=takes) as station:
+        station.boot()
+        charge(server, station)
+        has(station, 6.6)
+        refused.add("TxProfile")
+        server.post("/limits", id="dr", limit_kw=4)
+        has(station, 4)
+
+
+def test_a_connector_that_is_no_charger_any_more_stays_at_zero_after_a_boot(tmp_path):
+    with limited(tmp_path, 7, ["S-1", "S-2"]) as server:
+        station = Station(server, "S").connect()
+        station.boot()
+        until(lambda: len(station.profiles) == 2, "the defaults")
+        site_file(tmp_path, ["S-1"], top="limit_kw = 7\n")
+        until(lambda: station.socket.close_code, "the change", 20)
+        station.connect()
+        until(lambda: server.api.get("/setpoints/S-1").json()["setpoint"]["fallback_kw"] > 6, "it")
+        until(lambda: not is_open(server, "removed-charger-live"), "its release", 20)
+        station.socket.close()
+        station.profiles.clear()
+        station.connect().boot()
+        until(lambda: len(station.profiles) == 2, "the defaults")
+        assert station.limit_kw(2, after_s=7200) == 0
+        station.socket.close()
+
+
+def test_a_renamed_station_that_takes_no_default_goes_by_its_new_name(new_station, tmp_path):
+    def takes(profile):
+        return profile["chargingProfilePurpose"] == "TxProfile"
+
+    access = tmp_path / "access.toml"
+    access.write_text("version = 1")
+    with limited(tmp_path, 10, "12", "--access", access) as server:
+        station = new_station(server, "1", takes=takes).connect()
+        station.boot()
+        until(lambda: is_open(server, "charger-schedule-rejected"), "its answer")
+        site_file(tmp_path, ["north", "2"], top="limit_kw = 10\n")
+        access.write_text('version = 1\nstations = [{ id = "1", connectors = ["north"] }]')
+        until(lambda: station.socket.close_code and is_open(server, "removed-charger-live"), "it")
+        time.sleep(2)
+        station.connect()
+        until(lambda: not is_open(server, "removed-charger-live"), "the new name", 20)
+        charge(server, station)
+        has(station, 6.6)
+        station.socket.close()

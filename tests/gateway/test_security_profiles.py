@@ -11,6 +11,8 @@ from tests.gateway.test_commissioning import report
 from tests.support import tool, until, wattfare
 from tests.support.server import Server
 from tests.support.serving import SECRETS, make_certificate, site_file
+from wattfare_services.gateway.core.admission import could_own_certificate
+from wattfare_services.io.access_file import Access
 
 pytestmark = pytest.mark.slow
 ACCESS = """version = 1
@@ -77,3 +79,12 @@ def test_authorities_that_cannot_be_read_are_named(tmp_path):
     tls = "--tls-cert", "cert", "--tls-key", "key", "--tls-client-ca", "ca.pem"
     done = wattfare("serve", "--port", "0", *tls, cwd=tmp_path)
     assert (done.returncode, "cannot load ca.pem" in done.stderr) == (2, True)
+
+
+def test_a_certificate_that_another_site_may_own_does_not_stand_for_a_station():
+    plain, certified = ({"id": "1"}, {"id": "1", "security_profile": 3})
+    verdicts = [
+        could_own_certificate(Access(stations=[other]), ["1"], Access(stations=[own]).stations[0])
+        for own, other in [(plain, certified), (plain, plain), (certified, plain)]
+    ]
+    assert verdicts == [True, True, False]

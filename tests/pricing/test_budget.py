@@ -187,3 +187,76 @@ def test_a_car_on_one_phase_loads_that_phase_as_a_car_on_three_would():
     # 16 A on one phase for two hours. That leaves 6 A.
     assert site.promise("1").energy_wh == pytest.approx(7360, abs=2)
     assert (limit_kw(site, "1"), limit_kw(site, "2")) == (11.04, 4.14)
+
+
+def beside_a_full_car():
+    """Car 2 has 6.6 of 7 kW, and car 1 draws 6.6 too, whatever it is told."""
+    site = Garage("09:00", limit_kw=7, chargers=chargers("12"))
+    site.come("2", 40, "17:00", "regular")
+    site.plug_in("1", 20, "17:00")
+    site.draws["1"] = lambda _kw: 6.6
+    return site
+
+
+@pytest.mark.parametrize("problem", ["faulted", "schedule-rejected"])
+def test_an_overdraw_is_found_while_its_charger_has_another_problem(problem):
+    site = beside_a_full_car()
+    for minute in range(1, 7):
+        site.status("1", problem) if problem == "faulted" else answer(site, "1", 0, 0, problem)
+        site.run(f"09:0{minute}", every_min=1)
+    assert limit_kw(site, "2") <= 0.4
+
+
+def test_an_overdraw_counts_until_the_car_leaves_though_its_session_is_closed():
+    site = beside_a_full_car()
+    site.run("09:10", every_min=1)
+    register_wh = site.meters_wh.pop("1")
+    site.depart(site.now, register_wh, "1", "1", still_plugged_in=True)
+    site.run("10:10")
+    assert limit_kw(site, "2") <= 0.4
+    site.depart(site.now, register_wh, "1", "1")
+    assert limit_kw(site, "2") == 6.6
+
+
+def test_an_overdraw_counts_after_a_rename_though_its_charger_says_that_it_holds_zero():
+    site = beside_a_full_car()
+    site.run("09:10", every_min=1)
+    answer(site, "1", 0)
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("A2")))
+    answer(site, "1", 0)
+    assert limit_kw(site, "2") <= 0.4
+    site.depart(site.now, site.meters_wh.pop("1"), "1", "1")
+    assert (limit_kw(site, "2"), open_alerts(site, "removed-charger-live")) == (6.6, [])
+
+
+def test_a_car_that_draws_with_no_session_counts_for_as_long_as_its_meter_shows_it():
+    site = Garage("09:00", limit_kw=7, chargers=chargers("12"))
+    site.come("2", 40, "17:00", "regular")
+    for minute in range(1, 4):
+        site.run(f"09:0{minute}", every_min=1)
+        site.send(events.MeterReading, charger_id="1", register_wh=5000 + 110 * minute)
+    assert limit_kw(site, "2") <= 0.4
+    site.run("09:50")
+    assert limit_kw(site, "2") == 6.6
+
+
+def test_a_charger_that_was_removed_under_no_limit_counts_under_a_later_cap():
+    site = Live(chargers=chargers("12"))
+    charge(site, "1")
+    answer(site, "1", 6.6, 6.6)
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("2")))
+    site.send(events.Limit, limit_id="dr", limit_kw=7)
+    charge(site, "2")
+    assert limit_kw(site, "2") <= 0.4
+
+
+def test_a_rejection_outlasts_a_fault_and_a_new_car():
+    site = Live(limit_kw=5, chargers=chargers("12"))
+    answer(site, "1", 6.6, 6.6, "schedule-rejected")
+    site.status("1", "faulted")
+    site.status("1", "online")
+    charge(site, "1")
+    risks = [each.state for each in site.all(AlertState) if each.kind == "limit-at-risk"]
+    assert (set(risks), open_alerts(site, "limit-unwatched")) == ({"open"}, [])
+    answer(site, "1", 5, 6.6)
+    assert open_alerts(site, "limit-at-risk") == []

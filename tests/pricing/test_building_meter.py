@@ -6,6 +6,7 @@ import pytest
 
 import wattfare_schemas as events
 from tests.pricing.test_budget import charge, chargers, limit_kw, open_alerts
+from tests.support.garage import Garage
 from tests.support.live import Live, at
 
 
@@ -152,3 +153,34 @@ def test_the_operator_hears_of_a_breaker_that_the_meter_cannot_watch(every_s, ph
     messages = open_alerts(site, "limit-unwatched")
     assert bool(messages) == bool(cause)
     assert all(f"'site L1' of 35 A is at risk: the building's meter {cause}" in m for m in messages)
+
+
+@pytest.mark.parametrize("power_kw", [-3.217, 0])
+def test_a_meter_that_freezes_at_zero_or_below_is_doubted_though_there_may_be_sun(power_kw):
+    building = {"max_kw": 15, "solar_kw": 15, "includes_chargers": True}
+    site = Garage("12:00", limit_kw=20, chargers=chargers("12"), building=building)
+    site.come("1", 60, "23:00", "regular")
+    for minute in range(1, 10):
+        site.run(f"12:0{minute}", every_min=1)
+        site.send(events.MeterReading, meter="building", register_wh=1_000_123, power_kw=power_kw)
+    assert "while the chargers' meters show" in open_alerts(site, "building-meter-silent")[0]
+    assert limit_kw(site, "1") <= 5
+
+
+def test_a_doubted_meter_that_goes_on_with_its_count_alone_is_believed_and_billed():
+    site = Live("08:00", limit_kw=30, building={"max_kw": 25})
+
+    def report(seconds, **fields):
+        when = at("08:00") + timedelta(seconds=seconds)
+        site.send(events.MeterReading, when, meter="building", **fields)
+
+    for seconds in range(15, 301, 15):
+        report(seconds, register_wh=1234, power_kw=10)
+    assert open_alerts(site, "building-meter-silent")
+    for minutes in range(6, 61):
+        report(60 * minutes, register_wh=1234 + 300 * minutes)
+    site.tick(site.now)
+    load = site.runtime.followers["pricing"].sites[site.site.id].site_state.load
+    start_s = int(at("08:15").timestamp())
+    assert list(load.power_kw(start_s, start_s + 1800)) == pytest.approx([18, 18])
+    assert open_alerts(site, "building-meter-silent") == []

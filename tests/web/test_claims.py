@@ -6,9 +6,10 @@ import shutil
 import httpx
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, until
 from tests.support.server import Server
 from tests.support.serving import SECRETS, site_file
+from tests.support.station201 import Station201
 
 CLAIM = {"action": "claim"}
 
@@ -82,3 +83,28 @@ def test_an_upgraded_site_keeps_each_plain_code_until_its_new_one_is_scanned(tmp
         assert claims(server, "/c/1", **afar)
         server.browser().get(server.code("2"))
         assert [claims(server, f"/c/{key}", **afar) for key in "23"] == [False, True]
+
+
+@pytest.mark.slow
+def test_a_charger_that_came_after_the_upgrade_has_no_plain_code(tmp_path):
+    release = ROOT / "tests/fixtures/fd014fb"
+    shutil.unpack_archive(release / "serve-killed.tar.gz", tmp_path, filter="data")
+    with Server(tmp_path, "--data", tmp_path) as server:
+        site_id = server.api.get("/sites").json()["items"][0]["id"]
+    site = f'version = 1\nid = "{site_id}"\ntimezone = "America/Los_Angeles"\n'
+    (tmp_path / "site.toml").write_text(site + 'chargers = [{ id = "1" }, { id = "new" }]')
+    afar = {"X-Forwarded-For": "192.0.2.1"}
+    with Server(tmp_path, "--data", tmp_path, "--site", "site.toml") as server:
+        for key in ("1", "new"):
+            server.plug_in(key)
+        assert [claims(server, f"/c/{key}", **afar) for key in ("1", "new")] == [True, False]
+
+
+@pytest.mark.slow
+def test_a_session_that_a_pin_started_long_ago_cannot_be_claimed(tmp_path):
+    pin = {"evse": {"id": 1, "connectorId": 1}, "idToken": {"idToken": "4711", "type": "KeyCode"}}
+    with Server(tmp_path) as server, Station201(server, "1") as station:
+        station.boot()
+        station.event("Started", "t", 120, None, 1000, **pin)
+        until(lambda: server.api.get("/setpoints/1").json()["setpoint"]["session_id"], "the car")
+        assert not claims(server, server.code("1"))

@@ -24,6 +24,7 @@ def describe_session(
         session_id=session.id,
         charger_id=session.charger_id,
         driver_id=session.driver_id,
+        by_pin=session.by_pin,
         group=session.request.group,
         phase=session.phase.value,
         arrival_at=to_datetime(session.started_s),

@@ -16,7 +16,7 @@ class LiveSites:
         first_id: The site that an address with no site's id belongs to: the last one to be opened
             while no other was live. It stays so if it closes, or its stations and its printed codes
             would pass to a site that has its own.
-        opened_s: When each was last opened.
+        added_s: By site, when each charger was first in its settings.
     """
 
     def __init__(self) -> None:
@@ -24,7 +24,7 @@ class LiveSites:
         self._refused_ids: set[str | None] = set()
         self._replay_ids: set[str] = set()
         self.first_id = ""
-        self.opened_s: dict[str, float] = {}
+        self.added_s: dict[str, dict[str, float]] = {}
 
     def get(self, site_id: str | None) -> Site | None:
         """A site's present settings, or None if it is not live."""
@@ -50,8 +50,10 @@ class LiveSites:
                 self._replay_ids.add(event.site_id)
             elif event.id not in self._refused_ids:
                 self.first_id = self.first_id if self._history else event.site_id
-                if not (earlier := self._history.get(event.site_id, [])):
-                    self.opened_s[event.site_id] = event.timestamp.timestamp()
+                earlier = self._history.get(event.site_id, [])
+                known_s = self.added_s[event.site_id] if earlier else {}
+                added_s = dict.fromkeys(event.site.ratings_kw, event.timestamp.timestamp())
+                self.added_s[event.site_id] = added_s | known_s
                 self._history[event.site_id] = [*earlier, event][-_KEPT_SETTINGS:]
         elif isinstance(event, SiteClosed):
             self._history.pop(event.site_id, None)

@@ -1,5 +1,6 @@
 """One live site, as the public topics show it. Nothing here decides a price, a plan or a bill."""
 
+import math
 import time
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -100,10 +101,9 @@ class SiteView(Waiting):
             raise NoSite("no live site is known yet; publish one with `wattfare site apply`")
         return self._history
 
-    @property
-    def opened_s(self) -> float:
-        """When the site was opened."""
-        return self._live_sites.opened_s[self.site.id]
+    def added_s(self, charger_id: str) -> float:
+        """When a charger was first in the site's settings."""
+        return self._live_sites.added_s[self.site.id].get(charger_id, math.inf)
 
     def caps_ahead(self) -> list[LimitReport]:
         """The caps that hold now or will, in the order of their starts."""

@@ -44,6 +44,8 @@ class Budget:
         charger = site_state.chargers.get(charger_id) or site_state.removed[charger_id]
         if self.ignores_limit(charger_id):
             return [(self._now_s, site_state.open_sessions[charger.session_id or ""].max_kw)]
+        if (stray := self._state.strays.get(charger_id)) is not None:
+            return [(self._now_s, stray.max_kw)]
         if (sent := self._state.setpoints.get(charger_id)) is None:
             # What a charger does once its setpoint has been removed is not known.
             return [(self._now_s, charger.rating_kw if charger_id in site_state.removed else 0.0)]
@@ -83,8 +85,16 @@ class Budget:
         keys = [key for key, sent in state.setpoints.items() if sent.problem]
         keys += [sessions[k].charger_id for k, c in state.sessions.items() if c.draw.ignores_limit]
         keys += [key for key in self._site_state.removed if key not in state.setpoints]
+        keys += state.strays
         known = self._site_state.chargers.keys() | self._site_state.removed.keys() if keys else ()
         return {key: self.most(key) for key in keys if key in known}
+
+    @cached_property
+    def unproven(self) -> dict[str, Schedule]:
+        """The unruly chargers, and those that were so until a new car came."""
+        sent = self._state.setpoints.items()
+        keys = (key for key, each in sent if each.has_new_chance and key in self._site.ratings_kw)
+        return self.unruly | {key: self.most(key) for key in keys}
 
     @cached_property
     def leftovers(self) -> dict[str, Schedule]:

@@ -32,14 +32,14 @@ class _CarPower(NamedTuple):
     """One car's power on each phase.
 
     Attributes:
-        of_late_kw: Its highest limit of the last seconds.
+        recent_limit_kw: Its highest limit of the last seconds.
         likely_kw: What it is expected to draw at least, under its limit of this moment.
         metered_kw: The most that it drew, by a meter that counts finely enough to show that.
         steady_s: Since when its meter has shown what it draws under that limit, if it has.
     """
 
     allowed_kw: Floats
-    of_late_kw: Floats
+    recent_limit_kw: Floats
     likely_kw: Floats
     metered_kw: Floats
     steady_s: int | None
@@ -71,9 +71,9 @@ def _car_power(
     powers_kw = [spread * kw for kw in (now_kw, max(before_kw, now_kw), likely_kw, metered_kw)]
     if len(lines) == len(PHASES):
         # The car may use any one, two or three of them, up to the same current on each.
-        allowed_kw, of_late_kw = (each / control.phase_share for each in powers_kw[:2])
+        allowed_kw, recent_limit_kw = (each / control.phase_share for each in powers_kw[:2])
         least_kw = np.maximum(likely_kw - 2 * allowed_kw, 0.0)
-        powers_kw = [allowed_kw, of_late_kw, least_kw, np.minimum(metered_kw, of_late_kw)]
+        powers_kw = [allowed_kw, recent_limit_kw, least_kw, np.minimum(metered_kw, recent_limit_kw)]
     return _CarPower(
         powers_kw[0], powers_kw[1], powers_kw[2], powers_kw[3], steady.start_s if steady else None
     )
@@ -90,13 +90,14 @@ def _metered_bounds(
 ) -> tuple[Floats | float, Floats | float]:
     """The least and the most that the building drew of late, by the cars' own meters."""
     steady = [car for car in cars if car.steady_s and meter.belief.since(car.steady_s)]
-    if not steady:
+    # A meter that repeats itself may have frozen, which takes longer to be sure of.
+    if not steady or meter.belief.is_repeating:
         return -math.inf, math.inf
     seen = meter.belief.since(min(car.steady_s or 0 for car in steady))
     grid_kw = np.array([_by_phase(e.power_kw, e.phases_kw if by_phase else None) for e in seen])
     least_kw = grid_kw.min(axis=0) - sum(car.metered_kw for car in cars)
     # A car whose limit has changed drew an unknown power then.
-    is_known = all(car.steady_s or not car.of_late_kw.any() for car in cars)
+    is_known = all(car.steady_s or not car.recent_limit_kw.any() for car in cars)
     return least_kw if is_known else -math.inf, grid_kw.max(axis=0) - sum(
         c.likely_kw for c in steady
     )
@@ -123,7 +124,7 @@ def divide_reading(state: PricingState, site_state: SiteState) -> None:
     cars = _car_powers(state, site_state, by_phase=by_phase)
     zero_kw = np.zeros(len(PHASES))
     allowed_kw = sum((car.allowed_kw for car in cars), zero_kw)
-    of_late_kw = sum((car.of_late_kw for car in cars), zero_kw)
+    recent_limit_kw = sum((car.recent_limit_kw for car in cars), zero_kw)
     likely_kw = sum((car.likely_kw for car in cars), zero_kw)
     solar_kw = metered_solar_kw(site_state, building)
     before = state.grid
@@ -135,7 +136,9 @@ def divide_reading(state: PricingState, site_state: SiteState) -> None:
     least_kw, most_kw = _metered_bounds(meter, cars, by_phase=by_phase)
     building_kw = np.maximum(np.minimum(building_kw, most_kw), least_kw)
     # Cars that were just cut may still draw what they did, until a reading shows that they do not.
-    lagging_kw = np.where(of_late_kw > allowed_kw, np.minimum(of_late_kw, before.cars_kw), 0.0)
+    lagging_kw = np.where(
+        recent_limit_kw > allowed_kw, np.minimum(recent_limit_kw, before.cars_kw), 0.0
+    )
     excess_kw = grid_kw - building_kw - np.maximum(allowed_kw, lagging_kw)
     # A jump that the cars' limits cannot explain is all the building's, as some may draw less.
     has_jumped = len(PHASES) * excess_kw > building.margin_kw / 2 + 1e-3

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 from wattfare.control.controllers import Controller
 from wattfare.forecasting.drivers import remember_driver
@@ -19,6 +20,7 @@ from wattfare_services.pricing import (
     publishing,
     setpoints,
     standby,
+    strays,
     wants,
 )
 from wattfare_services.pricing.decision import PricingDecision
@@ -48,6 +50,7 @@ _ROUTINE = {
     facts.RemovedChargerReported,
     facts.Commanded,
 }
+_STANDING = attrgetter("problem", "answer_problem", "needs_watching")
 _CONCERNS_ALL = {facts.Ticked, facts.ChangeRequested}
 
 
@@ -69,6 +72,7 @@ class PricingHandler(Handler[PricingState]):
         for fact in new_facts:
             _take_fact(state, site_state, fact)
         self._keep_prospects(state, site_state, new_facts)
+        strays.observe(state, site_state, new_facts)
         if site_state.now_s > state.answer_due_s:
             _note_overdue_answers(state, site_state.now_s)
         if state.has_many_cars and _find_changed(state, new_facts):
@@ -192,17 +196,18 @@ def _find_changed(state: PricingState, new_facts: Sequence[Fact]) -> dict[str, S
 
 def _take_arrival(state: PricingState, session: Session) -> None:
     state.sessions[session.id] = SessionControl(phase_share=session.phase_share)
-    # A charger that reports a car can be reached, and gets another chance to obey.
+    state.needs_plan |= state.strays.pop(session.charger_id, None) is not None
     if (sent := state.setpoints.get(session.charger_id)) is not None:
         state.needs_plan |= bool(sent.problem and sent.held)
-        sent.problem = None
+        sent.take_arrival()
 
 
 def _take_departure(state: PricingState, site_state: SiteState, session: Session) -> None:
     """Forget a car. Under limits, the power that it leaves goes at once to any that wants more."""
     if (gone := state.sessions.pop(session.id, None)) is None:
         return
-    state.needs_plan |= gone.draw.ignores_limit
+    if gone.draw.ignores_limit:
+        strays.keep_overdraw(state, site_state, session)
     now_s = site_state.now_s
     if site_state.planned_site.wiring.has_limits and allowed_wh(gone.schedule, now_s, now_s + 60):
         others = ((site_state.open_sessions.get(key), each) for key, each in state.sessions.items())
@@ -230,7 +235,7 @@ def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatu
         before = replace(sent)
         charger = site_state.chargers.get(event.charger_id) or site_state.removed[event.charger_id]
         sent.take_status(event, site_state.now_s, charger.rating_kw)
-        has_changed = (sent.problem, sent.needs_watching) != (before.problem, before.needs_watching)
+        has_changed = _STANDING(sent) != _STANDING(before)
         pairs = (sent.held, before.held), (sent.next_car, before.next_car)
         has_risen = sent.problem and any(
             exceeds(a or [], b or [], site_state.now_s) for a, b in pairs
@@ -243,7 +248,7 @@ def _note_overdue_answers(state: PricingState, now_s: int) -> None:
     for sent in state.setpoints.values():
         if sent.answer_due_s is not None and now_s > sent.answer_due_s:
             state.needs_plan |= not sent.problem
-            sent.problem = sent.problem or "no-answer"
+            sent.miss_answer()
             sent.answer_due_s = None
     due_s = (each.answer_due_s or NEVER_S for each in state.setpoints.values())
     state.answer_due_s = min(due_s, default=NEVER_S)

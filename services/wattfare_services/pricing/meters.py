@@ -15,6 +15,7 @@ from wattfare_services.state.site import BuildingMeter, SiteState
 # A meter must stray this far from the plan to cause a new one: two minutes of a 6.6 kW charger.
 _DRIFT_WH = 220
 _RAISE_AFTER_S = 60
+_RECENT_S = 20 * 60
 # Each of these is raised once, and not again until its cause has passed.
 LASTING_ALERTS = ("forecast-missing", "building-meter-silent", "no-draw", "limit-ignored")
 
@@ -48,6 +49,10 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
     sent = state.setpoints.get(session.charger_id)
     was_in_force = sent is not None and not sent.problem and start_s < end_s <= sent.expires_s
     _note_steady(control, start_s, end_s, drawn_wh)
+    if sent and sent.problem and site_state.now_s - _RECENT_S <= start_s < end_s:
+        # What it holds is kept free, and its meter may show that it draws more even than that.
+        held_wh = max(allowed_wh(sent.most_since(start_s), start_s, end_s), limit_wh)
+        state.needs_plan |= draw.check_obedience(drawn_wh, held_wh, end_s - start_s)
     if sent and was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
         state.needs_plan |= draw.check_obedience(drawn_wh, limit_wh, end_s - start_s)
         if wanted_wh - drawn_wh > 1 and not sent.is_short_now:
@@ -97,7 +102,9 @@ def compare_building(state: PricingState, site_state: SiteState, settings: Build
         state.needs_plan = True
     # With no car there is nothing to cut, but an idle charger may put a limit at risk.
     problems = (each.problem for each in state.setpoints.values())
-    if state.plan is not None and (state.sessions or state.plan.risks or any(problems)):
+    if state.plan is not None and (
+        state.sessions or state.strays or state.plan.risks or any(problems)
+    ):
         now_kw = building.limited_kw(state, site_state)
         if now_kw is None or state.plan.building_kw is None:
             state.needs_plan |= now_kw != state.plan.building_kw

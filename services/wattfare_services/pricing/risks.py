@@ -42,7 +42,7 @@ def find_risks(budget: Budget, state: PricingState, site_state: SiteState) -> di
         budget, site_state, present
     )
     if_higher = _overloads(budget, site_state, highest).items()
-    unwatched = _blind_spots(wiring, site_state) | _late_chargers(budget, state)
+    unwatched = _blind_spots(wiring, site_state) | _unsafe_in_outage(budget, state)
     unwatched |= {
         row: f"{cause} if the building rises" for row, cause in if_higher if row not in at_risk
     }
@@ -82,12 +82,12 @@ def _overloads(budget: Budget, site_state: SiteState, of_building: Floats) -> di
     """The limits that the unruly chargers would pass, although every other car were stopped."""
     wiring = budget.wiring
     of_caps = caps.reserve_for_caps(site_state)
-    schedules = [*budget.unruly.values(), *(each.schedule for each in of_caps)]
+    schedules = [*budget.unproven.values(), *(each.schedule for each in of_caps)]
     times_s = change_times_s(schedules, site_state.now_s)
     times_s = times_s[times_s <= site_state.now_s + _AHEAD_S]
-    cars = _load(wiring, budget.unruly.items(), times_s)
+    cars = _load(wiring, budget.unproven.items(), times_s)
     room = (wiring.limits - of_building)[:, None] - _load(wiring, of_caps, times_s)
-    drawing = sorted(key for key, each in budget.unruly.items() if power_at(each, times_s).any())
+    drawing = sorted(key for key, each in budget.unproven.items() if power_at(each, times_s).any())
     found = {}
     for row in _rows(((cars > _WITHIN) & (cars > room + _WITHIN)).any(axis=1)):
         named = _name_chargers([key for key in drawing if wiring.weights_of(key)[row]])
@@ -112,10 +112,14 @@ def _building_overloads(
     return {row: f"the building alone draws {metered[row]:.1f} {wiring.units[row]}" for row in rows}
 
 
-def _late_chargers(budget: Budget, state: PricingState) -> dict[int, str]:
+def _unsafe_in_outage(budget: Budget, state: PricingState) -> dict[int, str]:
     """The limits of the chargers that keep to their setpoints only while they can be reached."""
     wiring = budget.wiring
-    keys = sorted(key for key, sent in state.setpoints.items() if sent.needs_watching)
+    keys = sorted(
+        key
+        for key, sent in state.setpoints.items()
+        if sent.needs_watching and not sent.answer_problem
+    )
     by_row = {
         row: [k for k in keys if wiring.weights_of(k)[row]] for row in range(len(wiring.names))
     }

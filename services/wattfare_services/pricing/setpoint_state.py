@@ -15,7 +15,6 @@ from wattfare_schemas.schedules import setpoint_schedule, to_schedule
 
 # The gateway gives up on a station after 90 s, and says so.
 _ANSWER_WITHIN_S = 120
-_ANSWER_PROBLEMS = ("schedule-rejected", "no-answer")
 
 
 @dataclass(slots=True)
@@ -31,7 +30,9 @@ class SetpointState:
         needs_watching: Whether it has held more than its setpoint for a later time, or for another
             car, so that it keeps to that only while it can be reached.
         answer_due_s: When such a charger's answer is overdue, if one is awaited.
-        problem: Why it cannot be controlled, if it cannot: its status, or 'no-answer'.
+        connection_problem: Its status, if that says that it is away or faulted.
+        answer_problem: 'schedule-rejected' or 'no-answer', if it does not take its setpoints.
+        has_new_chance: Whether a car has come since, and it has yet to answer for that one.
     """
 
     revision: int
@@ -51,7 +52,9 @@ class SetpointState:
     next_car: Schedule | None = None
     needs_watching: bool = False
     answer_due_s: int | None = None
-    problem: str | None = None
+    connection_problem: str | None = None
+    answer_problem: str | None = None
+    has_new_chance: bool = False
 
     @classmethod
     def after(cls, before: "SetpointState | None", setpoint: Setpoint) -> "SetpointState":
@@ -72,7 +75,9 @@ class SetpointState:
         )
         if before is not None and (before.acknowledges or before.problem):
             state.acknowledges = before.acknowledges
-            state.problem = before.problem
+            state.connection_problem = before.connection_problem
+            state.answer_problem = before.answer_problem
+            state.has_new_chance = before.has_new_chance
             state.earlier = envelope([before.schedule, before.earlier or []], now_s)
             state.held = before.held
             state.next_car = before.next_car
@@ -80,6 +85,11 @@ class SetpointState:
             if before.held is not None and setpoint.shares_limit and not before.problem:
                 state.answer_due_s = before.answer_due_s or now_s + _ANSWER_WITHIN_S
         return state
+
+    @property
+    def problem(self) -> str | None:
+        """Why it cannot be controlled, if it cannot."""
+        return self.connection_problem or (None if self.has_new_chance else self.answer_problem)
 
     @property
     def is_trusted(self) -> bool:
@@ -91,15 +101,37 @@ class SetpointState:
         """Whether some power that was planned from the setpoint's start on was held back."""
         return self.is_held_back and self.schedule[0][1] < self.planned[0][1]
 
+    def most_since(self, start_s: int) -> Schedule:
+        """The most that it may have allowed since a recent time, as far as that is still known."""
+        parts = filter(None, (self.schedule, self.earlier, self.held, self.next_car))
+        return envelope(([(0, each[0][1]), *each[1:]] for each in parts), start_s)
+
     def take_status(self, event: ChargerStatus, now_s: int, rating_kw: float) -> None:
         """Note what the charger says of its connection, or of a setpoint."""
         if event.status in SCHEDULE_STATUSES:
             self._take_answer(event, now_s, rating_kw)
         elif event.status in CONNECTION_STATUSES and event.status not in GOOD_STATUSES:
-            self.problem = event.status
-        elif event.status == "online" and self.problem not in _ANSWER_PROBLEMS:
-            # Until it has answered, it holds what it did while it was away.
-            self.problem = "no-answer" if self.problem and self.held and self.earlier else None
+            self.connection_problem = event.status
+        elif event.status == "online":
+            if self.connection_problem and self.held and self.earlier:
+                # Until it has answered, it holds what it did while it was away.
+                self.miss_answer()
+            self.connection_problem = None
+            will_answer = event.about is not None and event.about.reports_limits
+            if will_answer and self.shares_limit and self.held is None:
+                self.acknowledges = True
+                self.held = [(now_s, 0.0)]
+
+    def take_arrival(self) -> None:
+        """Note a new car. A charger that reports one can be reached, and may obey this time."""
+        self.connection_problem = None
+        self.answer_problem = self.answer_problem if self.held else None
+        self.has_new_chance = self.answer_problem is not None
+
+    def miss_answer(self) -> None:
+        """Note that no answer has come."""
+        self.answer_problem = self.answer_problem or "no-answer"
+        self.has_new_chance = False
 
     def _take_answer(self, event: ChargerStatus, now_s: int, rating_kw: float) -> None:
         is_latest = event.revision in (None, self.revision)
@@ -119,8 +151,10 @@ class SetpointState:
             self.needs_watching &= self.session_id is not None
             self.needs_watching |= self.shares_limit and exceeds(most, self.schedule, now_s + 1)
         if is_latest and is_accepted:
-            self.problem = None if self.problem in _ANSWER_PROBLEMS else self.problem
+            self.answer_problem = None
+            self.has_new_chance = False
         elif not is_accepted and (is_latest or self.held):
-            self.problem = event.status
+            self.answer_problem = event.status
+            self.has_new_chance = False
             if not self.acknowledges:
                 self.earlier = [(now_s, rating_kw)]

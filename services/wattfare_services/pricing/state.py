@@ -73,6 +73,14 @@ class SessionControl:
         return self.draw.is_asleep and session.drawn_mwh > _FULL_AFTER_WH * MWH_PER_WH
 
 
+class StrayCar(NamedTuple):
+    """The most that a car with no open session may draw, any closed one, and when it was seen."""
+
+    max_kw: float
+    session_id: str | None
+    seen_s: int
+
+
 class GridDivision(NamedTuple):
     """The power on each phase of the grid connection at a time, and the solar output then."""
 
@@ -89,6 +97,7 @@ class PricingState:
     Attributes:
         revision: That of the newest plan or setpoint.
         setpoints: What each charger was last sent.
+        strays: By charger, any car that draws more than is allowed and has no open session.
         needs_plan: Whether something has happened that calls for a new plan of all the cars.
         partial_s: When a car last came, left or changed its needs, among many others.
         plan: The newest one, with the changes to it.
@@ -105,6 +114,7 @@ class PricingState:
     revision: int = 0
     sessions: dict[str, SessionControl] = field(default_factory=dict)
     setpoints: dict[str, SetpointState] = field(default_factory=dict)
+    strays: dict[str, StrayCar] = field(default_factory=dict)
     needs_plan: bool = False
     partial_s: int = 0
     load_forecast: forecasts.Forecast | None = None

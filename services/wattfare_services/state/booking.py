@@ -53,7 +53,7 @@ def book(site_state: SiteState, charger_id: str, ledger: Ledger) -> list[Fact]:
             moved = add_spans(site_state, site_state.unassigned, change.unassigned)
             load_spans += [span._replace(energy_mwh=0) for span in moved]
         if (session := site_state.find_session(change.occupancy.session_id or "")) is None:
-            found.append(facts.VacancyMetered(charger_id, load_spans))
+            found.append(facts.VacancyMetered(charger_id, change.load, load_spans))
             continue
         for span in change.billed:
             if span.end_s - span.start_s >= _MIN_SPAN_S:

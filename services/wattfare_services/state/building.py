@@ -1,6 +1,6 @@
 """The meters of the building and its solar array, whose energy counts toward the site's peak."""
 
-from wattfare.clock import HOUR_S, STEP_H, STEP_S, floor_step, to_seconds
+from wattfare.clock import STEP_H, STEP_S, floor_step, to_seconds
 from wattfare.metering.ledger import Change, Ledger
 from wattfare.metering.load import (
     METER_SIGNS,
@@ -103,9 +103,12 @@ def _judge(
 ) -> list[Fact]:
     """Decide whether a live meter's power is believed, and tell its sender once it is not."""
     power_kw = _power_kw(event)
-    if power_kw is None or not site_state.is_live or time_s < building.last_reading_s:
+    if not site_state.is_live or time_s < building.last_reading_s:
         return []
     belief = building.belief
+    if power_kw is None:
+        belief.take_count(event.register_wh, time_s, site_state.now_s)
+        return []
     was_believed = belief.doubt is None
     has_cars = event.meter == "building" and site_state.meters_at_grid
     reading = PowerReading(time_s, power_kw, event.register_wh, event.phases_kw)
@@ -126,7 +129,7 @@ def _power_kw(event: MeterReading) -> float | None:
 
 
 def _cars_draw(site_state: SiteState, time_s: int) -> CarsDraw | None:
-    """What the cars took between their last two readings, less what the solar array may give."""
+    """What the cars took between their last two readings, and what the solar array may give."""
     sessions = [each for each in site_state.open_sessions.values() if each.occupancy.stretch.own]
     last = [(each.occupancy.stretch.own[-1], each.occupancy.stretch.count_mwh) for each in sessions]
     last = [
@@ -144,7 +147,7 @@ def _cars_draw(site_state: SiteState, time_s: int) -> CarsDraw | None:
     solar_kw = site_state.site.building.solar_kw
     if solar.last_reading_s >= start_s and not solar.belief.doubt:
         solar_kw = max((each.power_kw for each in solar.belief.since(start_s)), default=solar_kw)
-    return CarsDraw(start_s, end_s, energy_wh - solar_kw * 1000 * (end_s - start_s) / HOUR_S)
+    return CarsDraw(start_s, end_s, energy_wh, solar_kw)
 
 
 def _observation(

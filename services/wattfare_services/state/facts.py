@@ -100,9 +100,10 @@ class Metered(SessionFact):
 
 @dataclass(slots=True)
 class VacancyMetered(Fact):
-    """A charger's meter has moved with no session, and `load_spans` were added to the load."""
+    """A charger's meter has shown `spans` with no session. `load_spans` went to the load."""
 
     charger_id: str
+    spans: list[EnergySpan]
     load_spans: list[EnergySpan]
 
 

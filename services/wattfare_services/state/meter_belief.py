@@ -19,6 +19,7 @@ _MAX_KEPT = 200
 _MISSED_READINGS = 3
 _MIN_PATIENCE_S = 60
 _NEGATIVE_FOR_S = 120
+_SAME_FOR_S = 180
 # Under these, a meter's own noise may show a power that its count never adds up.
 _MIN_REPEATED_KW = 0.05
 _MIN_UNCOUNTED_KW = 0.5
@@ -37,11 +38,12 @@ class PowerReading(NamedTuple):
 
 
 class CarsDraw(NamedTuple):
-    """The least that the chargers took from the grid in a span, by their own meters."""
+    """The least that the chargers took in a span, and the most that the solar array gave."""
 
     start_s: int
     end_s: int
     energy_wh: float
+    solar_kw: float
 
 
 @dataclass(slots=True)
@@ -100,17 +102,32 @@ class MeterBelief:
         older = [each for each in self.recent[-_MAX_KEPT:] if each.time_s < reading.time_s]
         young = sum(each.time_s >= reading.time_s - _KEPT_S for each in older)
         self.recent = [*older[-max(young + 1, _MIN_KEPT) :], reading]
-        if reading.power_kw < _MIN_REPEATED_KW:
+        if reading.power_kw < _MIN_REPEATED_KW and not (self.doubt and self.is_repeating):
             self.still = None
         elif self.still is None or self.still.count_wh != reading.count_wh:
             self.still = reading
         if not (self.doubt and self.doubt.outlasts(reading)):
             self.doubt = self._check_count(reading) or (cars and self._check_cars(reading, cars))
 
+    def take_count(self, count_wh: float, time_s: int, now_s: int) -> None:
+        """Take a reading that has no power. A count that moves is then all there is to believe."""
+        self.heard_s = now_s
+        self.recent = [each for each in self.recent if each.time_s >= time_s - _KEPT_S]
+        if self.still and self.still.count_wh != count_wh:
+            self.still = None
+            self.doubt = None
+        elif not (self.recent or self.still):
+            self.doubt = None
+
+    @property
+    def is_repeating(self) -> bool:
+        """Whether the newest reading says just what the one before it did."""
+        return len(self.recent) > 1 and self.recent[-1][1:] == self.recent[-2][1:]
+
     def _check_count(self, reading: PowerReading) -> Doubt | None:
         """Doubt a count that stands still beside a power, or that rises beside a negative one."""
         step_wh = resolution_wh(reading.count_wh)
-        if self.still is not None:
+        if self.still is not None and reading.power_kw >= _MIN_REPEATED_KW:
             own = [each.power_kw for each in self.recent if each.time_s >= self.still.time_s]
             is_repeated = len(set(own)) == 1
             overdue_s = (
@@ -131,8 +148,13 @@ class MeterBelief:
         if len(seen := self.since(cars.start_s)) < 2 or reading.time_s < cars.end_s:
             return None
         cars_kw = cars.energy_wh / 1000 * HOUR_S / (cars.end_s - cars.start_s)
-        least_kw = _AGREES_SHARE * cars_kw - _AGREES_WITHIN_KW
-        is_counted = reading.count_wh - seen[0].count_wh >= _AGREES_SHARE * cars.energy_wh
+        # Sun and cars never make up for each other to the last digit for long.
+        last = self.since(reading.time_s - _SAME_FOR_S)
+        is_same = len(last) > 2 and len({each[1:] for each in last}) == 1
+        grid_kw = cars_kw - (0.0 if is_same else cars.solar_kw)
+        least_kw = _AGREES_SHARE * grid_kw - _AGREES_WITHIN_KW
+        grid_wh = grid_kw * 1000 * (cars.end_s - cars.start_s) / HOUR_S
+        is_counted = reading.count_wh - seen[0].count_wh >= _AGREES_SHARE * grid_wh
         if least_kw <= 0 or is_counted or any(each.power_kw >= least_kw for each in seen):
             return None
         is_frozen = len({each.power_kw for each in seen}) == 1

@@ -20,8 +20,8 @@ def change_chargers(site_state: SiteState, site: Site) -> None:
     before = site_state.chargers
     gone = [key for key in before if key not in site.ratings_kw]
     added = [key for key in site.ratings_kw if key not in before]
-    has_limits = site.has_stated_limits or bool(site_state.cap_scopes)
-    is_budgeted = site_state.is_live and has_limits and not site.control.watch_only
+    # A site with no limit may get a cap at any moment.
+    is_budgeted = site_state.is_live and not site.control.watch_only
     for key in gone:
         charger = before[key]
         car_id = charger.session_id or charger.closed_session_id
@@ -31,7 +31,9 @@ def change_chargers(site_state: SiteState, site: Site) -> None:
             site_state.removed[key] = replace(charger, session_id=None, closed_session_id=car_id)
     known = before | site_state.removed
     site_state.chargers = {
-        key: replace(known.get(key, ChargerState(kw)), rating_kw=kw, successor_ids=())
+        key: replace(
+            known.get(key, ChargerState(kw)), rating_kw=kw, holds_nothing=False, successor_ids=()
+        )
         for key, kw in site.ratings_kw.items()
     }
     for key, rating_kw in site.ratings_kw.items():
@@ -67,7 +69,12 @@ def with_former_names(site_state: SiteState, scope: CapScope) -> CapScope:
 
 def take_status(site_state: SiteState, event: ChargerStatus) -> list[Fact]:
     """Take a removed charger's status. Out of service is the operator's word that it is dead."""
-    if event.status == "out-of-service" or (event.holds is not None and event.holds.is_zero):
+    charger = site_state.removed[event.charger_id]
+    if event.holds is not None:
+        charger.holds_nothing = event.holds.is_zero
+    # While its car is there, it may still draw more than it says.
+    is_done = charger.holds_nothing and charger.closed_session_id is None
+    if event.status == "out-of-service" or is_done:
         return _release(site_state, event.charger_id)
     return [] if event.status in SERVICE_STATUSES else [facts.RemovedChargerReported(event)]
 
@@ -78,7 +85,7 @@ def take_departure(site_state: SiteState, session: Session, event: Departure) ->
     if charger is None or charger.closed_session_id != session.id or event.still_plugged_in:
         return []
     charger.closed_session_id = None
-    if charger.reports_limits:
+    if charger.reports_limits and not charger.holds_nothing:
         return [facts.LimitsChanged()]
     return _release(site_state, session.charger_id)
 

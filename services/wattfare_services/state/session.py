@@ -63,6 +63,7 @@ class Session:
     agreements: list[Agreement] = field(default_factory=list)
     phase: SessionPhase = SessionPhase.AWAITING_REQUEST
     driver_id: str | None = None
+    by_pin: bool = False
     reference: str | None = None
     car_kw: float | None = None
     car_min_kw: float | None = None

@@ -49,6 +49,7 @@ def _start(site_state: SiteState, event: inbound.Arrival) -> list[Fact]:
         return [Refused(event, "over-limit", f"the site has had {MAX_SESSIONS} sessions in a week")]
     session, found = lifecycle.start(site_state, event.session_id, key, time_s, start_mwh)
     session.driver_id = event.driver_id
+    session.by_pin = event.by_pin
     session.reference = event.reference
     found += charger_clock.set_behind(session, behind_s) if behind_s else []
     found += requests.take_arrival_request(site_state, session, event)
@@ -65,10 +66,11 @@ def _is_full(site_state: SiteState) -> bool:
 
 def _describe(site_state: SiteState, session: Session, event: inbound.Arrival) -> list[Fact]:
     """Give a session the driver and the reference that it lacks."""
-    before = session.driver_id, session.reference
+    before = session.driver_id, session.by_pin, session.reference
+    session.by_pin |= event.by_pin
     session.driver_id = session.driver_id or event.driver_id
     session.reference = session.reference or event.reference
-    if before == (session.driver_id, session.reference):
+    if before == (session.driver_id, session.by_pin, session.reference):
         return []
     return [Described(session), *(use_allowance(site_state, session) if session.is_over else ())]
 

@@ -61,6 +61,7 @@ class ChargerState:
     Attributes:
         closed_session_id: A session that the operator has ended, while its car may be there.
         reports_limits: Whether it says what it holds, with its answer to each setpoint.
+        holds_nothing: Once it is removed, whether it has said that it allows no power.
         successor_ids: Once it is removed, the new chargers that may be the same device.
     """
 
@@ -70,6 +71,7 @@ class ChargerState:
     session_id: str | None = None
     closed_session_id: str | None = None
     reports_limits: bool = False
+    holds_nothing: bool = False
     successor_ids: tuple[str, ...] = ()
 
     @property

@@ -9,7 +9,7 @@ from wattfare_services.client.site_view import SiteView
 from wattfare_services.web.auth import digest
 
 _KEPT_S = 400 * DAY_S
-# A driver who uses a card may never scan the code, and whoever passes later must not get the car.
+# A driver with a card or a PIN may never scan the code, and no passer-by must get the car.
 _CARD_CLAIM_S = 10 * 60
 # In place of a phone, for a session that the operator has released.
 _NOBODY = ""
@@ -44,7 +44,8 @@ class SessionClaims:
         if phone != _NOBODY or record is None:
             return False
         since_s = max(record.arrival_at.timestamp(), released_s)
-        return record.driver_id is None or time.time() < since_s + _CARD_CLAIM_S
+        is_anonymous = record.driver_id is None and not record.by_pin
+        return is_anonymous or time.time() < since_s + _CARD_CLAIM_S
 
     def owns(self, phone: str | None, session_id: str) -> bool:
         """Whether this phone has a session."""

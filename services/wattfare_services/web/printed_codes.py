@@ -49,7 +49,7 @@ class PrintedCodes:
         site_id = self.view.site.id
         query = self.store.query
         return bool(
-            query("SELECT 1 FROM upgrades WHERE time_s > ?", self.view.opened_s)
+            query("SELECT 1 FROM upgrades WHERE time_s > ?", self.view.added_s(charger_id))
             and not query("SELECT 1 FROM code_secrets WHERE site = ? AND NOT keeps_plain", site_id)
             and not query(
                 "SELECT 1 FROM scanned_codes WHERE site = ? AND charger = ?", site_id, charger_id

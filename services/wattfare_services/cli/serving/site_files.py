@@ -85,7 +85,7 @@ def _by_site(values: Sequence[str]) -> dict[str | None, str]:
 class SiteFiles:
     """The site files, models and past sessions that `serve` was given.
 
-    Making one reads the site files, so that a mistake in a lone one shows before anything starts.
+    Making one reads the site files, so that a missing one shows before anything starts.
     """
 
     def __init__(self, settings: ServerSettings) -> None:
@@ -94,13 +94,12 @@ class SiteFiles:
         self._pasts = _by_site(settings.history)
         self._closing = settings.close
         self._files: dict[Path, _SiteFile] = {}
-        self._is_lone = False
         for path, is_found in _find_files(self._given):
             file = self._files[path] = _SiteFile(path, self._check, is_found=is_found)
-            self._is_lone = len(self._given) == 1 and not is_found
-            if not file.reload() and self._is_lone:
+            is_lone = len(self._given) == 1 and not is_found
+            if not file.reload() and not path.exists():
                 raise InputError(str(file.problem))
-            is_named = self._is_lone or not file.content
+            is_named = is_lone or not file.content
             note(*(text if is_named else f"{path}: {text}" for text in file.warnings))
 
     def _check(self, path: Path, site: Site) -> None:
@@ -122,7 +121,7 @@ class SiteFiles:
     async def open_sites(self, bus: Bus, views: SiteViews) -> None:
         """Publish the settings that the data folder lacks, and wait until their sites run.
 
-        A faulty file among several stops only a first start, when no car depends on the server.
+        A faulty file stops only a first start, when no car depends on the server.
         """
         await views.until(lambda: views.is_ready, None)
         for problem in filter(None, (file.problem for file in self._files.values())):
@@ -142,7 +141,7 @@ class SiteFiles:
             try:
                 await _publish(bus, views, site, events)
             except InputError as error:
-                if self._is_lone or views.get(site.id) is None:
+                if views.get(site.id) is None:
                     raise
                 note(f"The file is left out, and its site runs as it was: {error}")
                 for file in (each for each in self._files.values() if each.content is site):
@@ -213,11 +212,14 @@ class SiteFiles:
         self, bus: Bus, views: SiteViews, changed: set[Path], is_first: bool
     ) -> list[tuple[str | None, str]]:
         """Publish the files that are new or have changed, and return the problems by site."""
+        # A faulty file is read at any change, as its fault may be another file with the same id.
         present = {path: is_found for path, is_found in _find_files(self._given) if path.exists()}
         for path, is_found in present.items():
             if (file := self._files.get(path)) is None:
                 file = self._files[path] = _SiteFile(path, self._check, is_found=is_found)
-            elif not (changed & {path, path.parent, *file.named} or is_first):
+            elif not (
+                changed & {path, path.parent, *file.named} or is_first or (changed and file.problem)
+            ):
                 continue
             before = file.content, file.problem
             # At first it is only looked at, as it may have changed before the watch began.

@@ -58,9 +58,15 @@ class EnergyCount:
         if sample.imported_wh is not None and self._is_new(sample.imported_wh, sample.exported_wh):
             self._take_counts((sample.imported_wh, sample.exported_wh), time_s)
 
-    def _is_new(self, *counts_wh: float | None) -> bool:
-        """Whether counts have changed. One that was there, and is missing or zero, has no value."""
-        pairs = zip(counts_wh, self._counts_wh or (), strict=False)
+    def _is_new(self, imported_wh: float, exported_wh: float | None) -> bool:
+        """Whether counts have changed. One that was there, and is missing or zero, has no value.
+
+        But a meter whose import has started again from low down may well have exported nothing.
+        """
+        if self._counts_wh is None or 0 < imported_wh < self._counts_wh[0] - _RESET_WH:
+            return True
+        counts_wh = imported_wh, exported_wh
+        pairs = zip(counts_wh, self._counts_wh, strict=True)
         return counts_wh != self._counts_wh and all(new or not old for new, old in pairs)
 
     def _is_frozen(self, time_s: float) -> bool:

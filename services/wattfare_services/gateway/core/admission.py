@@ -65,8 +65,8 @@ def could_own_certificate(access: Access, chargers: Collection[str], station: St
 class Admission:
     """Checks the credentials of one site's stations.
 
-    `is_local` says that only this machine can reach the server. `is_claimed_elsewhere` says whether a
-    station's certificate could be that of another site's.
+    `is_local` says that only this machine can reach the server. `is_claimed_elsewhere` says whether
+    a station's certificate could be that of another site's.
     """
 
     def __init__(self, is_claimed_elsewhere: Callable[[Station], bool], *, is_local: bool) -> None:

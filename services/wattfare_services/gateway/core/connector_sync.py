@@ -100,7 +100,8 @@ class ConnectorSync:
             await self.availability.start_waiting_car()
         if transaction is None or not wanted:
             await self._answer(setpoint, None)
-            return None
+            given_up_s = transaction.started_s + _SETPOINT_WITHIN_S + 1 if transaction else 0
+            return given_up_s if given_up_s > time.time() else None
         due_s = await self._install_schedule(wanted, transaction)
         await self._update_default(setpoint, has_car=True)
         if self.connection.is_open(transaction):
@@ -142,7 +143,7 @@ class ConnectorSync:
             is_left = self.held is not None or now_s > transaction.started_s + _SETPOINT_WITHIN_S
             return default_schedule(setpoint, now_s) if is_left and setpoint.shares_limit else None
         schedule = setpoint_schedule(setpoint, now_s)
-        if self.connection.pausing.goes_on:
+        if self.connection.pausing.stays_open:
             return schedule
         # A pause would end the transaction, so only the last one is sent as zero.
         last_s = max((s for s, kw in to_schedule(setpoint.periods) if kw), default=0)

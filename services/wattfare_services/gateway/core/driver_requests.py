@@ -93,7 +93,9 @@ class DriverRequests:
         reference = transaction.reference or str(transaction.id)
         own = {"register_wh": transaction.start_wh, "reference": reference}
         events: list[inbound.Inbound] = [
-            self._arrival(transaction, **own, **card.asked, driver_id=card.driver_id)
+            self._arrival(
+                transaction, **own, **card.asked, driver_id=card.driver_id, by_pin=is_pin(tag)
+            )
         ]
         if card.choice:
             events.append(self._choice(transaction, card.choice, _started_at(transaction), 1))
@@ -107,7 +109,8 @@ class DriverRequests:
     async def take_card(self, transaction: Transaction, tag: str, *, is_over: bool) -> None:
         """Give a session the card that was shown after it had begun."""
         card = self._read_card(tag, _started_at(transaction))
-        await self._context.bus.publish([self._arrival(transaction, driver_id=card.driver_id)])
+        arrival = self._arrival(transaction, driver_id=card.driver_id, by_pin=is_pin(tag))
+        await self._context.bus.publish([arrival])
         session = self._view.session(transaction.session_id)
         is_requested = any(offer.requested_at for offer in session.offers.values())
         record = session.record

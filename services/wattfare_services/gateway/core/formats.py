@@ -48,7 +48,7 @@ class Pausing(NamedTuple):
     """What a station's transactions can do at a limit of zero."""
 
     starts: bool = True
-    goes_on: bool = True
+    stays_open: bool = True
 
 
 class ProfileFormat(NamedTuple):

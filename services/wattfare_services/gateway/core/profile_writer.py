@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from wattfare.clock import DAY_S
@@ -39,6 +39,8 @@ class ProfileWriter:
     schedule_format: ProfileFormat
     fallback_format: ProfileFormat
     own_maximum: OwnMaximum | None = None
+    # By connector, the transaction that is known to have no profile of its own.
+    _cleared: dict[int, int] = field(default_factory=dict)
 
     async def write_fallback(self, connector: Connector, limit_kw: float) -> bool:
         """Send the limit that holds when no other does, and return whether it was taken."""
@@ -75,6 +77,8 @@ class ProfileWriter:
             if await self._send(connector, profile):
                 self.schedule_format = each
                 self.fallback_format = each if each.is_lasting else self.fallback_format
+                if each.is_lasting:
+                    await self._clear_own_profile(transaction)
                 self.connection.learn(profiles=self.adapter.describe(each))
                 most = profiles.most_allowed(connector, profile, transaction, int(time.time()))
                 return Installed(wanted, most._replace(renew_s=renew_s))
@@ -84,6 +88,20 @@ class ProfileWriter:
             if not self.connection.is_open(transaction):
                 break
         return None
+
+    async def _clear_own_profile(self, transaction: Transaction) -> None:
+        """One from before the station's format changed would override the lasting profile."""
+        if self._cleared.get(transaction.connector) != transaction.id:
+            await self.adapter.clear_profile(profiles.profile_ids(transaction.connector)[1])
+            self._cleared[transaction.connector] = transaction.id
+
+    async def write_zero(self, connector: Connector) -> None:
+        """Hold one connector at zero for good, and leave the others as they are."""
+        own = self.fallback_format._replace(purpose="connector-default")
+        for each in own.for_fallbacks(self.connection.station):
+            profile = profiles.default_profile(connector, each, [(int(time.time()), 0.0)])
+            if each.purpose == own.purpose and await self._send(connector, profile):
+                return
 
     async def _send(self, connector: Connector, profile: ChargingProfile) -> bool:
         """Send a profile, unless it could replace a safety limit that the installer has set."""

@@ -66,7 +66,7 @@ class StationConnection:
 
     context: GatewayContext
     station: Station
-    about: ChargerInfo = field(default_factory=ChargerInfo)
+    about: ChargerInfo = field(default_factory=lambda: ChargerInfo(reports_limits=True))
     boots: int = 0
     is_answering: bool = False
     clock: StationClock = field(default_factory=StationClock)
@@ -116,10 +116,17 @@ class StationConnection:
     def steered(self) -> dict[int, str]:
         """By connector, the charger whose setpoints it follows.
 
-        A renamed one follows its old name's for as long as there are any, so that its car and its
-        old profiles stay under one name.
+        A renamed one follows its old name's until the transaction of that name is over.
         """
-        return {number: self.charger_id(number) for number in self.connectors} | self.removed
+        present = {number: self.charger_id(number) for number in self.connectors}
+        former = self.removed.items()
+        return present | {n: key for n, key in former if n not in present or self._has_car(n, key)}
+
+    def _has_car(self, connector: int, charger_id: str) -> bool:
+        setpoint = self.context.view.charger(charger_id).setpoint
+        named = (setpoint.session_id, setpoint.closed_session_id) if setpoint else ()
+        transaction = self.open_transaction(connector)
+        return transaction is not None and transaction.session_id in named
 
     def open_transaction(self, connector: int) -> Transaction | None:
         """The transaction that is running on a connector, if any."""
@@ -142,7 +149,7 @@ class StationConnection:
     def describe_connector(self, number: int, transaction: Transaction | None) -> Connector:
         """What a profile must know of a connector, and of the car that is there."""
         view = self.context.view
-        key = self.removed.get(number) or self.charger_id(number)
+        key = self.steered.get(number) or self.charger_id(number)
         volts = view.site.volts or _USUAL_VOLTS
         charger = view.described(key).with_likely_phases(volts)
         setpoint = view.charger(key).setpoint

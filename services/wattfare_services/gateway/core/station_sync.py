@@ -6,6 +6,7 @@ import logging
 import time
 
 from wattfare.clock import DAY_S
+from wattfare_schemas.schedules import to_held_limits
 from wattfare_services.client.site_view import NoSite
 from wattfare_services.gateway.core import limit_checks
 from wattfare_services.gateway.core.availability import ConnectorAvailability
@@ -44,6 +45,7 @@ class StationSync:
             self._connection, self._adapter, profile_format, profile_format
         )
         self._connectors: dict[int, ConnectorSync] = {}
+        self._zeroed: set[int] = set()
 
     async def run(self) -> None:
         """Work until cancelled, waking whenever the station or its setpoints have news."""
@@ -96,7 +98,7 @@ class StationSync:
         shows_cost = capabilities.shows_cost is not False and not is_watching
         self._costs = CostDisplay(connection, self._adapter, is_on=shows_cost)
         was_controlled = store.is_controlled(connection.station.id)
-        is_idle = not any(map(connection.open_transaction, connection.connectors))
+        is_idle = not any(map(connection.open_transaction, connection.steered))
         if is_watching:
             for connector in connection.connectors if was_controlled else ():
                 for profile_id in profile_ids(connector):
@@ -148,13 +150,35 @@ class StationSync:
             if (connector := self._connectors.get(number)) is None or connector.charger_id != key:
                 connector = self._take_connector(number, key)
             dues_s += [await connector.update(), connector.default.due_s]
+            if connection.commanded[number] != key and connector.answer:
+                await self._end_former_name(number, key)
+        # Nothing is kept free for one that is no charger any more, and a boot may clear its zero.
+        for number in connection.commanded.keys() - connection.steered.keys() - self._zeroed:
+            self._zeroed.add(number)
+            await self._writer.write_zero(connection.describe_connector(number, None))
         return dues_s
+
+    async def _end_former_name(self, number: int, charger_id: str) -> None:
+        """Say that nothing is held under a connector's old name, now that its new one counts."""
+        connection = self._connection
+        if (former := connection.removed.get(number)) is not None:
+            zero = [(int(time.time()), 0.0)]
+            said = {"charger_id": former, "holds": to_held_limits(zero, zero)}
+            await connection.context.bus.publish(
+                [connection.status(number, "schedule-accepted", **said)]
+            )
+        self._name_connector(number, charger_id)
+
+    def _name_connector(self, number: int, charger_id: str) -> None:
+        connection = self._connection
+        connection.context.transactions.set_commanded(connection.station.id, number, charger_id)
+        connection.commanded[number] = charger_id
 
     def _take_connector(self, number: int, charger_id: str) -> ConnectorSync:
         connection = self._connection
-        if connection.commanded.get(number) != charger_id:
-            connection.context.transactions.set_commanded(connection.station.id, number, charger_id)
-            connection.commanded[number] = charger_id
+        self._zeroed.discard(number)
+        if number not in connection.commanded:
+            self._name_connector(number, charger_id)
         availability = ConnectorAvailability(connection, self._adapter, number)
         parts = availability, DefaultProfile(self._writer, number)
         self._connectors[number] = ConnectorSync(

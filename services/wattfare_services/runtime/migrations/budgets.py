@@ -10,9 +10,9 @@ def to_version_13(state: Document, own: Document, service: str) -> None:
     """Start with no charger that has said so, and no recent readings of the building."""
     state |= {"removed": {}, "other_chargers": []}
     for charger in state["chargers"].values():
-        charger |= {"reports_limits": False, "successor_ids": []}
+        charger |= {"reports_limits": False, "holds_nothing": False, "successor_ids": []}
     for session in (*state["open_sessions"].values(), *state["ended_sessions"].values()):
-        session["phase_share"] = 1.0
+        session |= {"phase_share": 1.0, "by_pin": False}
     for meter in state["meters"].values():
         meter["belief"] = {"recent": [], "heard_s": 0, "still": None, "doubt": None}
     if service == "pricing":
@@ -23,14 +23,14 @@ def to_version_13(state: Document, own: Document, service: str) -> None:
         own["needs_plan"] |= bool(has_limits and state["is_live"])
     elif service == "billing":
         for session in own["unbilled"].values():
-            session["phase_share"] = 1.0
+            session |= {"phase_share": 1.0, "by_pin": False}
         for alert in own["alerts"]["alerts"].values():
             alert["of_server"] = False
 
 
 def _pricing_to_13(own: Document) -> None:
     del own["cars_by_phase_kw"]
-    own |= {"grid": None, "answer_due_s": _NEVER_S}
+    own |= {"grid": None, "strays": {}, "answer_due_s": _NEVER_S}
     for control in own["sessions"].values():
         control |= {"phase_share": 1.0, "steady": None}
         control["draw"] |= {"excess_s": 0, "counts_finely": False}
@@ -38,4 +38,8 @@ def _pricing_to_13(own: Document) -> None:
         control = own["sessions"].get(sent["session_id"])
         sent["planned"] = control["schedule"] if control else sent["schedule"][:-1]
         sent |= dict.fromkeys(("shares_limit", "is_held_back", "needs_watching"), False)
+        problem = sent.pop("problem")
+        is_answer = problem == "schedule-rejected"
+        sent["connection_problem"] = None if is_answer else problem
+        sent |= {"answer_problem": problem if is_answer else None, "has_new_chance": False}
         sent |= dict.fromkeys(("held", "next_car", "answer_due_s"))

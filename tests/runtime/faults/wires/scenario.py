@@ -51,7 +51,7 @@ class World:
         listed = [{"id": each.id, "connectors": [each.id]} for each in self.stations]
         self.software = Software(rng, self.site(), Access(stations=listed))
         self.software.start_gateway()
-        self.hidden_until_s, self.pending = 0.0, None
+        self.hidden_until_s, self.pending, self.overdrawing = 0.0, None, set()
         self.gateway_back_s, self.throttle = 0.0, Throttle(1)
         self.names = [each.id for each in self.stations]
 
@@ -327,6 +327,15 @@ class World:
         """Return each connector's current, once the rule holds."""
         now_s = time.time()
         draws_a = [each.connector.draw_a(now_s) for each in self.stations]
+        # No meter shows an overdraw while the car pauses, or is allowed all that it takes.
+        overdrawing = {
+            at
+            for at, each in enumerate(self.stations)
+            if each.connector.car and max(draws_a[at]) > 1.15 * each.connector.limit_a(now_s) + 1.5
+        }
+        if overdrawing - self.overdrawing:
+            self.excuse(METER_SHOWS_S)
+        self.overdrawing = overdrawing
         for breaker in self.breakers:
             load = breaker.load(draws_a, self.building_a)
             is_over = now_s >= breaker.from_s and load > breaker.limit * (1 + ROUNDING_SHARE)
