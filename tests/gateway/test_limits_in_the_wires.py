@@ -229,6 +229,6 @@ def test_a_renamed_station_that_takes_no_default_goes_by_its_new_name(new_statio
         time.sleep(2)
         station.connect()
         until(lambda: not is_open(server, "removed-charger-live"), "the new name", 20)
-        charge(server, station)
+        station.start("EVE")
         has(station, 6.6)
         station.socket.close()

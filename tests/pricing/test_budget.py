@@ -253,8 +253,8 @@ def test_a_charger_that_was_removed_under_no_limit_counts_under_a_later_cap():
 def test_a_rejection_outlasts_a_fault_and_a_new_car():
     site = Live(limit_kw=5, chargers=chargers("12"))
     answer(site, "1", 6.6, 6.6, "schedule-rejected")
-    site.status("1", "faulted")
-    site.status("1", "online")
+    for status in ("faulted", "online"):
+        site.send(events.ChargerStatus, charger_id="1", status=status)
     charge(site, "1")
     risks = [each.state for each in site.all(AlertState) if each.kind == "limit-at-risk"]
     assert (set(risks), open_alerts(site, "limit-unwatched")) == ({"open"}, [])

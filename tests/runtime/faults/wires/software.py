@@ -64,6 +64,11 @@ class MemoryStore(LocalStore):
         self._db.deserialize(empty_database())
 
 
+class DeadBus:
+    async def publish(self, _events):
+        pass
+
+
 class AdmitAll:
     def admit(self, _socket, station):
         return Admitted(station, None) if station else Refusal("unknown", "no such charger")
@@ -142,7 +147,7 @@ class Software:
     def kill_gateway(self):
         """It says no word of its stations' going."""
         if self.gateway:
-            self.gateway._context.bus = mock.AsyncMock()
+            self.gateway._context.bus = DeadBus()
         for task in self.tasks:
             task.cancel()
         self.gateway, self.tasks = None, []
