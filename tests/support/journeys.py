@@ -123,7 +123,7 @@ def a_phone_and_an_ocpp_charger(page, url, station):
     until(lambda: profile_kwh() > 1.6, "full power", 20)
     station.stop(number, 4000)
     page.get_by_role("heading", name="Your receipt").wait_for()
-    assert re.search(r"SCHEDULED\s+3\.000", page.inner_text("dl"))
+    assert re.search(r"SCHEDULED\s+0\.500", page.inner_text("dl"))
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 

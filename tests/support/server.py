@@ -77,7 +77,9 @@ class Server:
     def operator(self) -> httpx.Client:
         client = self.browser()
         if self.password is not None:
-            client.post("/sign-in", data={"password": self.password})
+            # Earlier wrong passwords may have used up the tries.
+            form = {"password": self.password}
+            until(lambda: client.post("/sign-in", data=form).status_code != 429, "a sign-in")
         return client
 
     def code(self, charger_id: str, base: str = "") -> str:

@@ -20,8 +20,8 @@ from wattfare_services.runtime.pacing import SLICE, Pacer
 from wattfare_services.runtime.settings import KafkaSettings
 
 _STORED_WITHIN_S = 8
-# How far the workers have come is not known here. Each takes several times as many.
-_PACED_EVENTS_PER_S = 1_000
+# How far the workers have come is not known here. On a busy machine, each keeps up with this.
+_PACED_EVENTS_PER_S = 400
 _PROBE_EVERY_S = 3
 # A failed publish counts against the health for this long, unless a later one succeeds.
 _FAILURE_COUNTS_S = 30

@@ -58,42 +58,51 @@ def by_its_own_phases(self, number, transaction, describe=StationConnection.desc
     return connector._replace(kw_per_a=connector.kw_per_a * used / connector.phases)
 
 
-# Each takes one mend out.
+# Each takes one mend out, and names a seed that needs it.
 UNMENDED = {
-    "an idle charger has its fallback": [
+    ("an idle charger has its fallback", 16): [
         (default_profile.DefaultProfile, "_write", plain_fallback)
     ],
-    "a raise waits for no cut": [(Budget, "hold_back", lambda *_: {})],
-    "a refused default is not reserved": [
+    ("a raise waits for no cut", 28): [(Budget, "hold_back", lambda *_: {})],
+    ("a refused default is not reserved", 13): [
         (connector_sync.ConnectorSync, "_unlimited", lambda _: [(0, 0.0)])
     ],
-    "fallbacks ignore the unruly": [
+    ("fallbacks ignore the unruly", 1): [
         (Budget, "fallbacks_kw", property(lambda self: self._site.fallbacks_kw))
     ],
-    "a removed charger is gone": [(removals, "change_chargers", forget_removed)],
-    "a cap does not follow a name": [(removals, "_pass_on", lambda *_: None)],
-    "a cap misses the old name": [(signals, "with_former_names", lambda _, scope: scope)],
-    "an answer is awaited for ever": [(handler, "_note_overdue_answers", lambda *_: None)],
-    "an overdraw takes half a kWh": [(draw, "_EXCESS_S", 10**6)],
-    "an overdrawing charger is told its rating": [
+    ("a removed charger is gone", 4): [(removals, "change_chargers", forget_removed)],
+    ("a cap does not follow a name", 1): [(removals, "_pass_on", lambda *_: None)],
+    ("a cap misses the old name", 16): [(signals, "with_former_names", lambda _, scope: scope)],
+    ("an answer is awaited for ever", 155): [(handler, "_note_overdue_answers", lambda *_: None)],
+    ("an overdraw takes half a kWh", 1204): [(draw, "_EXCESS_S", 10**6)],
+    ("an overdrawing charger is told its rating", 71): [
         (
             plan,
             "limit_uncontrolled",
             lambda decision, progress, _: [(decision.now_s, progress.car.power_kw)],
         )
     ],
-    "a pause is the building's": [(grid_meter, "_metered_bounds", as_expected)],
-    "a frozen meter is believed": [
+    ("a pause is the building's", 372): [(grid_meter, "_metered_bounds", as_expected)],
+    ("a frozen meter is believed", 1175): [
         (MeterBelief, name, lambda *_: None) for name in ("_check_count", "_check_cars")
     ],
-    "a silent meter has 20 minutes": [(MeterBelief, "overdue_s", 1e18)],
-    "one phase is planned as three": [
+    ("a silent meter has 20 minutes", 146): [(MeterBelief, "overdue_s", 1e18)],
+    ("one phase is planned as three", 19): [
         (DriverRequests, "_car_limits", on_all_phases),
         (StationConnection, "describe_connector", by_its_own_phases),
     ],
-    "a DC charger has one phase": [
+    ("a DC charger has one phase", 7): [
         (Charger, "is_direct_current", lambda *_: False),
         (Charger, "with_likely_phases", lambda self, _: self),
     ],
-    "no breaker is named": [(publishing, "_report_risks", lambda _: ())],
+    ("no breaker is named", 3): [(publishing, "_report_risks", lambda _: ())],
 }
+
+
+@pytest.mark.parametrize(("fault", "seed"), UNMENDED)
+def test_a_limit_is_passed_once_a_mend_is_taken_out(monkeypatch, fault, seed):
+    simulate(seed)
+    for change in UNMENDED[fault, seed]:
+        monkeypatch.setattr(*change)
+    with pytest.raises(AssertionError, match="carries"):
+        simulate(seed)
