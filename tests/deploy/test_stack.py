@@ -262,6 +262,7 @@ def test_a_car_s_needs_an_outside_limit_and_a_test_on_kafka(native, clients):
 
 def test_a_phone_and_an_ocpp_charger_on_kafka(clients, page):
     with Station(clients[1], "3", "charger-three") as station:
+        station.web = clients[0]
         a_phone_and_an_ocpp_charger(page, clients[0].url, station)
 
 

@@ -92,4 +92,5 @@ async def with_signals(cluster, outside):
     final = {each.limit_id: (each.state, each.highest_kw) for each in reports}
     assert final.pop("box") == ("over", None)
     assert final == {"kept": ("over", max(energies_wh[4:]) / 250), "off": ("cancelled", None)}
-    assert {each.code for each in outside.of("dead-letter", SITE_ID)} <= {"unknown-limit"}
+    refused = [e.reason for e in outside.of("dead-letter", SITE_ID) if e.code != "unknown-limit"]
+    assert not refused, refused
