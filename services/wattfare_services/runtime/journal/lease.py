@@ -40,6 +40,7 @@ class PartitionLease:
         self._checkpoint_position = -1
         self._asked_s: dict[int, float] = {}
         self._confirmed_s = worker.context.time_s()
+        self._woke_s = 0.0
         # A checkpoint holds up the worker's offers, so its partitions take turns.
         turn = partition.number / worker.context.log.partitions(JOURNAL)
         self._checkpoint_s = self._confirmed_s - turn * worker.checkpoint_every_s
@@ -152,6 +153,9 @@ class PartitionLease:
     async def _do_periodic_work(self) -> None:
         self._worker.note_progress(self._partition)
         now_s = self._context.time_s()
+        if self._worker.handler.has_deadlines and abs(now_s - self._woke_s) >= 1:
+            self._woke_s = now_s
+            await self._worker.wake_due_sites(self._partition)
         # The host's clock may have been set back.
         is_due = abs(now_s - self._checkpoint_s) >= self._worker.checkpoint_every_s
         if is_due and not self._unstored:

@@ -52,13 +52,11 @@ class JournalWorker(Worker):
         return site.site_state.site.id, list(samples)
 
     async def do_periodic_work(self) -> None:
-        """Drop the metrics of the sites that closed long ago, and wake the sites that are due."""
+        """Drop the metrics of the sites that closed long ago."""
         while self._finished and self._finished[0][0] < self.context.time_s():
             self._finished.popleft()
-        if self.handler.has_deadlines:
-            await self._wake_due_sites()
 
-    async def _wake_due_sites(self) -> None:
+    async def wake_due_sites(self, partition: Partition) -> None:
         """Send a tick to each site whose deadline has passed, as only events move its clock."""
         now_s = int(self.context.time_s())
         self._woken_s = {k: s for k, s in self._woken_s.items() if 0 <= now_s - s < _WAKE_AGAIN_S}
@@ -69,18 +67,15 @@ class JournalWorker(Worker):
                 k for k, s in sites if self.handler.is_due(s.service_state, s.site_state, now_s)
             ]
 
+        follower = self.followers[partition.number]
+        feed = self.feeds.get(partition)
+        # One that is behind may have the very event that a site waits for.
+        if feed is None or feed.lag or follower.position <= follower.claim:
+            return
         outbox = Outbox(self.context.log)
-        for number, follower in list(self.followers.items()):
-            feed = self.feeds.get(Partition(JOURNAL, number))
-            # One that is behind may have the very event that a site waits for.
-            is_current = feed is not None and not feed.lag and follower.position > follower.claim
-            for key in (
-                await self.context.compute(partial(find_due, follower)) if is_current else ()
-            ):
-                self._woken_s[key] = now_s
-                await outbox.publish(
-                    Tick(id=f"due:{now_s}", site_id=key, timestamp=to_datetime(now_s))
-                )
+        for key in await self.context.compute(partial(find_due, follower)):
+            self._woken_s[key] = now_s
+            await outbox.publish(Tick(id=f"due:{now_s}", site_id=key, timestamp=to_datetime(now_s)))
         await outbox.confirm()
 
     async def metric_samples(self) -> dict[str, list[MetricSample]]:
