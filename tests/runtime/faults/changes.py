@@ -180,6 +180,7 @@ async def with_changes(cluster, outside):
         revenue += amount - tax
     statements = sorted(outside.of("statement", SITE_ID), key=lambda each: each.revision)
     assert sum(each.revenue for each in {s.cycle_start: s for s in statements}.values()) == revenue
-    assert outside.of("dead-letter", SITE_ID) == []
+    refused = [each.reason for each in outside.of("dead-letter", SITE_ID)]
+    assert not refused, refused
     is_told = bool(outside.of("alert", SITE_ID, kind="unknown-group"))
     assert is_told == any(driver.group == "unheard-of" for driver in drivers)
