@@ -41,7 +41,7 @@ class Budget:
     def most(self, charger_id: str) -> Schedule:
         """The most that a charger can draw from now on, if it hears nothing more."""
         site_state = self._site_state
-        charger = site_state.chargers.get(charger_id) or site_state.removed[charger_id]
+        charger = site_state.known_charger(charger_id)
         if self.ignores_limit(charger_id):
             return [(self._now_s, site_state.open_sessions[charger.session_id or ""].max_kw)]
         if (stray := self._state.strays.get(charger_id)) is not None:

@@ -233,7 +233,7 @@ def _take_choice(state: PricingState, site_state: SiteState, fact: facts.Session
 def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatus) -> None:
     if (sent := state.setpoints.get(event.charger_id)) is not None:
         before = replace(sent)
-        charger = site_state.chargers.get(event.charger_id) or site_state.removed[event.charger_id]
+        charger = site_state.known_charger(event.charger_id)
         sent.take_status(event, site_state.now_s, charger.rating_kw)
         has_changed = _STANDING(sent) != _STANDING(before)
         pairs = (sent.held, before.held), (sent.next_car, before.next_car)

@@ -98,7 +98,7 @@ def _want(
 ) -> _Wanted:
     now_s = decision.now_s
     site_state = decision.site_state
-    charger = site_state.chargers.get(charger_id) or site_state.removed[charger_id]
+    charger = site_state.known_charger(charger_id)
     is_watching = decision.site.control.watch_only
     max_kw = charger.rating_kw if charger.in_service else 0.0
     fallback_kw = min(decision.budget.fallbacks_kw.get(charger_id, 0.0), max_kw)

@@ -256,6 +256,10 @@ class SiteState:
             if each.own and each.own[-1].end_s == each.read_s > after_s
         )
 
+    def known_charger(self, charger_id: str) -> ChargerState:
+        """A charger of the site, or a removed one that still counts under the limits."""
+        return self.chargers.get(charger_id) or self.removed[charger_id]
+
     def find_session(self, session_id: str) -> Session | None:
         """Look a session up among the open and the recently ended ones."""
         return self.open_sessions.get(session_id) or self.ended_sessions.get(session_id)

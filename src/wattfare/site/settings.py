@@ -172,11 +172,6 @@ class Site(FrozenModel):
         """The limit that caps lower, which is far above anything that the site can draw."""
         return 2 * self.capacity_kw + 10 * (0.0 if self.building is None else self.building.max_kw)
 
-    @property
-    def has_stated_limits(self) -> bool:
-        """Whether the site has any limit, even one that its chargers cannot reach."""
-        return bool(self.limit_kw or self.limit_a or self.circuits)
-
     def has_limit_in_amps(self, charger_id: str) -> bool:
         """Whether a charger is under a limit on each phase."""
         return bool(self.limit_a) or any(c.limit_a and c.feeds(charger_id) for c in self.circuits)

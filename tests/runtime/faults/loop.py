@@ -3,6 +3,7 @@ repeats exactly.
 """
 
 import asyncio
+import logging
 import selectors
 
 # The workers' own timers are in the loop's seconds; the site's clock runs this much faster.
@@ -36,3 +37,16 @@ def run(coroutine):
 
 async def minutes(count):
     await asyncio.sleep(count * 60 / SITE_S_PER_S)
+
+
+def run_seed(simulation, seed, make_target):
+    """Run one seed with no logs. If it fails, say how to run it again."""
+    logging.disable(logging.CRITICAL)
+    try:
+        return run(simulation(seed))
+    except Exception as error:
+        raise AssertionError(
+            f"seed {seed} fails (make {make_target} FIRST={seed} SEEDS=1): {error!r}"
+        ) from error
+    finally:
+        logging.disable(logging.NOTSET)

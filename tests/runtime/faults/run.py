@@ -1,6 +1,5 @@
 """Runs the scenario that a seed stands for."""
 
-import logging
 import random
 
 from tests.runtime.faults import loop
@@ -32,12 +31,4 @@ async def _simulate(seed):
 
 
 def simulate(seed):
-    logging.disable(logging.CRITICAL)
-    try:
-        return loop.run(_simulate(seed))
-    except Exception as error:
-        raise AssertionError(
-            f"seed {seed} fails (make simulate FIRST={seed} SEEDS=1): {error!r}"
-        ) from error
-    finally:
-        logging.disable(logging.NOTSET)
+    return loop.run_seed(_simulate, seed, "simulate")

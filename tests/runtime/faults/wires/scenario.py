@@ -5,7 +5,6 @@ Each run ends with all of wattfare dead, while cars go on coming for over an hou
 """
 
 import asyncio
-import logging
 import random
 import time
 from collections import Counter
@@ -412,12 +411,4 @@ async def _simulate(seed):
 
 
 def simulate(seed):
-    logging.disable(logging.CRITICAL)
-    try:
-        return loop.run(_simulate(seed))
-    except Exception as error:
-        raise AssertionError(
-            f"seed {seed} fails (make simulate-wires FIRST={seed} SEEDS=1): {error!r}"
-        ) from error
-    finally:
-        logging.disable(logging.NOTSET)
+    return loop.run_seed(_simulate, seed, "simulate-wires")
