@@ -28,6 +28,8 @@ from wattfare_services.state.site import SiteState
 
 # A decision must fit one record. The rest follow with the next input.
 _MAX_RECEIPTS = 10_000
+# These change the totals with no new receipt, as when a late reading moves an ended session's load.
+_NEWS = {facts.PricesChanged, facts.Ended}
 
 
 @dataclass
@@ -75,7 +77,7 @@ class BillingHandler(Handler[BillingState]):
                 outputs.append(dispute_alert(site_state, receipt))
         if kinds & {facts.Ticked, facts.LimitsChanged, facts.Closed}:
             outputs += build_reports(site_state, state.limit_reports)
-        has_news = receipts or state.outdated_unassigned or facts.PricesChanged in kinds
+        has_news = receipts or state.outdated_unassigned or kinds & _NEWS
         is_due = kinds & {facts.Ticked, facts.Configured, facts.Closed}
         if is_due or (site_state.is_live and has_news):
             outputs += build_totals(
