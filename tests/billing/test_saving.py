@@ -53,3 +53,14 @@ def test_the_load_events_give_every_quarter_hour_as_it_was_metered():
     }
     drawn_kw = [power_kw for _, power_kw in sorted(load_kw.items()) if power_kw]
     assert drawn_kw == pytest.approx([1.32 + 1.65] * 12 + [2.64 + 1.65] * 4)
+
+
+def test_a_late_reading_that_leaves_the_receipt_as_it_is_moves_the_load_at_once():
+    site = Live(tariff=TARIFF)
+    site.arrive("08:00")
+    site.choose("08:00", "regular")
+    site.depart("09:00", 1500)
+    site.read("09:01", 1500, stamp="08:15")
+    load = site.last(MeteredLoad)
+    assert (load.start, list(load.power_kw[:4])) == (at("08:00"), [6, 0, 0, 0])
+    assert len(site.all(events.Receipt)) == 1

@@ -15,7 +15,7 @@ from wattfare_schemas.signals import LimitReport
 from wattfare_services.alerts import tracking as alerts
 from wattfare_services.alerts.conditions import STATUS_MESSAGES
 from wattfare_services.billing import metrics, outcomes, sessions, unassigned
-from wattfare_services.billing.accounts import build_totals
+from wattfare_services.billing.accounts import build_loads, build_totals
 from wattfare_services.billing.caps import build_reports
 from wattfare_services.billing.receipts import build_receipt, dispute_alert
 from wattfare_services.billing.records import build_record, build_running_cost, describe_session
@@ -28,8 +28,6 @@ from wattfare_services.state.site import SiteState
 
 # A decision must fit one record. The rest follow with the next input.
 _MAX_RECEIPTS = 10_000
-# These change the totals with no new receipt, as when a late reading moves an ended session's load.
-_NEWS = {facts.PricesChanged, facts.Ended}
 
 
 @dataclass
@@ -77,7 +75,7 @@ class BillingHandler(Handler[BillingState]):
                 outputs.append(dispute_alert(site_state, receipt))
         if kinds & {facts.Ticked, facts.LimitsChanged, facts.Closed}:
             outputs += build_reports(site_state, state.limit_reports)
-        has_news = receipts or state.outdated_unassigned or kinds & _NEWS
+        has_news = receipts or state.outdated_unassigned or facts.PricesChanged in kinds
         is_due = kinds & {facts.Ticked, facts.Configured, facts.Closed}
         if is_due or (site_state.is_live and has_news):
             outputs += build_totals(
@@ -87,6 +85,10 @@ class BillingHandler(Handler[BillingState]):
                 closing=facts.Closed in kinds,
                 bills_open_cycle=self.bills_open_cycle,
             )
+        elif site_state.is_live and facts.Ended in kinds:
+            # A late reading has moved an ended session's load. Statements wait for the next tick,
+            # or a station's queue would revise them once for each reading.
+            outputs += build_loads(state, site_state)
         if site_state.is_live:
             outputs += alerts.decide(state.alerts, site_state)
             outputs += unassigned.build_lists(state, site_state)

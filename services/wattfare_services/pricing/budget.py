@@ -42,10 +42,8 @@ class Budget:
         """The most that a charger can draw from now on, if it hears nothing more."""
         site_state = self._site_state
         charger = site_state.known_charger(charger_id)
-        if self.ignores_limit(charger_id):
-            return [(self._now_s, site_state.open_sessions[charger.session_id or ""].max_kw)]
-        if (stray := self._state.strays.get(charger_id)) is not None:
-            return [(self._now_s, stray.max_kw)]
+        if (overdraw := self._state.overdraws.get(charger_id)) is not None:
+            return [(self._now_s, overdraw.max_kw)]
         if (sent := self._state.setpoints.get(charger_id)) is None:
             # What a charger does once its setpoint has been removed is not known.
             return [(self._now_s, charger.rating_kw if charger_id in site_state.removed else 0.0)]
@@ -58,12 +56,6 @@ class Budget:
         elif sent.problem or charger.session_id is None:
             parts.append(sent.next_car)
         return envelope(parts, self._now_s)
-
-    def ignores_limit(self, charger_id: str) -> bool:
-        """Whether a charger's meter has shown that it gives its car more than it is told."""
-        charger = self._site_state.chargers.get(charger_id)
-        control = self._state.sessions.get((charger and charger.session_id) or "")
-        return control is not None and control.draw.ignores_limit
 
     @cached_property
     def building(self) -> BuildingOutlook | None:
@@ -78,58 +70,49 @@ class Budget:
         return [*(self.building.reserved if self.building else ()), *of_caps]
 
     @cached_property
-    def unruly(self) -> dict[str, Schedule]:
+    def uncontrolled(self) -> dict[str, Schedule]:
         """The chargers that no setpoint can be counted on to turn down, each with its most."""
         state = self._state
-        sessions = self._site_state.open_sessions
         keys = [key for key, sent in state.setpoints.items() if sent.problem]
-        keys += [sessions[k].charger_id for k, c in state.sessions.items() if c.draw.ignores_limit]
         keys += [key for key in self._site_state.removed if key not in state.setpoints]
-        keys += state.strays
+        keys += state.overdraws
         known = self._site_state.chargers.keys() | self._site_state.removed.keys() if keys else ()
         return {key: self.most(key) for key in keys if key in known}
 
     @cached_property
-    def unproven(self) -> dict[str, Schedule]:
-        """The unruly chargers, and those that were so until a new car came."""
-        sent = self._state.setpoints.items()
-        keys = (key for key, each in sent if each.has_new_chance and key in self._site.ratings_kw)
-        return self.unruly | {key: self.most(key) for key in keys}
-
-    @cached_property
-    def leftovers(self) -> dict[str, Schedule]:
+    def removed_schedules(self) -> dict[str, Schedule]:
         """What each removed charger is told: its car's last schedule, as far as that still fits."""
         found: dict[str, Schedule] = {}
         for key, charger in self._site_state.removed.items():
             if charger.reports_limits and (sent := self._state.setpoints.get(key)) is not None:
                 has_car = charger.closed_session_id is not None
-                others = [each for each in (self.unruly | found).items() if each[0] != key]
+                others = [each for each in (self.uncontrolled | found).items() if each[0] != key]
                 min_kw = self.wiring.min_kw.get(key, 0.0)
                 found[key] = self.fit(key, sent.planned if has_car else [], others, min_kw)
         return found
 
     @cached_property
-    def uncontrolled(self) -> dict[str, Schedule]:
+    def unplanned(self) -> dict[str, Schedule]:
         """The chargers that no plan may move, each with the power to keep free for it."""
         chargers = self._site_state.chargers
         found = {key: [(self._now_s, 0.0)] for key, each in chargers.items() if not each.in_service}
-        found |= self.unruly
-        for key, leftover in self.leftovers.items():
-            found[key] = envelope([leftover, found.get(key, [])], self._now_s)
+        found |= self.uncontrolled
+        for key, schedule in self.removed_schedules.items():
+            found[key] = envelope([schedule, found.get(key, [])], self._now_s)
         return found
 
     @cached_property
     def fallbacks_kw(self) -> dict[str, float]:
         """Each charger's limit once its setpoint has expired.
 
-        An outage may last, so these keep every cap of the next two days. Where an unruly charger
-        ends up above its share, the others share what the unruly ones leave.
+        An outage may last, so these keep every cap of the next two days. Where an uncontrolled
+        charger ends up above its share, the others share what the uncontrolled ones leave.
         """
         site = self._site
         caps_kw = caps.lowest_caps_kw(self._site_state, self._now_s + HORIZON_S)
         taken_kw = {cap_key(s): max(site.cap_ceiling_kw - kw, 0.0) for s, kw in caps_kw.items()}
         shares_kw = site.share_fallbacks_kw(taken_kw) if taken_kw else site.fallbacks_kw
-        last_kw = {key: schedule[-1][1] for key, schedule in self.unruly.items()}
+        last_kw = {key: schedule[-1][1] for key, schedule in self.uncontrolled.items()}
         is_over = any(kw > shares_kw.get(key, 0.0) + ROUNDING_KW for key, kw in last_kw.items())
         if not (is_over and self.wiring.has_limits):
             return shares_kw
@@ -182,9 +165,9 @@ class Budget:
         most = {k: self.most(k) for k in wanted if k in sent and not sent[k].is_trusted}
         if not most:
             return {}
-        # The plan has left room for the unruly ones.
-        planned = {**wanted, **self.unruly}
-        times_s = self._times_s([*wanted.values(), *most.values(), *self.unruly.values()])
+        # The plan has left room for the uncontrolled ones.
+        planned = {**wanted, **self.uncontrolled}
+        times_s = self._times_s([*wanted.values(), *most.values(), *self.uncontrolled.values()])
         lack = np.zeros((len(self.wiring.limits), len(times_s)))
         for key, schedule in most.items():
             excess_kw = power_at(schedule, times_s) - power_at(planned[key], times_s)

@@ -111,7 +111,7 @@ class PricingDecision:
             e.car.charger_id: scaled(e.session.reserved, 1 / e.car.phase_share) for e in changing
         }
         held = {key: schedule_from(each, self.now_s) for key, each in reserved.items() if each}
-        return held | self.budget.uncontrolled
+        return held | self.budget.unplanned
 
     def fit(self, car: Car, schedule: Schedule, others: Mapping[str, Schedule]) -> Schedule:
         """Lower an uncontrolled car's schedule to what the limits leave it.

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from wattfare.clock import HOUR_S, STEP_S
-from wattfare.metering.tolerance import OVER_RATING
 
 # Less than this says more of the meter's resolution than of the car.
 _WINDOW_S = STEP_S - 60
@@ -16,14 +15,6 @@ _ALLOWANCE = 1.1
 _RECLAIM_S = HOUR_S
 # Enough to wake a car: 6 A at 230 V.
 _TRICKLE_KW = 1.4
-# A charger ignores its limit once it is this far over. A coarse register jumps by a kWh, so up to
-# that much of what it left unused counts in its favour.
-_EXCESS_WH = 500
-_CREDIT_WH = 1_000
-# A fine register shows it sooner: by every reading being this far over, for longer than any
-# station takes to obey.
-_EXCESS_KW = 0.3
-_EXCESS_S = 180
 # A car that has never drawn this share of what was expected is judged this soon, since a promise
 # may have no time to spare for a whole window.
 _CLEARLY_SLOW = 0.8
@@ -45,7 +36,6 @@ class DrawEstimate:
             `cap_until_s`, to see whether the car then takes more.
         uncapped_share: The share that it drew before it was capped.
         is_asleep: Whether it is allowed power and draws none.
-        ignores_limit: Whether its charger draws well over its limit.
         counts_finely: Whether its meter has shown steps of under 100 Wh.
         allowed_wh: With `drawn_wh` and `allowed_s`, the sums since the estimate was last updated.
         is_still: Whether the newest reading showed no energy, although some was allowed.
@@ -59,10 +49,6 @@ class DrawEstimate:
     cap_until_s: int = 0
     uncapped_share: float = 1.0
     is_asleep: bool = False
-    ignores_limit: bool = False
-    excess_wh: float = 0.0
-    excess_readings: int = 0
-    excess_s: int = 0
     counts_finely: bool = False
     allowed_wh: float = 0.0
     drawn_wh: float = 0.0
@@ -85,20 +71,6 @@ class DrawEstimate:
     def max_kw(self, rating_kw: float) -> float:
         """The highest limit that the car is to be given."""
         return min(self.cap_kw or rating_kw, rating_kw)
-
-    def check_obedience(self, drawn_wh: float, allowed_wh: float, duration_s: int) -> bool:
-        """Whether this reading shows, for the first time, that the charger ignores its limit."""
-        added_wh = drawn_wh - OVER_RATING * allowed_wh
-        self.excess_wh = max(self.excess_wh + added_wh, -_CREDIT_WH)
-        self.excess_readings = self.excess_readings + 1 if added_wh > 0 else 0
-        is_over = added_wh > _EXCESS_KW * 1000 * duration_s / HOUR_S
-        self.excess_s = self.excess_s + duration_s if is_over else 0
-        is_lasting = self.counts_finely and self.excess_s >= _EXCESS_S and self.excess_readings > 2
-        is_large = self.excess_wh >= _EXCESS_WH and self.excess_readings >= 2
-        if self.ignores_limit or not (is_lasting or is_large):
-            return False
-        self.ignores_limit = True
-        return True
 
     def add(self, drawn_wh: float, allowed_wh: float, allowed_s: int) -> None:
         """Add a reading: what the car drew, what it might have, and for how long it had power."""

@@ -16,11 +16,11 @@ from wattfare_services.pricing import (
     grid_meter,
     meters,
     metrics,
+    overdraw,
     plan,
     publishing,
     setpoints,
     standby,
-    strays,
     wants,
 )
 from wattfare_services.pricing.decision import PricingDecision
@@ -72,7 +72,7 @@ class PricingHandler(Handler[PricingState]):
         for fact in new_facts:
             _take_fact(state, site_state, fact)
         self._keep_prospects(state, site_state, new_facts)
-        strays.observe(state, site_state, new_facts)
+        overdraw.observe(state, site_state, new_facts)
         if site_state.now_s > state.answer_due_s:
             _note_overdue_answers(state, site_state.now_s)
         if state.has_many_cars and _find_changed(state, new_facts):
@@ -133,7 +133,7 @@ class PricingHandler(Handler[PricingState]):
         concerned = None if has_news else {*changed, *planned}
         setpoints.update_setpoints(decision, planned, concerned)
         if kinds & {facts.Configured, facts.ChargerReleased}:
-            kept = {*site_state.chargers, *decision.budget.leftovers}
+            kept = {*site_state.chargers, *decision.budget.removed_schedules}
             setpoints.remove_setpoints(decision, kept)
         return decision.outputs
 
@@ -196,7 +196,6 @@ def _find_changed(state: PricingState, new_facts: Sequence[Fact]) -> dict[str, S
 
 def _take_arrival(state: PricingState, session: Session) -> None:
     state.sessions[session.id] = SessionControl(phase_share=session.phase_share)
-    state.needs_plan |= state.strays.pop(session.charger_id, None) is not None
     if (sent := state.setpoints.get(session.charger_id)) is not None:
         state.needs_plan |= bool(sent.problem and sent.held)
         sent.take_arrival()
@@ -206,8 +205,7 @@ def _take_departure(state: PricingState, site_state: SiteState, session: Session
     """Forget a car. Under limits, the power that it leaves goes at once to any that wants more."""
     if (gone := state.sessions.pop(session.id, None)) is None:
         return
-    if gone.draw.ignores_limit:
-        strays.keep_overdraw(state, site_state, session)
+    state.needs_plan |= session.charger_id in state.overdraws
     now_s = site_state.now_s
     if site_state.planned_site.wiring.has_limits and allowed_wh(gone.schedule, now_s, now_s + 60):
         others = ((site_state.open_sessions.get(key), each) for key, each in state.sessions.items())
@@ -221,7 +219,7 @@ def _take_choice(state: PricingState, site_state: SiteState, fact: facts.Session
     if isinstance(fact, facts.Changed) and control and control.is_released:
         # The new promise was made like any other, and the car has yet to show that it is full.
         control.is_released = False
-        control.draw = DrawEstimate(ignores_limit=control.draw.ignores_limit)
+        control.draw = DrawEstimate()
     if (outcome := _CHANGE_OUTCOMES.get(type(fact))) is not None:
         state.change_counts[outcome] = state.change_counts.get(outcome, 0) + 1
         # Under limits, power is reserved for a change while its offer is open.

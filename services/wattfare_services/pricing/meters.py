@@ -5,7 +5,7 @@ from wattfare.metering.load import MWH_PER_WH
 from wattfare.metering.tolerance import resolution_wh
 from wattfare.schedule import allowed_s, allowed_wh, scaled, schedule_from
 from wattfare.site.equipment import Building
-from wattfare_services.pricing import building
+from wattfare_services.pricing import building, overdraw
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.state import PricingState, SessionControl, SteadyDraw
 from wattfare_services.pricing.wants import ceiling_wh, is_owed, may_be_pausing, wants_more
@@ -52,9 +52,9 @@ def compare_reading(state: PricingState, site_state: SiteState, fact: Metered) -
     if sent and sent.problem and site_state.now_s - _RECENT_S <= start_s < end_s:
         # What it holds is kept free, and its meter may show that it draws more even than that.
         held_wh = max(allowed_wh(sent.most_since(start_s), start_s, end_s), limit_wh)
-        state.needs_plan |= draw.check_obedience(drawn_wh, held_wh, end_s - start_s)
-    if sent and was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
-        state.needs_plan |= draw.check_obedience(drawn_wh, limit_wh, end_s - start_s)
+        overdraw.check_reading(state, session, drawn_wh, held_wh, end_s - start_s)
+    elif sent and was_in_force and control.schedule and control.schedule[0][0] <= start_s + 60:
+        overdraw.check_reading(state, session, drawn_wh, limit_wh, end_s - start_s)
         if wanted_wh - drawn_wh > 1 and not sent.is_short_now:
             draw.add(drawn_wh, limit_wh, allowed_s(control.schedule, start_s, end_s))
             min_kw = site_state.min_kw(session)
@@ -80,18 +80,12 @@ def _note_steady(control: SessionControl, start_s: int, end_s: int, drawn_wh: fl
 
 
 def take_other_power(state: PricingState, fact: RatingExceeded | CarLimitsChanged) -> None:
-    """Plan again for a car whose power is not as was thought.
-
-    A charger that is over its rating counts as uncontrolled, since no limit is that high.
-    """
+    """Plan again for a car whose power is not as was thought."""
     if (control := state.sessions.get(fact.session.id)) is not None:
         control.needs_plan = True
         # Its charger goes on allowing the same current.
         control.schedule = scaled(control.schedule, fact.session.phase_share / control.phase_share)
         control.phase_share = fact.session.phase_share
-        if isinstance(fact, RatingExceeded):
-            control.draw.ignores_limit = True
-            state.needs_plan = True
 
 
 def compare_building(state: PricingState, site_state: SiteState, settings: Building) -> None:
@@ -103,7 +97,7 @@ def compare_building(state: PricingState, site_state: SiteState, settings: Build
     # With no car there is nothing to cut, but an idle charger may put a limit at risk.
     problems = (each.problem for each in state.setpoints.values())
     if state.plan is not None and (
-        state.sessions or state.strays or state.plan.risks or any(problems)
+        state.sessions or state.overdraws or state.plan.risks or any(problems)
     ):
         now_kw = building.limited_kw(state, site_state)
         if now_kw is None or state.plan.building_kw is None:
@@ -132,6 +126,6 @@ def report_meters(decision: PricingDecision) -> None:
         if control.draw.is_asleep and is_owed(sessions[key]):
             message = "the car is owed energy and draws none; it may be full or asleep"
             decision.alert("no-draw", message, sessions[key])
-        if control.draw.ignores_limit:
+        if sessions[key].charger_id in decision.state.overdraws:
             message = "the charger draws more than its limit, and now counts as uncontrolled"
             decision.alert("limit-ignored", message, sessions[key])

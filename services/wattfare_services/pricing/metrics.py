@@ -43,9 +43,11 @@ def _budget_samples(state: PricingState, site_state: SiteState) -> Iterator[Metr
     """Give what the chargers can draw now, and the limits that are at risk."""
     budget = Budget(state, site_state)
     most_kw = {key: budget.most(key)[0][1] for key in (*site_state.chargers, *site_state.removed)}
-    unruly_kw = sum(most_kw[key] for key in budget.unruly)
-    yield MetricSample("budgeted_watts", (sum(most_kw.values()) - unruly_kw) * W_PER_KW, "yes")
-    yield MetricSample("budgeted_watts", unruly_kw * W_PER_KW, "no")
+    uncontrolled_kw = sum(most_kw[key] for key in budget.uncontrolled)
+    yield MetricSample(
+        "budgeted_watts", (sum(most_kw.values()) - uncontrolled_kw) * W_PER_KW, "yes"
+    )
+    yield MetricSample("budgeted_watts", uncontrolled_kw * W_PER_KW, "no")
     kinds = Counter[str](each.kind for each in (state.plan.risks if state.plan else ()))
     for kind in ("limit-at-risk", "limit-unwatched"):
         yield MetricSample("limits_at_risk", kinds[kind], kind)

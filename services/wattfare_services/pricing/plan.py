@@ -121,7 +121,7 @@ def make_plan(decision: PricingDecision) -> dict[str, Schedule]:
     moved = decision.moved()
     halted = {key for key, each in moved.items() if _is_halted(decision, each)}
     at_risk = {key: each.at_risk or key in halted or key in short for key, each in moved.items()}
-    uncontrolled = [e for e in moved.values() if e.car.charger_id in decision.budget.uncontrolled]
+    uncontrolled = [e for e in moved.values() if e.car.charger_id in decision.budget.unplanned]
     for key, each in moved.items():
         schedules[key] = _schedule_to_command(decision, each, schedules.get(key))
         if at_risk[key] and not each.control.at_risk:
@@ -232,7 +232,7 @@ def _schedule_to_command(
 ) -> Schedule:
     car = progress.car
     session = progress.session
-    if car.charger_id in decision.budget.uncontrolled:
+    if car.charger_id in decision.budget.unplanned:
         return [(decision.now_s, 0.0)]  # It comes last, and gets what the others leave.
     if planned is None:
         # While a change is open, the car gets no more of its reservation than the old promise.

@@ -1,7 +1,7 @@
 """Finds the limits and caps that no plan can be sure to keep, and says why."""
 
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from wattfare_services.pricing.budget import Budget
 from wattfare_services.pricing.state import PricingState
 from wattfare_services.state.site import SiteState
 
-# Far enough to see an unruly charger's fallback.
+# Far enough to see an uncontrolled charger's fallback.
 _AHEAD_S = MAX_SETPOINT_LIFE_S
 _WITHIN = 0.01
 # A breaker stands a jump for about this long.
@@ -38,10 +38,14 @@ def find_risks(budget: Budget, state: PricingState, site_state: SiteState) -> di
     if settings is not None and metered is not None:
         # It may rise by half its margin before anything is looked at again.
         present = metered + wiring.building_weights * settings.margin_kw / 2
-    at_risk = _building_overloads(wiring, site_state, metered) | _overloads(
-        budget, site_state, present
+    # A new car gives a charger another chance, but its alert stays open until it has obeyed.
+    unproven = (
+        k for k, e in state.setpoints.items() if e.has_new_chance and k in site_state.chargers
     )
-    if_higher = _overloads(budget, site_state, highest).items()
+    most = budget.uncontrolled | {key: budget.most(key) for key in unproven}
+    at_risk = _building_overloads(wiring, site_state, metered)
+    at_risk |= _overloads(wiring, site_state, most, present)
+    if_higher = _overloads(wiring, site_state, most, highest).items()
     unwatched = _blind_spots(wiring, site_state) | _unsafe_in_outage(budget, state)
     unwatched |= {
         row: f"{cause} if the building rises" for row, cause in if_higher if row not in at_risk
@@ -78,16 +82,17 @@ def _rows(is_so: Any) -> list[int]:
     return rows
 
 
-def _overloads(budget: Budget, site_state: SiteState, of_building: Floats) -> dict[int, str]:
-    """The limits that the unruly chargers would pass, although every other car were stopped."""
-    wiring = budget.wiring
+def _overloads(
+    wiring: Wiring, site_state: SiteState, most: Mapping[str, Schedule], of_building: Floats
+) -> dict[int, str]:
+    """The limits that some chargers would pass at their most, with every other car stopped."""
     of_caps = caps.reserve_for_caps(site_state)
-    schedules = [*budget.unproven.values(), *(each.schedule for each in of_caps)]
+    schedules = [*most.values(), *(each.schedule for each in of_caps)]
     times_s = change_times_s(schedules, site_state.now_s)
     times_s = times_s[times_s <= site_state.now_s + _AHEAD_S]
-    cars = _load(wiring, budget.unproven.items(), times_s)
+    cars = _load(wiring, most.items(), times_s)
     room = (wiring.limits - of_building)[:, None] - _load(wiring, of_caps, times_s)
-    drawing = sorted(key for key, each in budget.unproven.items() if power_at(each, times_s).any())
+    drawing = sorted(key for key, each in most.items() if power_at(each, times_s).any())
     found = {}
     for row in _rows(((cars > _WITHIN) & (cars > room + _WITHIN)).any(axis=1)):
         named = _name_chargers([key for key in drawing if wiring.weights_of(key)[row]])

@@ -75,9 +75,7 @@ def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked
     stay_h = max(asked.departure_s - now_s, 0) / HOUR_S
     energy_wh = min(wanted_wh, int(progress.delivered_wh + session.power_kw * 1000 * stay_h + 1e-6))
     rest_wh = max(energy_wh - progress.delivered_wh, 0.0)
-    is_limited = (
-        decision.site.wiring.has_limits or session.charger_id in decision.budget.uncontrolled
-    )
+    is_limited = decision.site.wiring.has_limits or session.charger_id in decision.budget.unplanned
     if not (is_limited and session.id in decision.state.sessions and rest_wh):
         if is_change:
             energy_wh = min(energy_wh, _possible_after_change_wh(decision, progress, asked))
@@ -88,7 +86,7 @@ def find_room(decision: PricingDecision, progress: SessionProgress, asked: Asked
         decision.site_state, session, request.group, rest_wh, asked.departure_s, scheduled=False
     )
     reserved: Schedule = []
-    if (limits := decision.budget.uncontrolled.get(car.charger_id)) is not None:
+    if (limits := decision.budget.unplanned.get(car.charger_id)) is not None:
         possible = lowest([scaled(limits, car.phase_share), [(now_s, car.power_kw)]], now_s)
         schedule = decision.fit(car, possible, decision.safe_schedules)
     elif is_change:
@@ -227,7 +225,7 @@ def _reserve_for_change(
 
 def _next_room_s(decision: PricingDecision, newcomer: Car, after_s: int) -> int | None:
     """When the promises so far next leave power for a car that stays on, if within two days."""
-    if newcomer.charger_id in decision.budget.uncontrolled:
+    if newcomer.charger_id in decision.budget.unplanned:
         return None
     staying = replace(newcomer, departure_s=decision.now_s + HORIZON_S, rank=UNPROMISED)
     situation = _promised(decision, newcomer).with_car(staying, scheduled=False)

@@ -58,7 +58,7 @@ def update_setpoints(
         # All expire together, since fallbacks fit beside one another but not beside a plan.
         shared_s = max([each.expires_s for each in sent.values()], default=0)
         expires_s = shared_s if shared_s > renew_s else expires_s
-    keys = [*decision.site_state.chargers, *decision.budget.leftovers]
+    keys = [*decision.site_state.chargers, *decision.budget.removed_schedules]
     if concerned is not None:
         sessions = filter(None, map(decision.site_state.find_session, concerned))
         due = {each.charger_id for each in sessions}
@@ -103,7 +103,7 @@ def _want(
     max_kw = charger.rating_kw if charger.in_service else 0.0
     fallback_kw = min(decision.budget.fallbacks_kw.get(charger_id, 0.0), max_kw)
     if charger_id in site_state.removed:
-        periods = _truncate(decision.budget.leftovers[charger_id])
+        periods = _truncate(decision.budget.removed_schedules[charger_id])
     elif charger.session_id is None:
         is_closed = charger.closed_session_id is not None and not is_watching
         periods = [(now_s, 0.0)] if is_closed or _holds_idle_chargers(decision) else []
@@ -132,7 +132,8 @@ def _is_news(decision: PricingDecision, charger_id: str, wanted: _Wanted, expire
         return False
     # A charger that is found to ignore its limit may only have missed it.
     control = decision.state.sessions.get(wanted.session_id or "")
-    if control and control.draw.ignores_limit and "limit-ignored" not in control.open_alerts:
+    overdraws = charger_id in decision.state.overdraws
+    if control and overdraws and "limit-ignored" not in control.open_alerts:
         return True
     current = schedule_from(sent.planned, decision.now_s)
     return not (_lasts(decision, sent, expires_s) and is_equivalent(current, wanted.periods))
@@ -143,7 +144,7 @@ def _hold_back(decision: PricingDecision, wanted: Mapping[str, _Wanted]) -> dict
     sent = decision.state.setpoints
     if not (wanted and _holds_idle_chargers(decision)) or all(e.is_trusted for e in sent.values()):
         return {}
-    known = [*decision.site_state.chargers, *decision.budget.leftovers]
+    known = [*decision.site_state.chargers, *decision.budget.removed_schedules]
     schedules = {key: sent[key].schedule for key in known if key in sent}
     schedules |= {key: each.schedule for key, each in wanted.items()}
     return decision.budget.hold_back(schedules, wanted)

@@ -40,6 +40,14 @@ class SteadyDraw(NamedTuple):
     limit_kw: float
 
 
+class Excess(NamedTuple):
+    """How far a car is over its limits in all, and for how many readings and seconds in a row."""
+
+    energy_wh: float = 0.0
+    readings: int = 0
+    duration_s: int = 0
+
+
 @dataclass(slots=True)
 class SessionControl:
     """How one plugged-in car is being controlled.
@@ -67,14 +75,21 @@ class SessionControl:
     prospect: Prospect | None = None
     phase_share: float = 1.0
     steady: SteadyDraw | None = None
+    excess: Excess = field(default_factory=Excess)
 
     def is_full(self, session: Session) -> bool:
         """Whether the car has drawn energy, and now leaves the power that it is allowed unused."""
         return self.draw.is_asleep and session.drawn_mwh > _FULL_AFTER_WH * MWH_PER_WH
 
 
-class StrayCar(NamedTuple):
-    """The most that a car with no open session may draw, any closed one, and when it was seen."""
+class Overdraw(NamedTuple):
+    """A charger's giving a car more than it is told.
+
+    Attributes:
+        max_kw: The most that the car may draw.
+        session_id: The car's session, open or closed, if it has one.
+        seen_s: When the charger's meter last showed the car.
+    """
 
     max_kw: float
     session_id: str | None
@@ -97,7 +112,7 @@ class PricingState:
     Attributes:
         revision: That of the newest plan or setpoint.
         setpoints: What each charger was last sent.
-        strays: By charger, any car that draws more than is allowed and has no open session.
+        overdraws: The chargers that give more than they are told.
         needs_plan: Whether something has happened that calls for a new plan of all the cars.
         partial_s: When a car last came, left or changed its needs, among many others.
         plan: The newest one, with the changes to it.
@@ -114,7 +129,7 @@ class PricingState:
     revision: int = 0
     sessions: dict[str, SessionControl] = field(default_factory=dict)
     setpoints: dict[str, SetpointState] = field(default_factory=dict)
-    strays: dict[str, StrayCar] = field(default_factory=dict)
+    overdraws: dict[str, Overdraw] = field(default_factory=dict)
     needs_plan: bool = False
     partial_s: int = 0
     load_forecast: forecasts.Forecast | None = None
@@ -165,4 +180,5 @@ class PricingState:
             control.schedule = []
             control.prospect = None
             control.steady = None
-            control.draw = DrawEstimate(ignores_limit=control.draw.ignores_limit)
+            control.draw = DrawEstimate()
+            control.excess = Excess()

@@ -18,9 +18,9 @@ def limit_uncontrolled(
     car = progress.car
     now_s = decision.now_s
     at_once = [(now_s, car.power_kw)]
-    reserved = scaled(decision.budget.uncontrolled[car.charger_id], car.phase_share)
+    reserved = scaled(decision.budget.unplanned[car.charger_id], car.phase_share)
     sent = decision.state.setpoints.get(car.charger_id)
-    ignores_limit = progress.control.draw.ignores_limit
+    ignores_limit = car.charger_id in decision.state.overdraws
     if not (ignores_limit or (sent is not None and sent.problem == "schedule-rejected")):
         # One that is away goes on as it was.
         rating = [(now_s, progress.session.rating_kw * car.phase_share)]

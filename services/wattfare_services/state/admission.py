@@ -69,14 +69,8 @@ def _take_reading(site_state: SiteState, event: inbound.MeterReading) -> list[Fa
 
 
 def _take_status(site_state: SiteState, event: inbound.ChargerStatus) -> list[Fact]:
-    if event.charger_id in site_state.removed:
+    if removals.is_of_removed(site_state, event):
         return removals.take_status(site_state, event)
-    if (
-        event.holds is not None
-        and event.holds.is_zero
-        and event.charger_id not in site_state.chargers
-    ):
-        return []  # A removed charger may say so again, before it hears that it is forgotten.
     if refusal := check_charger(site_state, event, event.charger_id):
         return refusal
     charger = site_state.chargers[event.charger_id]

@@ -67,9 +67,17 @@ def with_former_names(site_state: SiteState, scope: CapScope) -> CapScope:
     return tuple(sorted({*scope, *former}))
 
 
+def is_of_removed(site_state: SiteState, event: ChargerStatus) -> bool:
+    """Whether a status is a removed charger's. One may repeat its zero after it is released."""
+    is_zero = event.holds is not None and event.holds.is_zero
+    key = event.charger_id
+    return key in site_state.removed or (is_zero and key not in site_state.chargers)
+
+
 def take_status(site_state: SiteState, event: ChargerStatus) -> list[Fact]:
     """Take a removed charger's status. Out of service is the operator's word that it is dead."""
-    charger = site_state.removed[event.charger_id]
+    if (charger := site_state.removed.get(event.charger_id)) is None:
+        return []
     if event.holds is not None:
         charger.holds_nothing = event.holds.is_zero
     # While its car is there, it may still draw more than it says.

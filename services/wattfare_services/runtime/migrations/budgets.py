@@ -16,7 +16,7 @@ def to_version_13(state: Document, own: Document, service: str) -> None:
     for meter in state["meters"].values():
         meter["belief"] = {"recent": [], "heard_s": 0, "still": None, "doubt": None}
     if service == "pricing":
-        _pricing_to_13(own)
+        _pricing_to_13(own, state["open_sessions"])
         # Its chargers must learn at once that they share a limit.
         site = state["site"]
         has_limits = any(map(site.get, ("limit_kw", "limit_a", "circuits"))) or state["cap_scopes"]
@@ -28,12 +28,19 @@ def to_version_13(state: Document, own: Document, service: str) -> None:
             alert["of_server"] = False
 
 
-def _pricing_to_13(own: Document) -> None:
+def _pricing_to_13(own: Document, sessions: Document) -> None:
     del own["cars_by_phase_kw"]
-    own |= {"grid": None, "strays": {}, "answer_due_s": _NEVER_S}
-    for control in own["sessions"].values():
-        control |= {"phase_share": 1.0, "steady": None}
-        control["draw"] |= {"excess_s": 0, "counts_finely": False}
+    own |= {"grid": None, "overdraws": {}, "answer_due_s": _NEVER_S}
+    for key, control in own["sessions"].items():
+        draw = control["draw"]
+        excess = [draw.pop("excess_wh"), draw.pop("excess_readings"), 0]
+        control |= {"phase_share": 1.0, "steady": None, "excess": excess}
+        draw["counts_finely"] = False
+        if draw.pop("ignores_limit"):
+            occupancy = sessions[key]["occupancy"]
+            stretch = occupancy["stretch"]
+            max_kw = max(occupancy["rating_kw"], stretch["steady"]["shown_kw"])
+            own["overdraws"][sessions[key]["charger_id"]] = [max_kw, key, stretch["read_s"]]
     for sent in own["setpoints"].values():
         control = own["sessions"].get(sent["session_id"])
         sent["planned"] = control["schedule"] if control else sent["schedule"][:-1]

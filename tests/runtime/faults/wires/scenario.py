@@ -167,6 +167,11 @@ class World:
         has_session = self.session_id(station) and self.stations.index(station) in self.chargers
         if has_session and station.socket and station.connector.car and not self.is_deaf(station):
             station.connector.overdraws_until_s = time.time() + self.rng.choice([200, 600])
+            self.excuse_overdraw(station)
+
+    def excuse_overdraw(self, station):
+        """Once a car has been found to overdraw, wattfare needs no more time to see it."""
+        if self.session_id(station) not in self.software.found_overdrawing:
             self.excuse(METER_SHOWS_S)
 
     def rename(self, station):
@@ -332,8 +337,8 @@ class World:
             for at, each in enumerate(self.stations)
             if each.connector.car and max(draws_a[at]) > 1.15 * each.connector.limit_a(now_s) + 1.5
         }
-        if overdrawing - self.overdrawing:
-            self.excuse(METER_SHOWS_S)
+        for at in overdrawing - self.overdrawing:
+            self.excuse_overdraw(self.stations[at])
         self.overdrawing = overdrawing
         for breaker in self.breakers:
             load = breaker.load(draws_a, self.building_a)

@@ -85,6 +85,7 @@ class Software:
         self.view = SiteView(site.id, self.sites, None)
         self.waiting, self.due_s, self.alerts, self.errors = deque(), {}, {}, []
         self.down_until_s, self.gateway, self.tasks = 0.0, None, []
+        self.found_overdrawing = set()
         self.say(events.SiteConfigured, site=site)
 
     def say(self, kind, **fields):
@@ -131,6 +132,8 @@ class Software:
     def show(self, event):
         if isinstance(event, AlertState):
             self.alerts[event.alert_id] = event
+        if event.type == "alert" and event.kind == "limit-ignored":
+            self.found_overdrawing.add(event.session_id)
         if event.type == "setpoint-removed":
             self.view.chargers.pop(event.charger_id, None)
         if self.view.apply(event):

@@ -8,7 +8,7 @@ from wattfare.site.equipment import Charger
 from wattfare_services.gateway.core import connector_sync, default_profile
 from wattfare_services.gateway.core.driver_requests import DriverRequests
 from wattfare_services.gateway.core.station import StationConnection
-from wattfare_services.pricing import draw, grid_meter, handler, plan, publishing
+from wattfare_services.pricing import grid_meter, handler, overdraw, plan, publishing
 from wattfare_services.pricing.budget import Budget
 from wattfare_services.state import removals, signals
 from wattfare_services.state.meter_belief import MeterBelief
@@ -67,14 +67,14 @@ UNMENDED = {
     ("a refused default is not reserved", 13): [
         (connector_sync.ConnectorSync, "_unlimited", lambda _: [(0, 0.0)])
     ],
-    ("fallbacks ignore the unruly", 1): [
+    ("fallbacks ignore the uncontrolled", 1): [
         (Budget, "fallbacks_kw", property(lambda self: self._site.fallbacks_kw))
     ],
     ("a removed charger is gone", 4): [(removals, "change_chargers", forget_removed)],
     ("a cap does not follow a name", 1): [(removals, "_pass_on", lambda *_: None)],
     ("a cap misses the old name", 16): [(signals, "with_former_names", lambda _, scope: scope)],
     ("an answer is awaited for ever", 155): [(handler, "_note_overdue_answers", lambda *_: None)],
-    ("an overdraw takes half a kWh", 1204): [(draw, "_EXCESS_S", 10**6)],
+    ("an overdraw takes half a kWh", 1204): [(overdraw, "_EXCESS_S", 10**6)],
     ("an overdrawing charger is told its rating", 71): [
         (
             plan,
