@@ -98,9 +98,8 @@ def _metered_bounds(
     least_kw = grid_kw.min(axis=0) - sum(car.metered_kw for car in cars)
     # A car whose limit has changed drew an unknown power then.
     is_known = all(car.steady_s or not car.recent_limit_kw.any() for car in cars)
-    return least_kw if is_known else -math.inf, grid_kw.max(axis=0) - sum(
-        c.likely_kw for c in steady
-    )
+    most_kw = grid_kw.max(axis=0) - sum(car.likely_kw for car in steady)
+    return (least_kw if is_known else -math.inf), most_kw
 
 
 def _car_powers(state: PricingState, site_state: SiteState, *, by_phase: bool) -> list[_CarPower]:
