@@ -13,7 +13,7 @@ from tests.support.station import Station
 pytestmark = pytest.mark.slow
 SAM = '{ name = "Sam", password = "north-password", sites = ["north"] }'
 GOOD = {
-    "access": 'version = 1\ncards = [{ id = "ADA" }]',
+    "access": 'version = 1\ncards = [{ id = "ADA" }, { id = "EVE", blocked = true }]',
     "credentials": f"version = 1\nusers = [{SAM}]\n"
     'tokens = [{ name = "n", token = "north-token", sites = ["north"] }]',
     "connectors": "version = 1",
@@ -44,7 +44,7 @@ def server(tmp_path_factory):
 def open_alerts(server, site_id="north", token=SECRETS["WATTFARE_API_TOKEN"]):
     headers = {"Authorization": f"Bearer {token}"}
     listed = server.api.get(f"/sites/{site_id}/alerts?state=open", headers=headers).json()["items"]
-    return [each for each in listed if each["kind"] != "request-refused"]
+    return [each for each in listed if each["kind"] not in ("request-refused", "charger-offline")]
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def open_alerts(server, site_id="north", token=SECRETS["WATTFARE_API_TOKEN"]):
     [
         ("access", "access", 'version = 1\ncards = [{ id = "ADA", bloked = true }]'),
         ("credentials", "credentials", GOOD["credentials"].replace("users", "user")),
-        ("connectors", "connectors", "version = "),
+        ("connectors", "connectors", "version = 1\n[[mqtt_meter]]"),
         ("sites/secret-west", "site", 'version = 1\nchargers = [{ id = "1" }]'),
     ],
 )
@@ -62,6 +62,8 @@ def test_a_faulty_edit_is_an_alert_until_it_is_mended_and_no_one_site_s(server, 
     (alert,) = until(lambda: open_alerts(server), "the alert", 20)
     assert alert["kind"] == f"{kind}-file-refused"
     assert kind == "site" or "is not in force" in alert["message"]
+    with Station(server, "1") as station:
+        assert [station.authorize(tag) for tag in ("ADA", "EVE")] == ["Accepted", "Blocked"]
 
     own = {"Authorization": "Bearer north-token"}
     sam = server.browser()

@@ -5,12 +5,14 @@ import json
 import pytest
 
 from tests.connectors.test_meters import meter_203, model, sunspec, words
+from tests.support.outside import ModbusDevice
+from wattfare_services.connectors.link import ConnectorError
 from wattfare_services.connectors.meters import modbus
 from wattfare_services.connectors.meters.count import ZERO_WH, EnergyCount
 from wattfare_services.connectors.meters.mqtt import Assembler, parse_message
 from wattfare_services.connectors.meters.sample import Sample
 from wattfare_services.connectors.meters.sunspec import find_model
-from wattfare_services.io.connectors_file import MqttMeter, RegisterMap
+from wattfare_services.io.connectors_file import ModbusMeter, MqttMeter, RegisterMap
 
 
 def assemble(messages, topic="em", **settings):
@@ -87,6 +89,16 @@ async def test_a_register_at_the_end_of_its_range_is_no_value(kind, form, value)
     assert (await modbus._read_map(reader({0: words(form, 0)}), registers)).power_kw == 0
 
 
+@pytest.mark.parametrize(
+    ("number", "at", "figure"),
+    [(203, 16, words("h", 0x7FFF)), (203, 16, words("h", -0x8000)), (213, 26, words("f", 3.4e38))],
+)
+async def test_a_sunspec_figure_at_the_end_of_its_range_is_no_value(number, at, figure):
+    read = reader(sunspec((number, model(124, {at: figure}))))
+    found = await find_model(read, is_solar=False)
+    assert (await modbus._read_model(read, found)).power_kw is None
+
+
 @pytest.mark.parametrize("second", [meter_203(9000), (201, model(105, {16: [9]}))])
 async def test_of_two_sunspec_meters_the_first_is_the_grid_s(second):
     read = reader(sunspec(meter_203(4500), second))
@@ -133,3 +145,19 @@ def test_a_new_meter_that_has_exported_nothing_is_counted():
         count.take(Sample(6, None, *counts_wh, True), 60 * minute)
         registers_wh.append(count.read_wh(feeds_back=False))
     assert registers_wh[-1] - registers_wh[1] == 6000
+
+
+async def test_a_modbus_meter_that_loses_a_phase_gives_no_more_samples(monkeypatch):
+    read_all = modbus._read_all
+
+    async def without_a_phase(*arguments):
+        registers = await read_all(*arguments)
+        return [*registers[:17], 0x8000, *registers[18:]]
+
+    with ModbusDevice(sunspec(meter_203(4500))) as device:
+        samples = modbus.samples(ModbusMeter(host="127.0.0.1", port=device.port, every_s=0.2))
+        assert (await anext(samples)).phases_kw == (2.5, 1, 1)
+        monkeypatch.setattr(modbus, "_read_all", without_a_phase)
+        monkeypatch.setattr(modbus, "_WHOLE_WITHIN_S", 0.3)
+        with pytest.raises(ConnectorError, match="no value for its power, or a phase"):
+            await anext(samples)

@@ -178,8 +178,10 @@ def test_a_site_follows_events_that_come_change_and_vanish(serve):
 def test_the_subscription_holds_where_no_limit_does_and_other_targets_do_not_count(serve):
     hour_s = time.time() // HOUR * HOUR
     with Vtn() as vtn:
+        kind = "IMPORT_CAPACITY_SUBSCRIPTION"
+        in_kva = [{"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": kind, "units": "KVA"}]
         vtn.events = [
-            event("always", "IMPORT_CAPACITY_SUBSCRIPTION", hour_s, "P9999Y", 10, priority=0),
+            event("always", kind, hour_s, "P9999Y", 10, priority=0, payloadDescriptors=in_kva),
             event("ours", LIMIT, hour_s + 5 * HOUR, "PT1H", 30_000, targets=["north"]),
             event("theirs", LIMIT, hour_s, "P9999Y", 1_000, targets=["south"]),
         ]
@@ -192,5 +194,5 @@ def test_the_subscription_holds_where_no_limit_does_and_other_targets_do_not_cou
         def caps_kw():
             return [each["limit_kw"] for each in server.api.get("/limits").json()["items"]]
 
-        until(lambda: caps_kw() == [10, 30, 10], "the caps", 20)
+        until(lambda: caps_kw() == [9, 30, 9], "the caps", 20)
     assert vtn.faults == []

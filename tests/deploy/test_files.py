@@ -119,3 +119,14 @@ def test_the_dockerfile_s_install_steps_work_on_just_the_files_that_it_copies(tm
         program = tmp_path / "opt/bin" / command[0]
         subprocess.run([program, *command[1:]], cwd=tmp_path, env=environment(), check=True)
     audit.check_bill(tmp_path / "out")
+
+
+def test_git_on_windows_leaves_a_script_s_line_ends_as_they_are(tmp_path):
+    for name in (".gitattributes", "deploy/copy-file.sh"):
+        shutil.copy(ROOT / name, tmp_path)
+    git = [tool("git"), "-C", tmp_path, "-c", "core.autocrlf=true"]
+    for arguments in (["init"], ["add", "."]):
+        subprocess.run([*git, *arguments], check=True, capture_output=True)
+    checked_out = subprocess.check_output([*git, "cat-file", "--filters", ":copy-file.sh"])
+    assert checked_out.startswith(b"#!")
+    assert b"\r" not in checked_out

@@ -11,6 +11,7 @@ from tests.support import until
 from tests.support.server import Server
 from tests.support.serving import MENU
 from tests.support.station201 import Station201, schedule
+from wattfare_services.gateway.core.default_profile import RETRY_S
 
 VERSIONS = ["2.0.1"]
 ON_ENERGY = {
@@ -101,6 +102,7 @@ def test_a_call_that_is_not_implemented_is_not_made_again(server, charger):
         station.boot()
         station.start("EVE")
         until(lambda: "charger-schedule-rejected" in alert_kinds(server, charger), "the alert", 20)
+        time.sleep(RETRY_S + 1)
         assert len(station.sent("SetChargingProfile")) == 1
         station.boot()
         until(lambda: len(station.sent("SetChargingProfile")) == 2, "a try after the boot", 20)

@@ -260,3 +260,51 @@ def test_a_rejection_outlasts_a_fault_and_a_new_car():
     assert (set(risks), open_alerts(site, "limit-unwatched")) == ({"open"}, [])
     answer(site, "1", 5, 6.6)
     assert open_alerts(site, "limit-at-risk") == []
+
+
+@pytest.mark.parametrize("renamed", [False, True], ids=["closed", "renamed"])
+@pytest.mark.parametrize("obeys", [False, True])
+def test_an_overdraw_that_begins_after_its_session_has_ended_is_found(renamed, obeys):
+    site = Garage("09:00", limit_kw=7, chargers=chargers("12"))
+    for key in "21" if renamed else "12":
+        site.come(key, 40, "23:00", "regular")
+    site.run("09:05", every_min=1)
+    register_wh = site.meters_wh.pop("1")
+    answer(site, "1", limit_kw(site, "1"))
+    if renamed:
+        site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("A2")))
+    else:
+        site.depart(site.now, None, "1", "1", still_plugged_in=True)
+    answer(site, "1", limit_kw(site, "1"))
+    for minute in range(6, 9):
+        site.run(f"09:0{minute}", every_min=1)
+        # One that obeys still draws for some seconds.
+        register_wh += 110 if not obeys else 30 * (minute == 6)
+        site.read(site.now, register_wh, "1", "A" if renamed else "1")
+    assert limit_kw(site, "2") == (6.6 if obeys else 0.4)
+
+
+def test_an_overdrawing_charger_counts_at_its_corrected_rating_at_once():
+    site = beside_a_full_car()
+    site.run("09:10", every_min=1)
+    stronger = [{"id": "1", "power_kw": 11}, {"id": "2"}]
+    site.send(events.SiteConfigured, site=site.site.changed(limit_kw=13, chargers=stronger))
+    assert limit_kw(site, "2") == 2
+
+
+def test_a_building_above_its_highest_keeps_its_room_past_the_quarter_hour_and_is_an_alert():
+    site = Live(limit_kw=22, chargers=chargers("1", power_kw=11), building={"max_kw": 15})
+    charge(site, "1", kwh=100)
+    site.send(events.MeterReading, "08:14", meter="building", register_wh=1234, power_kw=20)
+    assert [limit_kw(site, "1", when) for when in ("08:14", "08:16")] == [2, 2]
+    assert "more of it than its max_kw" in open_alerts(site, "limit-unwatched")[0]
+    site.send(events.MeterReading, "08:15", meter="building", register_wh=1500, power_kw=12)
+    assert open_alerts(site, "limit-unwatched") == []
+
+
+def test_a_fault_of_an_unknown_charger_is_refused_whatever_it_holds():
+    site = Live(chargers=chargers("1"))
+    zero = [{"start": site.now, "limit_kw": 0}]
+    holds = {"present": zero, "next_car": zero}
+    site.send(events.ChargerStatus, charger_id="typo", status="faulted", holds=holds)
+    assert site.codes() == ["unknown-charger"]

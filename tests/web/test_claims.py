@@ -72,17 +72,21 @@ def test_a_new_site_has_no_plain_codes_and_shows_a_reader_no_way_to_a_claim(tmp_
 
 
 @pytest.mark.slow
-def test_an_upgraded_site_keeps_each_plain_code_until_its_new_one_is_scanned(tmp_path):
+def test_an_upgraded_site_keeps_its_plain_codes_until_it_makes_new_ones(tmp_path):
     release = ROOT / "tests/fixtures/fd014fb"
     shutil.unpack_archive(release / "serve-killed.tar.gz", tmp_path, filter="data")
     afar = {"X-Forwarded-For": "192.0.2.1"}
     with Server(tmp_path, "--data", tmp_path) as server:
-        assert "have no secret" in server.operator().get("/operator/codes").text
+        page = server.operator().get("/operator/codes").text
+        assert ("have no secret" in page, "/c/1<" in page, "?k=" in page) == (True, True, False)
         for key in "123":
             server.plug_in(key)
         assert claims(server, "/c/1", **afar)
-        server.browser().get(server.code("2"))
-        assert [claims(server, f"/c/{key}", **afar) for key in "23"] == [False, True]
+        server.operator().post("/operator/codes", data={"action": "renew"})
+        assert [claims(server, path, **afar) for path in ("/c/2", server.code("3"))] == [
+            False,
+            True,
+        ]
 
 
 @pytest.mark.slow

@@ -44,6 +44,7 @@ class OpenAdr(Connector):
     program_id: str | None = None
     targets: tuple[str, ...] = ()
     prices: bool = Field(True, description="Whether its prices are taken, besides its caps.")
+    power_factor: float = Field(0.9, gt=0, le=1, description="Turns a cap in kVA into kW.")
     every_s: float = Field(60, ge=1, le=86_400)
 
     @model_validator(mode="after")

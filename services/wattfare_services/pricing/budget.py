@@ -42,8 +42,9 @@ class Budget:
         """The most that a charger can draw from now on, if it hears nothing more."""
         site_state = self._site_state
         charger = site_state.known_charger(charger_id)
-        if (overdraw := self._state.overdraws.get(charger_id)) is not None:
-            return [(self._now_s, overdraw.max_kw)]
+        if charger_id in self._state.overdraws:
+            meter = site_state.charger_meters.get(charger_id)
+            return [(self._now_s, max(charger.rating_kw, meter.shown_kw if meter else 0.0))]
         if (sent := self._state.setpoints.get(charger_id)) is None:
             # What a charger does once its setpoint has been removed is not known.
             return [(self._now_s, charger.rating_kw if charger_id in site_state.removed else 0.0)]

@@ -154,6 +154,9 @@ def _reserve(
     safe_kw[0] = max(now_kw, 0.0) + building.margin_kw
     # The margin covers a surprise, and a load at its stated highest has none left to give.
     safe_kw = np.minimum(safe_kw, np.maximum(load_kw, building.max_kw))
+    if site_state.is_live:
+        # The next tick may come late, and the building need not fall as it was forecast to.
+        safe_kw[1] = max(safe_kw[:2])
     if building.count_solar:
         # Until the next tick has been answered, and no further: no promise rests on the sun.
         safe_kw[:2] -= max(now_kw, 0.0) - (limited_kw(state, site_state) or 0.0)

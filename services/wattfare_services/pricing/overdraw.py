@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from wattfare.clock import HOUR_S, STEP_S
-from wattfare.metering.load import MWH_PER_WH
+from wattfare.metering.load import MWH_PER_WH, EnergySpan
 from wattfare.metering.tolerance import OVER_RATING
 from wattfare.schedule import allowed_wh
 from wattfare_services.pricing.state import Excess, Overdraw, PricingState
-from wattfare_services.state.facts import Fact, RatingExceeded, VacancyMetered
+from wattfare_services.state.facts import Fact, Metered, RatingExceeded, VacancyMetered
 from wattfare_services.state.session import Session
-from wattfare_services.state.site import ChargerState, SiteState
+from wattfare_services.state.site import NEVER_S, ChargerState, SiteState
 
 # A charger overdraws once it is this far over. A coarse register jumps by a kWh, so up to that much
 # of what it left unused counts in its favour.
@@ -19,10 +19,10 @@ _CREDIT_WH = 1_000
 # station takes to obey.
 _EXCESS_KW = 0.3
 _EXCESS_S = 180
-# With no session, less than these is what a charger uses itself.
+# With no open session, less than these is what a charger uses itself.
 _MIN_KW = 1.0
 _MIN_WH = 20
-# With no session there is no departure, so a car has left once two readings have not shown it.
+# There may be no departure either, so such an overdraw ends once two readings have not shown it.
 _GONE_AFTER_S = 2 * STEP_S
 
 
@@ -42,19 +42,25 @@ def check_reading(
     control.excess = excess
     is_lasting = excess.duration_s >= _EXCESS_S and excess.readings > 2
     is_large = excess.energy_wh >= _EXCESS_WH and excess.readings >= 2
-    is_shown = is_large or (is_lasting and control.draw.counts_finely)
-    if is_shown or session.charger_id in state.overdraws:
-        _note_session(state, session)
+    if is_large or (is_lasting and control.draw.counts_finely):
+        _note(state, session.charger_id, Overdraw(session.id, session.read_s))
 
 
 def observe(state: PricingState, site_state: SiteState, new_facts: Sequence[Fact]) -> None:
-    """Find overdraws with no session or above a rating, and forget those that have ended."""
+    """Find overdraws with no open session or above a rating, and forget those that have ended."""
     for fact in new_facts:
         if isinstance(fact, VacancyMetered):
-            _check_vacancy(state, site_state, fact)
+            _check_spans(state, site_state, fact.charger_id, fact.spans)
+        elif isinstance(fact, Metered) and fact.session.is_over:
+            # The car was right to draw until its charger was told otherwise.
+            sent = state.setpoints.get(fact.session.charger_id)
+            told_s = sent.schedule[0][0] if sent and sent.session_id is None else NEVER_S
+            spans = [each for each in fact.spans if each.start_s > told_s]
+            _check_spans(state, site_state, fact.session.charger_id, spans)
         elif isinstance(fact, RatingExceeded):
             # No limit is that high.
-            _note_session(state, fact.session)
+            state.overdraws[fact.session.charger_id] = Overdraw(fact.session.id, site_state.now_s)
+            state.needs_plan = True
     for key, overdraw in list(state.overdraws.items()):
         if not _is_car_there(_find_charger(site_state, key), overdraw, site_state.now_s):
             del state.overdraws[key]
@@ -62,31 +68,28 @@ def observe(state: PricingState, site_state: SiteState, new_facts: Sequence[Fact
 
 
 def _note(state: PricingState, charger_id: str, overdraw: Overdraw) -> None:
-    before = state.overdraws.get(charger_id)
-    state.needs_plan |= before is None or before.max_kw != overdraw.max_kw
+    state.needs_plan |= charger_id not in state.overdraws
     state.overdraws[charger_id] = overdraw
-
-
-def _note_session(state: PricingState, session: Session) -> None:
-    _note(state, session.charger_id, Overdraw(session.max_kw, session.id, session.read_s))
 
 
 def _find_charger(site_state: SiteState, charger_id: str) -> ChargerState | None:
     return site_state.chargers.get(charger_id) or site_state.removed.get(charger_id)
 
 
-def _check_vacancy(state: PricingState, site_state: SiteState, fact: VacancyMetered) -> None:
-    """Take energy that a charger has just given with no session, under a shared limit."""
-    charger = _find_charger(site_state, fact.charger_id)
-    sent = state.setpoints.get(fact.charger_id)
+def _check_spans(
+    state: PricingState, site_state: SiteState, charger_id: str, spans: Sequence[EnergySpan]
+) -> None:
+    """Take energy that a charger has just given with no open session, under a shared limit."""
+    charger = _find_charger(site_state, charger_id)
+    sent = state.setpoints.get(charger_id)
     if charger is None or charger.session_id or sent is None or not sent.shares_limit:
         return
-    for span in (each for each in fact.spans if each.start_s >= site_state.now_s - _GONE_AFTER_S):
+    for span in (each for each in spans if each.start_s >= site_state.now_s - _GONE_AFTER_S):
         limit_wh = allowed_wh(sent.most_since(span.start_s), span.start_s, span.end_s)
         excess_wh = span.energy_mwh / MWH_PER_WH - OVER_RATING * limit_wh
         if span.start_s < span.end_s and excess_wh >= _MIN_WH and span.power_kw >= _MIN_KW:
-            before = state.overdraws.get(fact.charger_id, Overdraw(charger.rating_kw, None, 0))
-            _note(state, fact.charger_id, before._replace(seen_s=span.end_s))
+            before = state.overdraws.get(charger_id, Overdraw(None, 0))
+            _note(state, charger_id, before._replace(seen_s=span.end_s))
 
 
 def _is_car_there(charger: ChargerState | None, overdraw: Overdraw, now_s: int) -> bool:

@@ -47,6 +47,8 @@ def find_risks(budget: Budget, state: PricingState, site_state: SiteState) -> di
     at_risk |= _overloads(wiring, site_state, most, present)
     if_higher = _overloads(wiring, site_state, most, highest).items()
     unwatched = _blind_spots(wiring, site_state) | _unsafe_in_outage(budget, state)
+    if metered is not None:
+        unwatched |= _above_highest(budget, metered, highest)
     unwatched |= {
         row: f"{cause} if the building rises" for row, cause in if_higher if row not in at_risk
     }
@@ -115,6 +117,17 @@ def _building_overloads(
     of_caps = _load(wiring, caps.reserve_for_caps(site_state), np.array([site_state.now_s]))[:, 0]
     rows = _rows((metered > wiring.limits - of_caps + _WITHIN) & (metered > 0))
     return {row: f"the building alone draws {metered[row]:.1f} {wiring.units[row]}" for row in rows}
+
+
+def _above_highest(budget: Budget, metered: Floats, highest: Floats) -> dict[int, str]:
+    """The limits that the fallbacks would pass, as the building is above its stated highest."""
+    wiring = budget.wiring
+    if not (is_above := metered > highest + _WITHIN).any():
+        return {}
+    cars = np.sum([wiring.weights_of(key) * kw for key, kw in budget.fallbacks_kw.items()], axis=0)
+    is_passed = is_above & (cars > _WITHIN) & (metered + cars > wiring.limits + _WITHIN)
+    cause = "the building draws more of it than its max_kw, so an outage would overload it"
+    return dict.fromkeys(_rows(is_passed), cause)
 
 
 def _unsafe_in_outage(budget: Budget, state: PricingState) -> dict[int, str]:

@@ -86,12 +86,10 @@ class Overdraw(NamedTuple):
     """A charger's giving a car more than it is told.
 
     Attributes:
-        max_kw: The most that the car may draw.
-        session_id: The car's session, open or closed, if it has one.
-        seen_s: When the charger's meter last showed the car.
+        session_id: The car's session, if that was open when the overdraw was found.
+        seen_s: When the charger's meter last showed it.
     """
 
-    max_kw: float
     session_id: str | None
     seen_s: int
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from wattfare.site.settings import Site
 from wattfare.site.wiring import CapScope
-from wattfare_schemas.inbound import SERVICE_STATUSES, ChargerStatus, Departure
+from wattfare_schemas.inbound import SCHEDULE_STATUSES, SERVICE_STATUSES, ChargerStatus, Departure
 from wattfare_services.state import facts
 from wattfare_services.state.facts import Fact
 from wattfare_services.state.session import Session
@@ -69,7 +69,7 @@ def with_former_names(site_state: SiteState, scope: CapScope) -> CapScope:
 
 def is_of_removed(site_state: SiteState, event: ChargerStatus) -> bool:
     """Whether a status is a removed charger's. One may repeat its zero after it is released."""
-    is_zero = event.holds is not None and event.holds.is_zero
+    is_zero = event.status in SCHEDULE_STATUSES and bool(event.holds and event.holds.is_zero)
     key = event.charger_id
     return key in site_state.removed or (is_zero and key not in site_state.chargers)
 

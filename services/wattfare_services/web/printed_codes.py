@@ -17,8 +17,8 @@ _KEY_CHARS = 16
 class PrintedCodes:
     """One site's codes.
 
-    A site from before there were secrets has plain codes on its chargers. Each of those holds
-    until that charger's new code has been scanned.
+    A site from before there were secrets has plain codes on its chargers, and keeps those
+    until it makes new ones.
     """
 
     store: LocalStore
@@ -39,7 +39,9 @@ class PrintedCodes:
         self._make_secret(keeps_plain=False)
 
     def key(self, charger_id: str) -> str:
-        """The secret in a charger's code. The site's own is made when it first prints any."""
+        """The secret in a charger's code, if any. The site's own is made at the first call."""
+        if self.takes_plain(charger_id):
+            return ""
         secret = self._secret() or self._make_secret(keeps_plain=True)
         signed = hmac.digest(secret.encode(), charger_id.encode(), "sha256")
         return base64.urlsafe_b64encode(signed).decode()[:_KEY_CHARS]
@@ -51,22 +53,14 @@ class PrintedCodes:
         return bool(
             query("SELECT 1 FROM upgrades WHERE time_s > ?", self.view.added_s(charger_id))
             and not query("SELECT 1 FROM code_secrets WHERE site = ? AND NOT keeps_plain", site_id)
-            and not query(
-                "SELECT 1 FROM scanned_codes WHERE site = ? AND charger = ?", site_id, charger_id
-            )
         )
 
     def admit(self, charger_id: str, key: str, *, is_local: bool) -> bool:
-        """Whether a phone has come by a charger's code. A new code ends the plain one.
+        """Whether a phone has come by a charger's code.
 
         Until a site has printed any, someone at the server can try its pages with no code.
         """
         is_printed = self._secret() is not None
         if not key:
             return self.takes_plain(charger_id) or (is_local and not is_printed)
-        is_right = is_printed and is_same_secret(key, self.key(charger_id))
-        if is_right and self.takes_plain(charger_id):
-            self.store.write(
-                "INSERT INTO scanned_codes VALUES (?, ?)", self.view.site.id, charger_id
-            )
-        return is_right
+        return is_printed and is_same_secret(key, self.key(charger_id))

@@ -6,19 +6,17 @@ import time
 from collections.abc import AsyncGenerator
 from functools import partial
 
-import numpy as np
 from pymodbus import ModbusException
 from pymodbus.client import AsyncModbusTcpClient
 
 from wattfare_services.connectors.link import ConnectorError
 from wattfare_services.connectors.meters import sunspec
-from wattfare_services.connectors.meters.sample import Sample
+from wattfare_services.connectors.meters.sample import Sample, is_absent
 from wattfare_services.io.connectors_file import ModbusMeter, ModbusValue, RegisterMap
 
 # Its own messages repeat the errors below, with dumps of frames.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 # Some meters give the largest float for no value.
-_MAX_FLOAT = 1e30
 _WHOLE_WITHIN_S = 10
 
 
@@ -81,7 +79,7 @@ async def _read_map(read: sunspec.Read, registers: RegisterMap) -> Sample:
         kind = AsyncModbusTcpClient.DATATYPE[value.type.upper()]
         words = await _read_all(read, value.address, kind.value[1])
         number = AsyncModbusTcpClient.convert_from_registers(words, kind, registers.word_order)
-        if not isinstance(number, int | float) or _is_absent(number, value.type):
+        if not isinstance(number, int | float) or is_absent(number, value.type):
             return None
         return number * value.scale * scale
 
@@ -95,11 +93,3 @@ async def _read_map(read: sunspec.Read, registers: RegisterMap) -> Sample:
     is_whole = registers.exported is None or exported_wh is not None
     counts = imported_wh if is_whole else None, exported_wh, registers.imported is not None
     return Sample(power_kw, phases_kw or None, *counts)
-
-
-def _is_absent(number: float, kind: str) -> bool:
-    """Whether a register says that it has no value: by NaN, or by an end of its type's range."""
-    if kind.startswith("float"):
-        return not abs(number) < _MAX_FLOAT
-    bounds = np.iinfo(np.dtype(kind))
-    return number == bounds.max or number == bounds.min != 0

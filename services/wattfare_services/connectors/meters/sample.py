@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+_MAX_FLOAT = 1e30
+
 
 class Sample(NamedTuple):
     """One message or poll. A meter may send its power and its counts apart.
@@ -21,3 +25,11 @@ class Sample(NamedTuple):
         power_kw = None if self.power_kw is None else -self.power_kw
         phases_kw = self.phases_kw and tuple(-each for each in self.phases_kw)
         return self._replace(power_kw=power_kw, phases_kw=phases_kw)
+
+
+def is_absent(number: float, kind: str) -> bool:
+    """Whether a register says that it has no value: by NaN, or by an end of its type's range."""
+    if kind.startswith("float"):
+        return not abs(number) < _MAX_FLOAT
+    bounds = np.iinfo(np.dtype(kind))
+    return number == bounds.max or number == bounds.min != 0

@@ -1,12 +1,11 @@
 """Finds a meter or an inverter among a SunSpec device's models, and reads its figures."""
 
-import math
 import struct
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from wattfare_services.connectors.link import ConnectorError
-from wattfare_services.connectors.meters.sample import Sample
+from wattfare_services.connectors.meters.sample import Sample, is_absent
 
 # Gives so many registers from an address, or None if the device has none there.
 Read = Callable[[int, int], Awaitable[list[int] | None]]
@@ -15,8 +14,7 @@ _BASES = (40_000, 0, 50_000)
 _MARK = [0x5375, 0x6E53]
 _END = 0xFFFF
 _MAX_MODELS = 100
-# A device gives these for a figure that it does not have.
-_ABSENT = {"h": (-0x8000,), "I": (0, 0xFFFF_FFFF)}
+_KINDS = {"h": "int16", "I": "uint32"}
 
 
 class _Layout(NamedTuple):
@@ -57,10 +55,11 @@ class Model(NamedTuple):
                 return None
             (value,) = struct.unpack_from(">f" if factor_at is None else f">{form}", data, 2 * at)
             if factor_at is None:
-                return value * scale if math.isfinite(value) else None
+                return None if is_absent(value, "float32") else value * scale
             (exponent,) = struct.unpack_from(">h", data, 2 * factor_at)
-            is_absent = value in _ABSENT[form] or abs(exponent) > 10
-            return None if is_absent else value * 10.0**exponent * scale
+            # SunSpec gives zero for a count that the device does not have.
+            is_missing = is_absent(value, _KINDS[form]) or (form == "I" and not value)
+            return None if is_missing or abs(exponent) > 10 else value * 10.0**exponent * scale
 
         power_kw, *found = (
             figure(at, "h", layout.power_factor, 0.001) for at in (layout.power, *layout.phases)

@@ -43,16 +43,16 @@ async def run(settings: OpenAdr, link: Link) -> None:
         client = Client(settings, http)
         while True:
             documents = await client.events()
-            spans, problems = await _read_events(client, documents, _LIMIT, link.view)
+            spans, problems = await _read_events(client, documents, _LIMIT, link.view, settings)
             for kind in _SUBSCRIPTIONS:
-                subscribed, more = await _read_events(client, documents, kind, link.view)
+                subscribed, more = await _read_events(client, documents, kind, link.view, settings)
                 spans += [span._replace(is_default=True) for span in subscribed]
                 problems += more
             changes = _limit_changes(spans, f"{settings.name}:", link.view)
             # An event that cannot be read may be the one that a cap came from.
             await link.bus.publish([c for c in changes if isinstance(c, Limit) or not problems])
             if settings.prices:
-                spans, more = await _read_events(client, documents, _PRICE, link.view)
+                spans, more = await _read_events(client, documents, _PRICE, link.view, settings)
                 await sender.send(_prices(spans, sender.sent))
                 problems += more
             if problems:
@@ -62,7 +62,7 @@ async def run(settings: OpenAdr, link: Link) -> None:
 
 
 async def _read_events(
-    client: Client, documents: list[Any], kind: str, view: SiteView
+    client: Client, documents: list[Any], kind: str, view: SiteView, settings: OpenAdr
 ) -> tuple[list[Span], list[str]]:
     """All events' values of one type, in wattfare's units, and why any event was left out."""
     spans = []
@@ -75,7 +75,8 @@ async def _read_events(
                     program = await client.program(event.program_id)
                     programs[event.program_id] = Described.model_validate(program)
                 described = event if event.descriptor(kind) else programs[event.program_id]
-                spans += _scaled_spans(event, kind, described, view.site.tariff.currency)
+                currency = view.site.tariff.currency
+                spans += _scaled_spans(event, kind, described, currency, settings.power_factor)
         except (ValueError, ConnectorError) as error:
             reason = explain(error) if isinstance(error, ValidationError) else error
             problems.append(f"the event {_id_of(document)!r} cannot be used: {reason}")
@@ -86,7 +87,9 @@ def _id_of(document: Any) -> str:
     return str(document.get("id") if isinstance(document, dict) else None)[:60]
 
 
-def _scaled_spans(event: Event, kind: str, described: Described, currency: str) -> list[Span]:
+def _scaled_spans(
+    event: Event, kind: str, described: Described, currency: str, power_factor: float
+) -> list[Span]:
     descriptor = described.descriptor(kind)
     unit = ((descriptor and descriptor.units) or next(iter(_SCALES[kind]))).upper()
     if unit not in _SCALES[kind]:
@@ -96,7 +99,8 @@ def _scaled_spans(event: Event, kind: str, described: Described, currency: str) 
     now_s = time.time()
     from_s = now_s - _AHEAD_S * (kind == _PRICE)
     spans = event.spans(kind, from_s, now_s + _AHEAD_S)
-    spans = [span._replace(value=span.value * _SCALES[kind][unit]) for span in spans]
+    scale = _SCALES[kind][unit] * Decimal(str(power_factor if unit == "KVA" else 1))
+    spans = [span._replace(value=span.value * scale) for span in spans]
     if any(not (-1e6 if kind == _PRICE else 0) <= span.value <= 1e6 for span in spans):
         raise ValueError(f"its {kind} is out of range")
     return spans

@@ -37,10 +37,8 @@ def _pricing_to_13(own: Document, sessions: Document) -> None:
         control |= {"phase_share": 1.0, "steady": None, "excess": excess}
         draw["counts_finely"] = False
         if draw.pop("ignores_limit"):
-            occupancy = sessions[key]["occupancy"]
-            stretch = occupancy["stretch"]
-            max_kw = max(occupancy["rating_kw"], stretch["steady"]["shown_kw"])
-            own["overdraws"][sessions[key]["charger_id"]] = [max_kw, key, stretch["read_s"]]
+            read_s = sessions[key]["occupancy"]["stretch"]["read_s"]
+            own["overdraws"][sessions[key]["charger_id"]] = [key, read_s]
     for sent in own["setpoints"].values():
         control = own["sessions"].get(sent["session_id"])
         sent["planned"] = control["schedule"] if control else sent["schedule"][:-1]

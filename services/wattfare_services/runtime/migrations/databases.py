@@ -33,7 +33,6 @@ WEB = (
     # A file that is made from nothing has no site whose printed codes lack a secret.
     """
     CREATE TABLE code_secrets (site TEXT PRIMARY KEY, secret TEXT, keeps_plain INTEGER);
-    CREATE TABLE scanned_codes (site TEXT, charger TEXT, PRIMARY KEY (site, charger));
     CREATE TABLE upgrades (time_s REAL);
     INSERT INTO upgrades SELECT strftime('%s') WHERE is_upgrade()""",
 )

@@ -18,9 +18,11 @@ from tests.runtime.faults.wires.software import Software, virtual_clock
 from tests.runtime.faults.wires.station import KINDS, Station
 from wattfare import Site
 from wattfare_services.client.times import now
+from wattfare_services.connectors.meters.mqtt import Assembler, Figures
 from wattfare_services.connectors.meters.readings import Throttle
 from wattfare_services.connectors.meters.sample import Sample
 from wattfare_services.io.access_file import Access
+from wattfare_services.io.connectors_file import MqttMeter
 
 STEP_S, LIVE_S, DEAD_S = 3, 1080, 4200
 # Schedules change at whole seconds, and breakers stand far more than this.
@@ -36,11 +38,12 @@ SILENT_S = 60
 # Nothing tells a dead connection from a slow station, until its answer is overdue.
 NO_ANSWER_S = 130
 PHASES = ("L1", "L2", "L3")
+BY_PHASE = MqttMeter(host="127.0.0.1", topic="em/+", paths={"power": "p", "imported": "e"})
 
 
 class World:
-    def __init__(self, rng):
-        self.rng, self.faults = rng, Counter()
+    def __init__(self, rng, side_rng):
+        self.rng, self.side_rng, self.faults = rng, side_rng, Counter()
         self.excused_until_s, self.is_dead = 0.0, False
         self.stations, self.chargers, self.breakers = [], {}, []
         for at in range(rng.randint(2, 4)):
@@ -53,6 +56,7 @@ class World:
         self.hidden_until_s, self.pending, self.overdrawing = 0.0, None, set()
         self.gateway_back_s, self.throttle = 0.0, Throttle(1)
         self.names = [each.id for each in self.stations]
+        self.assembler = Assembler(BY_PHASE) if side_rng.random() < 0.3 else None
 
     def add_charger(self, at):
         rng = self.rng
@@ -187,8 +191,10 @@ class World:
             self.configure(station)
 
     def configure(self, station):
-        # Only a session's readings can show an overdraw, and this ends the session.
-        station.connector.overdraws_until_s = 0
+        # This ends the session, and the car goes on.
+        if station.socket and station.connector.car and self.side_rng.random() < 0.5:
+            station.connector.overdraws_until_s = time.time() + LIVE_S
+            self.excuse_overdraw(station)
         software = self.software
         software.say(events.SiteConfigured, site=self.site())
         pairs = zip(self.stations, self.names, strict=True)
@@ -280,10 +286,19 @@ class World:
         phases_kw = tuple(kw + self.rng.uniform(0, 0.002) for kw in by_phase)
         return Sample(sum(phases_kw), phases_kw, round(self.building_wh, 1), None, True)
 
+    def send_by_phase(self, sample):
+        """Each phase goes in an MQTT message of its own, with a third of the count."""
+        for at, power_kw in enumerate(sample.phases_kw):
+            figures = Figures(power_kw, None, None, None, sample.imported_wh / 3, None)
+            whole = self.assembler.take(f"em/{at}", figures, time.time())
+        return whole
+
     def read_building(self, draws_a):
         sample = self.sample(draws_a)
         self.building_wh += sample.power_kw * STEP_S / 3.6
         if time.time() < self.meter_fault[0] and (sample := self.meter_fault[1]) is None:
+            return
+        if self.assembler and (sample := self.send_by_phase(sample)) is None:
             return
         self.throttle.jump_kw = 0.3
         self.throttle.take(sample, time.time(), self.software.view.allowed_kw() * self.is_at_grid)
@@ -406,7 +421,7 @@ class World:
 async def _simulate(seed):
     rng = random.Random(seed)
     with virtual_clock(START_S + rng.randrange(900)):
-        world = World(rng)
+        world = World(rng, random.Random(-seed))
         try:
             await world.live()
             await world.outlive()

@@ -5,6 +5,8 @@ import pytest
 from tests.runtime.faults.wires import physics
 from tests.runtime.faults.wires.scenario import simulate
 from wattfare.site.equipment import Charger
+from wattfare_services.connectors.meters.mqtt import Assembler
+from wattfare_services.connectors.meters.sample import Sample
 from wattfare_services.gateway.core import connector_sync, default_profile
 from wattfare_services.gateway.core.driver_requests import DriverRequests
 from wattfare_services.gateway.core.station import StationConnection
@@ -58,6 +60,10 @@ def by_its_own_phases(self, number, transaction, describe=StationConnection.desc
     return connector._replace(kw_per_a=connector.kw_per_a * used / connector.phases)
 
 
+def one_message(_self, _topic, figures, _time_s):
+    return Sample(figures.power_kw, None, figures.imported_wh, None, True)
+
+
 # Each takes one mend out, and names a seed that needs it.
 UNMENDED = {
     ("an idle charger has its fallback", 16): [
@@ -70,7 +76,7 @@ UNMENDED = {
     ("fallbacks ignore the uncontrolled", 1): [
         (Budget, "fallbacks_kw", property(lambda self: self._site.fallbacks_kw))
     ],
-    ("a removed charger is gone", 4): [(removals, "change_chargers", forget_removed)],
+    ("a removed charger is gone", 11): [(removals, "change_chargers", forget_removed)],
     ("a cap does not follow a name", 1): [(removals, "_pass_on", lambda *_: None)],
     ("a cap misses the old name", 16): [(signals, "with_former_names", lambda _, scope: scope)],
     ("an answer is awaited for ever", 155): [(handler, "_note_overdue_answers", lambda *_: None)],
@@ -91,10 +97,12 @@ UNMENDED = {
         (DriverRequests, "_car_limits", on_all_phases),
         (StationConnection, "describe_connector", by_its_own_phases),
     ],
-    ("a DC charger has one phase", 7): [
+    ("a DC charger has one phase", 16): [
         (Charger, "is_direct_current", lambda *_: False),
         (Charger, "with_likely_phases", lambda self, _: self),
     ],
+    ("an ended session cannot overdraw", 99): [(overdraw, "_check_spans", lambda *_: None)],
+    ("one phase's message is the whole", 14): [(Assembler, "take", one_message)],
     ("no breaker is named", 3): [(publishing, "_report_risks", lambda _: ())],
 }
 
