@@ -279,7 +279,7 @@ def test_an_overdraw_that_begins_after_its_session_has_ended_is_found(renamed, o
     for minute in range(6, 9):
         site.run(f"09:0{minute}", every_min=1)
         # One that obeys still draws for some seconds.
-        register_wh += 110 if not obeys else 30 * (minute == 6)
+        register_wh += 110 if not obeys else 30 * (minute == 6 and not renamed)
         site.read(site.now, register_wh, "1", "A" if renamed else "1")
     assert limit_kw(site, "2") == (6.6 if obeys else 0.4)
 

@@ -9,7 +9,7 @@ from wattfare.schedule import allowed_wh
 from wattfare_services.pricing.state import Excess, Overdraw, PricingState
 from wattfare_services.state.facts import Fact, Metered, RatingExceeded, VacancyMetered
 from wattfare_services.state.session import Session
-from wattfare_services.state.site import NEVER_S, ChargerState, SiteState
+from wattfare_services.state.site import ChargerState, SiteState
 
 # A charger overdraws once it is this far over. A coarse register jumps by a kWh, so up to that much
 # of what it left unused counts in its favour.
@@ -50,13 +50,9 @@ def observe(state: PricingState, site_state: SiteState, new_facts: Sequence[Fact
     """Find overdraws with no open session or above a rating, and forget those that have ended."""
     for fact in new_facts:
         if isinstance(fact, VacancyMetered):
-            _check_spans(state, site_state, fact.charger_id, fact.spans)
+            _check_spans(state, site_state, fact.charger_id, fact.spans, is_same_car=False)
         elif isinstance(fact, Metered) and fact.session.is_over:
-            # The car was right to draw until its charger was told otherwise.
-            sent = state.setpoints.get(fact.session.charger_id)
-            told_s = sent.schedule[0][0] if sent and sent.session_id is None else NEVER_S
-            spans = [each for each in fact.spans if each.start_s > told_s]
-            _check_spans(state, site_state, fact.session.charger_id, spans)
+            _check_spans(state, site_state, fact.session.charger_id, fact.spans, is_same_car=True)
         elif isinstance(fact, RatingExceeded):
             # No limit is that high.
             state.overdraws[fact.session.charger_id] = Overdraw(fact.session.id, site_state.now_s)
@@ -77,15 +73,26 @@ def _find_charger(site_state: SiteState, charger_id: str) -> ChargerState | None
 
 
 def _check_spans(
-    state: PricingState, site_state: SiteState, charger_id: str, spans: Sequence[EnergySpan]
+    state: PricingState,
+    site_state: SiteState,
+    charger_id: str,
+    spans: Sequence[EnergySpan],
+    *,
+    is_same_car: bool,
 ) -> None:
-    """Take energy that a charger has just given with no open session, under a shared limit."""
+    """Take energy that a charger has just given with no open session, under a shared limit.
+
+    `is_same_car` says that the car is that of a session which has ended.
+    """
     charger = _find_charger(site_state, charger_id)
     sent = state.setpoints.get(charger_id)
     if charger is None or charger.session_id or sent is None or not sent.shares_limit:
         return
-    for span in (each for each in spans if each.start_s >= site_state.now_s - _GONE_AFTER_S):
-        limit_wh = allowed_wh(sent.most_since(span.start_s), span.start_s, span.end_s)
+    # Such a car was right to draw more until its limit was lowered.
+    since_s = max(site_state.now_s - _GONE_AFTER_S, sent.lowered_s + 1 if is_same_car else 0)
+    for span in (each for each in spans if each.start_s >= since_s):
+        most = sent.most_since(span.start_s, is_same_car=is_same_car)
+        limit_wh = allowed_wh(most, span.start_s, span.end_s)
         excess_wh = span.energy_mwh / MWH_PER_WH - OVER_RATING * limit_wh
         if span.start_s < span.end_s and excess_wh >= _MIN_WH and span.power_kw >= _MIN_KW:
             before = state.overdraws.get(charger_id, Overdraw(None, 0))

@@ -24,6 +24,7 @@ class SetpointState:
     Attributes:
         schedule: The setpoint's periods, and then its fallback.
         planned: Its periods, with any power that waits for other chargers' cuts.
+        lowered_s: When a setpoint last lowered its limit.
         acknowledges: Whether this charger has ever acknowledged a setpoint.
         earlier: What the charger may still be following, until it acknowledges this setpoint.
         held: What it last said that it allows, if it says. `next_car` is for another car.
@@ -46,6 +47,7 @@ class SetpointState:
     shares_limit: bool = False
     planned: Schedule = field(default_factory=list)
     is_held_back: bool = False
+    lowered_s: int = 0
     acknowledges: bool = False
     earlier: Schedule | None = None
     held: Schedule | None = None
@@ -73,6 +75,9 @@ class SetpointState:
             to_schedule(setpoint.planned or setpoint.periods),
             bool(setpoint.planned),
         )
+        if before is not None:
+            past_kw = max((kw for start_s, kw in before.schedule if start_s <= now_s), default=0.0)
+            state.lowered_s = now_s if past_kw > state.schedule[0][1] else before.lowered_s
         if before is not None and (before.acknowledges or before.problem):
             state.acknowledges = before.acknowledges
             state.connection_problem = before.connection_problem
@@ -101,9 +106,10 @@ class SetpointState:
         """Whether some power that was planned from the setpoint's start on was held back."""
         return self.is_held_back and self.schedule[0][1] < self.planned[0][1]
 
-    def most_since(self, start_s: int) -> Schedule:
+    def most_since(self, start_s: int, *, is_same_car: bool = False) -> Schedule:
         """The most that it may have allowed since a recent time, as far as that is still known."""
-        parts = filter(None, (self.schedule, self.earlier, self.held, self.next_car))
+        next_car = None if is_same_car else self.next_car
+        parts = filter(None, (self.schedule, self.earlier, self.held, next_car))
         return envelope(([(0, each[0][1]), *each[1:]] for each in parts), start_s)
 
     def take_status(self, event: ChargerStatus, now_s: int, rating_kw: float) -> None:

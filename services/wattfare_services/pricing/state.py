@@ -174,6 +174,7 @@ class PricingState:
             sent.is_held_back = False
             sent.answer_due_s = None
             sent.expires_s = 0
+            sent.lowered_s = 0
         for control in self.sessions.values():
             control.schedule = []
             control.prospect = None

@@ -43,6 +43,7 @@ def _pricing_to_13(own: Document, sessions: Document) -> None:
         control = own["sessions"].get(sent["session_id"])
         sent["planned"] = control["schedule"] if control else sent["schedule"][:-1]
         sent |= dict.fromkeys(("shares_limit", "is_held_back", "needs_watching"), False)
+        sent["lowered_s"] = sent["schedule"][0][0] if sent["schedule"] else 0
         problem = sent.pop("problem")
         is_answer = problem == "schedule-rejected"
         sent["connection_problem"] = None if is_answer else problem

@@ -101,7 +101,7 @@ UNMENDED = {
         (Charger, "is_direct_current", lambda *_: False),
         (Charger, "with_likely_phases", lambda self, _: self),
     ],
-    ("an ended session cannot overdraw", 99): [(overdraw, "_check_spans", lambda *_: None)],
+    ("an ended session cannot overdraw", 99): [(overdraw, "_check_spans", lambda *_, **__: None)],
     ("one phase's message is the whole", 14): [(Assembler, "take", one_message)],
     ("no breaker is named", 3): [(publishing, "_report_risks", lambda _: ())],
 }
