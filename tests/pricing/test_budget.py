@@ -308,3 +308,27 @@ def test_a_fault_of_an_unknown_charger_is_refused_whatever_it_holds():
     holds = {"present": zero, "next_car": zero}
     site.send(events.ChargerStatus, charger_id="typo", status="faulted", holds=holds)
     assert site.codes() == ["unknown-charger"]
+
+
+def test_a_removed_charger_that_has_yet_to_answer_counts_after_its_car_has_left():
+    site = Live(limit_kw=7, chargers=chargers("12"))
+    site.send(events.ChargerStatus, charger_id="1", status="online", about={"reports_limits": True})
+    charge(site, "1")
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("2")))
+    site.depart(site.now, 0, "1", "1")
+    answer(site, "1", 6.6, 6.6, "schedule-rejected")
+    charge(site, "2")
+    assert limit_kw(site, "2") <= 0.4
+
+
+def test_a_new_car_counts_at_its_charger_s_default_until_that_has_answered():
+    site = Live(limit_kw=7, chargers=chargers("12"))
+    charge(site, "1")
+    site.choose(site.now, "leave", "1")
+    answer(site, "1", 0, 6.6)
+    site.arrive(site.now, "next", 0.001, "18:00", "1")
+    site.choose(site.now, "leave", "next")
+    charge(site, "2")
+    assert limit_kw(site, "2") <= 0.4
+    answer(site, "1", 0, 6.6)
+    assert limit_kw(site, "2") == 6.6

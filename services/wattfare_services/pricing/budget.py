@@ -166,8 +166,10 @@ class Budget:
         most = {k: self.most(k) for k in wanted if k in sent and not sent[k].is_trusted}
         if not most:
             return {}
-        # The plan has left room for the uncontrolled ones.
-        planned = {**wanted, **self.uncontrolled}
+        # The plan has left room for the uncontrolled ones, which may also take up a raise.
+        planned = dict(wanted)
+        for key, schedule in self.uncontrolled.items():
+            planned[key] = envelope([schedule, wanted.get(key, [])], self._now_s)
         times_s = self._times_s([*wanted.values(), *most.values(), *self.uncontrolled.values()])
         lack = np.zeros((len(self.wiring.limits), len(times_s)))
         for key, schedule in most.items():

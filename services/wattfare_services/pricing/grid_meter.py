@@ -90,8 +90,7 @@ def _metered_bounds(
 ) -> tuple[Floats | float, Floats | float]:
     """The least and the most that the building drew of late, by the cars' own meters."""
     steady = [car for car in cars if car.steady_s and meter.belief.since(car.steady_s)]
-    # A meter that repeats itself may have frozen, which takes longer to be sure of.
-    if not steady or meter.belief.is_repeating:
+    if not steady or meter.belief.may_be_frozen:
         return -math.inf, math.inf
     seen = meter.belief.since(min(car.steady_s or 0 for car in steady))
     grid_kw = np.array([_by_phase(e.power_kw, e.phases_kw if by_phase else None) for e in seen])

@@ -166,7 +166,7 @@ def _take_fact(state: PricingState, site_state: SiteState, fact: Fact) -> None:
     if isinstance(fact, facts.Metered):
         meters.compare_reading(state, site_state, fact)
     elif isinstance(fact, facts.Arrived):
-        _take_arrival(state, fact.session)
+        _take_arrival(state, fact.session, site_state.now_s)
     elif isinstance(fact, facts.Ended):
         _take_departure(state, site_state, fact.session)
     elif isinstance(fact, _ABOUT_CHOICES):
@@ -194,11 +194,11 @@ def _find_changed(state: PricingState, new_facts: Sequence[Fact]) -> dict[str, S
     return changed
 
 
-def _take_arrival(state: PricingState, session: Session) -> None:
+def _take_arrival(state: PricingState, session: Session, now_s: int) -> None:
     state.sessions[session.id] = SessionControl(phase_share=session.phase_share)
     if (sent := state.setpoints.get(session.charger_id)) is not None:
         state.needs_plan |= bool(sent.problem and sent.held)
-        sent.take_arrival()
+        sent.take_arrival(now_s)
 
 
 def _take_departure(state: PricingState, site_state: SiteState, session: Session) -> None:

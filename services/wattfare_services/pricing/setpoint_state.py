@@ -128,11 +128,13 @@ class SetpointState:
                 self.acknowledges = True
                 self.held = [(now_s, 0.0)]
 
-    def take_arrival(self) -> None:
+    def take_arrival(self, now_s: int) -> None:
         """Note a new car. A charger that reports one can be reached, and may obey this time."""
         self.connection_problem = None
         self.answer_problem = self.answer_problem if self.held else None
         self.has_new_chance = self.answer_problem is not None
+        if self.held and self.next_car:
+            self.held = envelope([self.held, self.next_car], now_s)
 
     def miss_answer(self) -> None:
         """Note that no answer has come."""

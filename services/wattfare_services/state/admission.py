@@ -76,9 +76,7 @@ def _take_status(site_state: SiteState, event: inbound.ChargerStatus) -> list[Fa
     charger = site_state.chargers[event.charger_id]
     if event.status == ("in-service" if charger.in_service else "out-of-service"):
         return []
-    charger.take_status(event.status)
-    if event.status in inbound.SCHEDULE_STATUSES:
-        charger.reports_limits = event.holds is not None
+    charger.take_status(event)
     return [facts.StatusReported(event)]
 
 

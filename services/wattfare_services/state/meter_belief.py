@@ -20,6 +20,7 @@ _MISSED_READINGS = 3
 _MIN_PATIENCE_S = 60
 _NEGATIVE_FOR_S = 120
 _SAME_FOR_S = 180
+_TWO_READINGS_S = 30
 # Under these, a meter's own noise may show a power that its count never adds up.
 _MIN_REPEATED_KW = 0.05
 _MIN_UNCOUNTED_KW = 0.5
@@ -123,6 +124,18 @@ class MeterBelief:
     def is_repeating(self) -> bool:
         """Whether the newest reading says just what the one before it did."""
         return len(self.recent) > 1 and self.recent[-1][1:] == self.recent[-2][1:]
+
+    @property
+    def may_be_frozen(self) -> bool:
+        """Whether its power repeats, and its count has yet to show that it works all the same.
+
+        A connector carries a count on for a while, so one that moves shows that only later.
+        """
+        if len(self.recent) < 2 or self.recent[-1].power_kw != self.recent[-2].power_kw:
+            return False
+        carried_s = count_patience_s(is_repeated=True) + _TWO_READINGS_S
+        last = self.since(self.recent[-1].time_s - carried_s)
+        return self.is_repeating or len({each.power_kw for each in last}) != 1
 
     def _check_count(self, reading: PowerReading) -> Doubt | None:
         """Doubt a count that stands still beside a power, or that rises beside a negative one."""

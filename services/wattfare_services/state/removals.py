@@ -79,6 +79,7 @@ def take_status(site_state: SiteState, event: ChargerStatus) -> list[Fact]:
     if (charger := site_state.removed.get(event.charger_id)) is None:
         return []
     if event.holds is not None:
+        charger.reports_limits = True
         charger.holds_nothing = event.holds.is_zero
     # While its car is there, it may still draw more than it says.
     is_done = charger.holds_nothing and charger.closed_session_id is None

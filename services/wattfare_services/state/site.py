@@ -26,6 +26,7 @@ from wattfare_schemas.base import MAX_EVENT_AGE_S
 from wattfare_schemas.inbound import (
     CONNECTION_STATUSES,
     SERVICE_STATUSES,
+    ChargerStatus,
     Choice,
     Departure,
     MeterReading,
@@ -79,12 +80,16 @@ class ChargerState:
         """Whether a car could charge here."""
         return self.in_service and self.connection == "online"
 
-    def take_status(self, status: str) -> None:
+    def take_status(self, event: ChargerStatus) -> None:
         """Note a `charger-status`. Being online again does not put a charger back in service."""
+        status = event.status
+        self.reports_limits |= event.about is not None and event.about.reports_limits
         if status in CONNECTION_STATUSES:
             self.connection = status
         elif status in SERVICE_STATUSES:
             self.in_service = status == "in-service"
+        else:
+            self.reports_limits = event.holds is not None
 
 
 @dataclass(slots=True)

@@ -79,11 +79,18 @@ class Connector:
         own = found.get("TxProfile", found.get("TxDefaultProfile", self.max_a))
         return min(own, found.get("ChargePointMaxProfile", self.max_a), self.max_a)
 
+    def overdraws(self, now_s):
+        """It then gives all that the car takes. No meter tells a little more from high voltage."""
+        if self.car is None or not self.car.paused_until_s <= now_s < self.overdraws_until_s:
+            return False
+        most_a = self.max_a if self.is_dc else min(self.max_a, self.car.max_a)
+        return most_a > 1.15 * self.limit_a(now_s) + 1.5
+
     def draw_a(self, now_s):
         """The current on L1, L2 and L3."""
         drawn = [0.0, 0.0, 0.0]
         if self.car and now_s >= self.car.paused_until_s:
-            amps = self.max_a if now_s < self.overdraws_until_s else self.limit_a(now_s)
+            amps = self.max_a if self.overdraws(now_s) else self.limit_a(now_s)
             if self.is_dc:
                 return [amps] * 3
             for line in self.lines[: self.car.phases] if amps > 5.9 else ():

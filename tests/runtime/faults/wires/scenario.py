@@ -171,12 +171,6 @@ class World:
         has_session = self.session_id(station) and self.stations.index(station) in self.chargers
         if has_session and station.socket and station.connector.car and not self.is_deaf(station):
             station.connector.overdraws_until_s = time.time() + self.rng.choice([200, 600])
-            self.excuse_overdraw(station)
-
-    def excuse_overdraw(self, station):
-        """Once a car has been found to overdraw, wattfare needs no more time to see it."""
-        if self.session_id(station) not in self.software.found_overdrawing:
-            self.excuse(METER_SHOWS_S)
 
     def rename(self, station):
         at = self.stations.index(station)
@@ -194,7 +188,6 @@ class World:
         # This ends the session, and the car goes on.
         if station.socket and station.connector.car and self.side_rng.random() < 0.5:
             station.connector.overdraws_until_s = time.time() + LIVE_S
-            self.excuse_overdraw(station)
         software = self.software
         software.say(events.SiteConfigured, site=self.site())
         pairs = zip(self.stations, self.names, strict=True)
@@ -346,14 +339,13 @@ class World:
         """Return each connector's current, once the rule holds."""
         now_s = time.time()
         draws_a = [each.connector.draw_a(now_s) for each in self.stations]
-        # No meter shows an overdraw while the car pauses, or is allowed all that it takes.
         overdrawing = {
-            at
-            for at, each in enumerate(self.stations)
-            if each.connector.car and max(draws_a[at]) > 1.15 * each.connector.limit_a(now_s) + 1.5
+            at for at, each in enumerate(self.stations) if each.connector.overdraws(now_s)
         }
         for at in overdrawing - self.overdrawing:
-            self.excuse_overdraw(self.stations[at])
+            # Once a car has been found to overdraw, wattfare needs no more time to see it.
+            if self.session_id(self.stations[at]) not in self.software.found_overdrawing:
+                self.excuse(METER_SHOWS_S)
         self.overdrawing = overdrawing
         for breaker in self.breakers:
             load = breaker.load(draws_a, self.building_a)
