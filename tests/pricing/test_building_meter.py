@@ -68,6 +68,15 @@ def test_a_fall_of_the_building_goes_to_the_cars_once_their_meters_show_it():
     assert site.allowed_kw() == pytest.approx(18, abs=0.01)
 
 
+def test_a_meter_that_freezes_at_less_is_no_fall_though_a_connector_carries_its_count_on():
+    site = MeteredSite("12", 10, limit_kw=22)
+    site.run(330, 10)
+    count_wh = site.grid_wh
+    for number in range(1, 20):
+        site.run(15, 10, shown=(19, count_wh + min(number, 8) * 19 * 15 / 3.6))
+    assert site.worst_kw == pytest.approx(22, abs=0.01)
+
+
 def test_a_meter_that_repeats_itself_beside_a_charging_car_is_not_believed_until_it_moves():
     site = MeteredSite("1", 1.5, limit_kw=22)
     site.run(120, 1.5, shown=(1.5, 70_013))

@@ -66,7 +66,7 @@ def one_message(_self, _topic, figures, _time_s):
 
 # Each takes one mend out, and names a seed that needs it.
 UNMENDED = {
-    ("an idle charger has its fallback", 16): [
+    ("an idle charger has its fallback", 6): [
         (default_profile.DefaultProfile, "_write", plain_fallback)
     ],
     ("a raise waits for no cut", 28): [(Budget, "hold_back", lambda *_: {})],
@@ -76,10 +76,10 @@ UNMENDED = {
     ("fallbacks ignore the uncontrolled", 1): [
         (Budget, "fallbacks_kw", property(lambda self: self._site.fallbacks_kw))
     ],
-    ("a removed charger is gone", 11): [(removals, "change_chargers", forget_removed)],
+    ("a removed charger is gone", 4): [(removals, "change_chargers", forget_removed)],
     ("a cap does not follow a name", 1): [(removals, "_pass_on", lambda *_: None)],
     ("a cap misses the old name", 16): [(signals, "with_former_names", lambda _, scope: scope)],
-    ("an answer is awaited for ever", 155): [(handler, "_note_overdue_answers", lambda *_: None)],
+    ("an answer is awaited for ever", 183): [(handler, "_note_overdue_answers", lambda *_: None)],
     ("an overdraw takes half a kWh", 1204): [(overdraw, "_EXCESS_S", 10**6)],
     ("an overdrawing charger is told its rating", 71): [
         (
@@ -97,7 +97,7 @@ UNMENDED = {
         (DriverRequests, "_car_limits", on_all_phases),
         (StationConnection, "describe_connector", by_its_own_phases),
     ],
-    ("a DC charger has one phase", 16): [
+    ("a DC charger has one phase", 22): [
         (Charger, "is_direct_current", lambda *_: False),
         (Charger, "with_likely_phases", lambda self, _: self),
     ],
