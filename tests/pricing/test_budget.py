@@ -332,3 +332,27 @@ def test_a_new_car_counts_at_its_charger_s_default_until_that_has_answered():
     assert limit_kw(site, "2") <= 0.4
     answer(site, "1", 0, 6.6)
     assert limit_kw(site, "2") == 6.6
+
+
+def test_a_station_that_connects_and_never_answers_counts_at_its_rating():
+    site = Live(limit_kw=7, chargers=chargers("12"))
+    site.send(events.ChargerStatus, charger_id="1", status="online", about={"reports_limits": True})
+    charge(site, "2")
+    site.tick("08:03")
+    assert limit_kw(site, "2") <= 0.4
+    answer(site, "1", 0)
+    assert limit_kw(site, "2") == 6.6
+
+
+def test_a_removed_charger_is_cut_by_the_building_and_by_a_circuit_that_left_with_it():
+    garage = {"id": "garage", "limit_kw": 5, "chargers": ["1"]}
+    building = {"max_kw": 8, "margin_share": 0}
+    site = Live(limit_kw=10, chargers=chargers("12"), circuits=[garage], building=building)
+    site.send(events.MeterReading, meter="building", register_wh=1001, power_kw=2)
+    charge(site, "1")
+    answer(site, "1", 5)
+    site.send(events.SiteConfigured, site=site.site.changed(chargers=chargers("2"), circuits=[]))
+    site.send(events.MeterReading, "08:01", meter="building", register_wh=1101, power_kw=7)
+    assert limit_kw(site, "1") == 3
+    answer(site, "1", 6.6, 6.6, "schedule-rejected")
+    assert "'garage' of 5 kW" in open_alerts(site, "limit-at-risk")[0]

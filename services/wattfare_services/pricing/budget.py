@@ -48,6 +48,8 @@ class Budget:
         if (sent := self._state.setpoints.get(charger_id)) is None:
             # What a charger does once its setpoint has been removed is not known.
             return [(self._now_s, charger.rating_kw if charger_id in site_state.removed else 0.0)]
+        if sent.is_unknown:
+            return [(self._now_s, charger.rating_kw)]
         if sent.is_trusted:
             return schedule_from(sent.schedule, self._now_s)
         parts = [sent.schedule, sent.earlier or [], sent.held or []]

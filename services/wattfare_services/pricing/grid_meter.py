@@ -35,6 +35,7 @@ class _CarPower(NamedTuple):
         recent_limit_kw: Its highest limit of the last seconds.
         likely_kw: What it is expected to draw at least, under its limit of this moment.
         metered_kw: The most that it drew, by a meter that counts finely enough to show that.
+        shown_kw: What it is allowed, or less if its meter shows that it takes no more.
         steady_s: Since when its meter has shown what it draws under that limit, if it has.
     """
 
@@ -42,6 +43,7 @@ class _CarPower(NamedTuple):
     recent_limit_kw: Floats
     likely_kw: Floats
     metered_kw: Floats
+    shown_kw: Floats
     steady_s: int | None
 
 
@@ -67,16 +69,20 @@ def _car_power(
         likely_kw = min(steady.power_kw, now_kw if draw.counts_finely else likely_kw)
     is_exact = draw.counts_finely or draw.is_asleep
     metered_kw = steady.power_kw if steady and is_exact else max(before_kw, now_kw)
+    shown_kw = now_kw
+    if steady and steady.power_kw and draw.counts_finely:
+        shown_kw = min(max(steady.power_kw, session.highest_kw), now_kw)
     spread = np.array([phase in (lines or PHASES) for phase in PHASES]) / len(lines or PHASES)
-    powers_kw = [spread * kw for kw in (now_kw, max(before_kw, now_kw), likely_kw, metered_kw)]
-    if len(lines) == len(PHASES):
-        # The car may use any one, two or three of them, up to the same current on each.
-        allowed_kw, recent_limit_kw = (each / control.phase_share for each in powers_kw[:2])
-        least_kw = np.maximum(likely_kw - 2 * allowed_kw, 0.0)
-        powers_kw = [allowed_kw, recent_limit_kw, least_kw, np.minimum(metered_kw, recent_limit_kw)]
-    return _CarPower(
-        powers_kw[0], powers_kw[1], powers_kw[2], powers_kw[3], steady.start_s if steady else None
-    )
+    allowed, recent = spread * now_kw, spread * max(before_kw, now_kw)
+    steady_s = steady.start_s if steady else None
+    if len(lines) < len(PHASES):
+        own = spread * likely_kw, spread * metered_kw, spread * shown_kw
+        return _CarPower(allowed, recent, *own, steady_s)
+    # The car may use any one, two or three of them, up to the same current on each.
+    allowed, recent = allowed / control.phase_share, recent / control.phase_share
+    least = np.maximum(likely_kw - 2 * allowed, 0.0)
+    own = least, np.minimum(metered_kw, recent), np.minimum(shown_kw, allowed)
+    return _CarPower(allowed, recent, *own, steady_s)
 
 
 def _by_phase(power_kw: float, phases_kw: Sequence[float] | None) -> Floats:
@@ -137,7 +143,10 @@ def divide_reading(state: PricingState, site_state: SiteState) -> None:
     lagging_kw = np.where(
         recent_limit_kw > allowed_kw, np.minimum(recent_limit_kw, before.cars_kw), 0.0
     )
-    excess_kw = grid_kw - building_kw - np.maximum(allowed_kw, lagging_kw)
+    # A rise is not that of a car which has long left some of its limit unused.
+    shown_kw = sum((car.shown_kw for car in cars), zero_kw)
+    explained_kw = np.minimum(allowed_kw, np.maximum(shown_kw, before.cars_kw))
+    excess_kw = grid_kw - building_kw - np.maximum(explained_kw, lagging_kw)
     # A jump that the cars' limits cannot explain is all the building's, as some may draw less.
     has_jumped = len(PHASES) * excess_kw > building.margin_kw / 2 + 1e-3
     jumped_kw = grid_kw - np.maximum(likely_kw, lagging_kw)

@@ -233,6 +233,7 @@ def _take_status(state: PricingState, site_state: SiteState, event: ChargerStatu
         before = replace(sent)
         charger = site_state.known_charger(event.charger_id)
         sent.take_status(event, site_state.now_s, charger.rating_kw)
+        state.answer_due_s = min(state.answer_due_s, sent.answer_due_s or NEVER_S)
         has_changed = _STANDING(sent) != _STANDING(before)
         pairs = (sent.held, before.held), (sent.next_car, before.next_car)
         has_risen = sent.problem and any(

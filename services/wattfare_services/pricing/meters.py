@@ -96,9 +96,8 @@ def compare_building(state: PricingState, site_state: SiteState, settings: Build
         state.needs_plan = True
     # With no car there is nothing to cut, but an idle charger may put a limit at risk.
     problems = (each.problem for each in state.setpoints.values())
-    if state.plan is not None and (
-        state.sessions or state.overdraws or state.plan.risks or any(problems)
-    ):
+    may_draw = state.sessions or state.overdraws or site_state.removed or any(problems)
+    if state.plan is not None and (may_draw or state.plan.risks):
         now_kw = building.limited_kw(state, site_state)
         if now_kw is None or state.plan.building_kw is None:
             state.needs_plan |= now_kw != state.plan.building_kw

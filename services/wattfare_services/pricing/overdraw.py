@@ -50,9 +50,9 @@ def observe(state: PricingState, site_state: SiteState, new_facts: Sequence[Fact
     """Find overdraws with no open session or above a rating, and forget those that have ended."""
     for fact in new_facts:
         if isinstance(fact, VacancyMetered):
-            _check_spans(state, site_state, fact.charger_id, fact.spans, is_same_car=False)
+            _check_spans(state, site_state, fact.charger_id, fact.spans, None)
         elif isinstance(fact, Metered) and fact.session.is_over:
-            _check_spans(state, site_state, fact.session.charger_id, fact.spans, is_same_car=True)
+            _check_spans(state, site_state, fact.session.charger_id, fact.spans, fact.session)
         elif isinstance(fact, RatingExceeded):
             # No limit is that high.
             state.overdraws[fact.session.charger_id] = Overdraw(fact.session.id, site_state.now_s)
@@ -77,22 +77,21 @@ def _check_spans(
     site_state: SiteState,
     charger_id: str,
     spans: Sequence[EnergySpan],
-    *,
-    is_same_car: bool,
+    ended: Session | None,
 ) -> None:
     """Take energy that a charger has just given with no open session, under a shared limit.
 
-    `is_same_car` says that the car is that of a session which has ended.
+    `ended` is the car's session, if it had one.
     """
     charger = _find_charger(site_state, charger_id)
     sent = state.setpoints.get(charger_id)
     if charger is None or charger.session_id or sent is None or not sent.shares_limit:
         return
     # Such a car was right to draw more until its limit was lowered.
-    since_s = max(site_state.now_s - _GONE_AFTER_S, sent.lowered_s + 1 if is_same_car else 0)
+    since_s = max(site_state.now_s - _GONE_AFTER_S, sent.lowered_s + 1 if ended else 0)
     for span in (each for each in spans if each.start_s >= since_s):
-        most = sent.most_since(span.start_s, is_same_car=is_same_car)
-        limit_wh = allowed_wh(most, span.start_s, span.end_s)
+        most = sent.most_since(span.start_s, is_same_car=ended is not None)
+        limit_wh = allowed_wh(most, span.start_s, span.end_s) * (ended.phase_share if ended else 1)
         excess_wh = span.energy_mwh / MWH_PER_WH - OVER_RATING * limit_wh
         if span.start_s < span.end_s and excess_wh >= _MIN_WH and span.power_kw >= _MIN_KW:
             before = state.overdraws.get(charger_id, Overdraw(None, 0))

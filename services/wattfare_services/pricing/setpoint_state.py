@@ -102,6 +102,12 @@ class SetpointState:
         return self.held is None and not self.problem
 
     @property
+    def is_unknown(self) -> bool:
+        """Whether it was to say what it holds, and has failed before it ever did."""
+        has_failed = bool(self.problem or self.answer_problem)
+        return has_failed and self.held is not None and self.next_car is None
+
+    @property
     def is_short_now(self) -> bool:
         """Whether some power that was planned from the setpoint's start on was held back."""
         return self.is_held_back and self.schedule[0][1] < self.planned[0][1]
@@ -127,6 +133,7 @@ class SetpointState:
             if will_answer and self.shares_limit and self.held is None:
                 self.acknowledges = True
                 self.held = [(now_s, 0.0)]
+                self.answer_due_s = now_s + _ANSWER_WITHIN_S
 
     def take_arrival(self, now_s: int) -> None:
         """Note a new car. A charger that reports one can be reached, and may obey this time."""

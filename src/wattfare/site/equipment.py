@@ -95,10 +95,12 @@ class WiredCharger(NamedTuple):
     """A charger that the site file lacks or understates, and that loads its circuits all the same.
 
     It counts on every circuit but `off_circuit_ids`, so that renaming a circuit takes it off none.
+    Its own `circuits` hold it even once they have left the site file with their last charger.
     """
 
     charger: Charger
     off_circuit_ids: tuple[str, ...]
+    circuits: tuple[Circuit, ...]
 
 
 class Building(FrozenModel):

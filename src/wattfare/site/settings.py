@@ -150,9 +150,23 @@ class Site(FrozenModel):
             added = [o.charger.id for o in others if circuit.id not in o.off_circuit_ids]
             members = (*circuit.chargers, *added) if circuit.chargers else ()
             circuits.append(circuit.model_copy(update={"chargers": members}))
+        circuits += self._former_circuits(others)
         min_kw = min_powers_kw(chargers, self.volts, self.min_current_a)
         has_building = self.building is not None
         return build_wiring(chargers, circuits, connection, self.volts, min_kw, has_building)
+
+    def _former_circuits(self, others: Sequence[WiredCharger]) -> list[Circuit]:
+        """The circuits that only removed chargers are still on."""
+        removed = [each for each in others if each.charger.id not in self.ratings_kw]
+        listed_ids = {circuit.id for circuit in self.circuits}
+        found: dict[str, Circuit] = {}
+        for charger, _, circuits in removed:
+            for circuit in circuits:
+                if circuit.id not in listed_ids and (self.volts or not circuit.limit_a):
+                    before = found[circuit.id].chargers if circuit.id in found else ()
+                    members = (*before, charger.id)
+                    found[circuit.id] = circuit.model_copy(update={"chargers": members})
+        return list(found.values())
 
     @cached_property
     def _wiring(self) -> Wiring:
@@ -179,7 +193,10 @@ class Site(FrozenModel):
     def wired(self, charger_id: str) -> WiredCharger:
         """One of the site's chargers, with its place on the circuits."""
         charger = next(each for each in self.chargers if each.id == charger_id)
-        return WiredCharger(charger, tuple(c.id for c in self.circuits if not c.feeds(charger_id)))
+        off_ids = tuple(each.id for each in self.circuits if not each.feeds(charger_id))
+        own = (each for each in self.circuits if charger_id in each.chargers)
+        alone = tuple(each.model_copy(update={"chargers": (charger_id,)}) for each in own)
+        return WiredCharger(charger, off_ids, alone)
 
     def rewired(
         self, scopes: tuple[CapScope, ...], others: tuple[WiredCharger, ...] = ()

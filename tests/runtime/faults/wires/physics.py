@@ -80,11 +80,12 @@ class Connector:
         return min(own, found.get("ChargePointMaxProfile", self.max_a), self.max_a)
 
     def overdraws(self, now_s):
-        """It then gives all that the car takes. No meter tells a little more from high voltage."""
+        """It then gives all that the car takes, if that is clearly more energy than allowed."""
         if self.car is None or not self.car.paused_until_s <= now_s < self.overdraws_until_s:
             return False
+        used = 1 if self.is_dc else len(self.lines[: self.car.phases]) / len(self.lines)
         most_a = self.max_a if self.is_dc else min(self.max_a, self.car.max_a)
-        return most_a > 1.15 * self.limit_a(now_s) + 1.5
+        return used * most_a > 1.15 * self.limit_a(now_s) + 1.5
 
     def draw_a(self, now_s):
         """The current on L1, L2 and L3."""
