@@ -356,3 +356,14 @@ def test_a_removed_charger_is_cut_by_the_building_and_by_a_circuit_that_left_wit
     assert limit_kw(site, "1") == 3
     answer(site, "1", 6.6, 6.6, "schedule-rejected")
     assert "'garage' of 5 kW" in open_alerts(site, "limit-at-risk")[0]
+
+
+def test_a_risk_outlasts_the_arrival_in_a_station_s_queue():
+    site = Live(chargers=chargers("1"), limit_kw=7)
+    answer(site, "1", 6.6, 6.6)
+    site.send(events.ChargerStatus, charger_id="1", status="offline")
+    site.send(events.Limit, limit_id="dr", limit_kw=2)
+    charge(site, "1")
+    assert len(open_alerts(site, "limit-at-risk")) == 1
+    answer(site, "1", 2, 6.6)
+    assert open_alerts(site, "limit-at-risk") == []

@@ -125,10 +125,7 @@ class SetpointState:
         elif event.status in CONNECTION_STATUSES and event.status not in GOOD_STATUSES:
             self.connection_problem = event.status
         elif event.status == "online":
-            if self.connection_problem and self.held and self.earlier:
-                # Until it has answered, it holds what it did while it was away.
-                self.miss_answer()
-            self.connection_problem = None
+            self._reconnect()
             will_answer = event.about is not None and event.about.reports_limits
             if will_answer and self.shares_limit and self.held is None:
                 self.acknowledges = True
@@ -137,11 +134,17 @@ class SetpointState:
 
     def take_arrival(self, now_s: int) -> None:
         """Note a new car. A charger that reports one can be reached, and may obey this time."""
-        self.connection_problem = None
+        self._reconnect()
         self.answer_problem = self.answer_problem if self.held else None
         self.has_new_chance = self.answer_problem is not None
         if self.held and self.next_car:
             self.held = envelope([self.held, self.next_car], now_s)
+
+    def _reconnect(self) -> None:
+        """Until it has answered, it holds what it did while it was away."""
+        if self.connection_problem and self.held and self.earlier:
+            self.miss_answer()
+        self.connection_problem = None
 
     def miss_answer(self) -> None:
         """Note that no answer has come."""
