@@ -180,8 +180,7 @@ class World:
             self.configure(station)
 
     def remove(self, station):
-        if len(self.chargers) > 1:
-            self.chargers.pop(self.stations.index(station), None)
+        if len(self.chargers) > 1 and self.chargers.pop(self.stations.index(station), None):
             self.configure(station)
 
     def configure(self, station):
