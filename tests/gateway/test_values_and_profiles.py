@@ -78,8 +78,3 @@ def test_limits_are_rounded_down_and_a_cut_schedule_is_renewed_before_it_ends():
     profile, renew_s = profiles.transaction_profile(connector, two_periods, schedule, transaction)
     assert (profile.start_s, profile.phases, profile.periods) == (940, 3, [(0, 10), (660, 6)])
     assert renew_s < 2200 < profile.start_s + profile.duration_s
-
-
-def test_a_cut_comes_early_by_at_most_half_a_period_and_a_raise_on_time():
-    schedule = [(0, 11.0), (100, 4.0), (200, 11.0), (210, 0.0)]
-    assert profiles.with_early_cuts(schedule) == [(0, 11), (80, 4), (200, 11), (205, 0)]

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
 
-from wattfare.clock import to_seconds
 from wattfare.schedule import (
     ROUNDING_KW,
     Schedule,
@@ -144,11 +143,6 @@ class ConnectorSync:
             is_left = self.held is not None or now_s > transaction.started_s + _SETPOINT_WITHIN_S
             return default_schedule(setpoint, now_s) if is_left and setpoint.shares_limit else None
         schedule = setpoint_schedule(setpoint, now_s)
-        own = self.writer.schedule_format
-        if setpoint.shares_limit and (own.relative or (own.is_lasting and own.max_periods == 1)):
-            # Such a station is sent each cut as it falls due, and other chargers rise right then.
-            whole = setpoint_schedule(setpoint, min(to_seconds(setpoint.timestamp), now_s))
-            schedule = schedule_from(profiles.with_early_cuts(whole), now_s)
         if self.connection.pausing.stays_open:
             return schedule
         # A pause would end the transaction, so only the last one is sent as zero.

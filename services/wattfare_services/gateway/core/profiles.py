@@ -16,8 +16,6 @@ _BACKDATE_S = 60
 FALLBACK_BACKDATE_S = 3600
 # A schedule that was cut short outlasts its renewal by this much.
 _GRACE_S = 90
-# Enough for a slow station to take a profile.
-_CUT_AHEAD_S = 20
 _DEADBAND_A = 0.5
 
 
@@ -150,15 +148,6 @@ def default_profile(
     start_s = now_s - FALLBACK_BACKDATE_S - connector.behind_s
     periods = [(0, first_kw), *((time_s - start_s, limit_kw) for time_s, limit_kw in later)]
     return _build(connector, profile_format, periods, start_s)
-
-
-def with_early_cuts(schedule: Schedule) -> Schedule:
-    """Begin each lower period a little early, by at most half of the period before it."""
-    later = (
-        (start_s - (kw < before_kw) * min(_CUT_AHEAD_S, (start_s - before_s) // 2), kw)
-        for (before_s, before_kw), (start_s, kw) in itertools.pairwise(schedule)
-    )
-    return [*schedule[:1], *later]
 
 
 class CutSchedule(NamedTuple):

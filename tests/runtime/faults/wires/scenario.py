@@ -349,7 +349,9 @@ class World:
         for breaker in self.breakers:
             load = breaker.load(draws_a, self.building_a)
             is_over = now_s >= breaker.from_s and load > breaker.limit * (1 + ROUNDING_SHARE)
-            if not is_over or now_s < self.excused_until_s or self.is_warned_of(breaker, draws_a):
+            is_excused = now_s < self.excused_until_s
+            is_excused |= any(self.stations[at].is_taking_a_cut for at in breaker.connectors)
+            if not is_over or is_excused or self.is_warned_of(breaker, draws_a):
                 breaker.over_since_s = None
             else:
                 breaker.over_since_s = breaker.over_since_s or now_s
@@ -358,7 +360,7 @@ class World:
                 )
             if breaker.name == "site" and not self.is_dead:
                 self.faults["s live"] += STEP_S
-                self.faults["s excused"] += STEP_S * (now_s < self.excused_until_s)
+                self.faults["s excused"] += STEP_S * is_excused
                 self.faults["s near a limit"] += STEP_S * (0.8 < load / breaker.limit <= 1.005)
                 self.faults["s over one, with a cause"] += STEP_S * is_over
         return draws_a

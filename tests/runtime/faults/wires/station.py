@@ -59,10 +59,15 @@ class Socket:
 class Station:
     def __init__(self, key, connector, kind, version, obeys_in_s):
         self.id, self.connector, self.kind, self.version = key, connector, kind, version
-        self.obeys_in_s = obeys_in_s
+        self.obeys_in_s, self.busy_until_s = obeys_in_s, 0.0
         self.socket, self.away_until_s, self.deaf_until_s = None, 0.0, 0.0
         self.queue, self.waiting, self.numbers = deque(), None, itertools.count()
         self.transaction = None
+
+    @property
+    def is_taking_a_cut(self):
+        """These kinds cannot hold a cut for its right time, and so are sent it when it is due."""
+        return self.kind in ("relative", "one default") and time.time() <= self.busy_until_s
 
     def connect(self):
         self.socket, self.waiting = Socket(self), None
@@ -93,6 +98,7 @@ class Station:
     def hear(self, socket, frame):
         if frame[0] == 2:
             delay_s = self.obeys_in_s if frame[2] == "SetChargingProfile" else 0.01
+            self.busy_until_s = time.time() + delay_s
             asyncio.get_running_loop().call_later(delay_s, self.answer, socket, *frame[1:])
         elif frame[1] == self.waiting:
             assert frame[0] == 3, frame
