@@ -66,7 +66,7 @@ def one_message(_self, _topic, figures, _time_s):
 
 # Each takes one mend out, and names a seed that needs it.
 UNMENDED = {
-    ("an idle charger has its fallback", 6): [
+    ("an idle charger has its fallback", 24): [
         (default_profile.DefaultProfile, "_write", plain_fallback)
     ],
     ("a raise waits for no cut", 28): [(Budget, "hold_back", lambda *_: {})],
@@ -77,8 +77,8 @@ UNMENDED = {
         (Budget, "fallbacks_kw", property(lambda self: self._site.fallbacks_kw))
     ],
     ("a removed charger is gone", 4): [(removals, "change_chargers", forget_removed)],
-    ("a cap does not follow a name", 1): [(removals, "_pass_on", lambda *_: None)],
-    ("a cap misses the old name", 16): [(signals, "with_former_names", lambda _, scope: scope)],
+    ("a cap does not follow a name", 16): [(removals, "_pass_on", lambda *_: None)],
+    ("a cap misses the old name", 176): [(signals, "with_former_names", lambda _, scope: scope)],
     ("an answer is awaited for ever", 183): [(handler, "_note_overdue_answers", lambda *_: None)],
     ("an overdraw takes half a kWh", 1204): [(overdraw, "_EXCESS_S", 10**6)],
     ("an overdrawing charger is told its rating", 71): [
