@@ -23,7 +23,7 @@ paper: $(RUNS) ## Run the paper's study on 2023, and write out/paper/report.html
 	$(BIN)/wattfare study $(SESSIONS) --from 2023-01-01 --to 2023-12-31 --runs 10 --out out/paper
 
 test: $(TESTS) ## Run the tests; with Java and Maven, also those on a real Kafka broker
-	$(BIN)/pytest -n 4 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
 test-quick: $(TESTS) ## Run the tests that take under a minute together
 	$(BIN)/pytest -n 2 -m 'not slow and not kafka' $(ARGS)

@@ -1,8 +1,10 @@
 """What the stations really hold adds up to no more than the limit."""
 
+import contextlib
 import time
 
 import pytest
+from websockets.exceptions import InvalidStatus
 
 from tests.gateway.test_ocpp_mishaps import alert_kinds
 from tests.support import until
@@ -29,6 +31,17 @@ def has(station, limit_kw):
 
 def is_open(server, kind):
     return bool(server.api.get(f"/alerts?state=open&kind={kind}").json()["items"])
+
+
+def reconnect(station):
+    """It is refused while only one of two edited files is in force, and tries again."""
+
+    def try_once():
+        time.sleep(1)
+        with contextlib.suppress(InvalidStatus):
+            return station.connect()
+
+    until(try_once, "the station to be let in", 20)
 
 
 def charge(server, station):
@@ -113,7 +126,7 @@ def test_a_renamed_charger_s_car_goes_on_and_the_next_waits_for_it(new_station, 
         site_file(tmp_path, ["north", "2"], top="limit_kw = 7\n")
         access.write_text('version = 1\nstations = [{ id = "1", connectors = ["north"] }]')
         until(lambda: one.socket.close_code, "the new name", 20)
-        one.connect()
+        reconnect(one)
         charge(server, two)
         until(
             lambda: any(p["chargingProfilePurpose"] == "TxProfile" for p in two.profiles.values()),
@@ -226,8 +239,7 @@ def test_a_renamed_station_that_takes_no_default_goes_by_its_new_name(new_statio
         site_file(tmp_path, ["north", "2"], top="limit_kw = 10\n")
         access.write_text('version = 1\nstations = [{ id = "1", connectors = ["north"] }]')
         until(lambda: station.socket.close_code and is_open(server, "removed-charger-live"), "it")
-        time.sleep(2)
-        station.connect()
+        reconnect(station)
         until(lambda: not is_open(server, "removed-charger-live"), "the new name", 20)
         station.start("EVE")
         has(station, 6.6)
