@@ -367,3 +367,20 @@ def test_a_risk_outlasts_the_arrival_in_a_station_s_queue():
     assert len(open_alerts(site, "limit-at-risk")) == 1
     answer(site, "1", 2, 6.6)
     assert open_alerts(site, "limit-at-risk") == []
+
+
+def test_a_charger_that_once_overdrew_makes_up_for_a_small_shortfall():
+    site = Garage("09:00", limit_kw=4)
+    site.plug_in("1", 3, "12:00")
+    site.choose(site.now, "scheduled", "1", stop_at_energy=True)
+    site.draws["1"] = lambda _kw: 6.6
+    site.run("09:09", every_min=1)
+    assert "limit-ignored" in site.alerts()
+    del site.draws["1"]
+    site.run("10:30", every_min=1)
+    # It misses a quarter of 1 kW for a minute, which is 4 Wh.
+    site.draws["1"] = lambda limit_kw: 0.75 * limit_kw
+    site.run("10:31", every_min=1)
+    del site.draws["1"]
+    site.run("12:00", every_min=1)
+    assert site.meters_wh["1"] == pytest.approx(3000, abs=1.5)

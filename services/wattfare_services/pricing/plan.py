@@ -105,7 +105,9 @@ def _needs_plan(decision: PricingDecision, progress: SessionProgress, is_due: bo
     is_cut_off = (
         car.scheduled or progress.session.stops_at_energy or decision.site.wiring.has_limits
     )
-    if not (car.energy_kwh and is_cut_off) or car.charger_id in decision.fixed:
+    # A charger that has overdrawn may obey again, and must then be allowed all that it is owed.
+    is_fixed = car.charger_id in decision.fixed and car.charger_id not in decision.state.overdraws
+    if is_fixed or not (car.energy_kwh and is_cut_off):
         return False
     until_s = max(progress.departure_s, car.departure_s)
     ahead_wh = allowed_wh(progress.control.schedule, decision.now_s, until_s)

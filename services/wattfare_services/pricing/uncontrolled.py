@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from wattfare.schedule import Schedule, allowed_wh, lowest, scaled
 from wattfare_services.pricing.decision import PricingDecision
-from wattfare_services.pricing.progress import AT_RISK_WH, GO_ON_S, SessionProgress
+from wattfare_services.pricing.progress import GO_ON_S, SessionProgress
 
 
 def limit_uncontrolled(
@@ -31,6 +31,6 @@ def limit_uncontrolled(
     is_free = reserved[0][1] >= car.power_kw and not ignores_limit
     schedule = decision.fit(car, at_once if is_free else progress.control.schedule, others)
     until_s = max(car.departure_s, now_s + GO_ON_S)
-    if allowed_wh(schedule, now_s, until_s) < progress.likely_kwh * 1000 - AT_RISK_WH:
+    if allowed_wh(schedule, now_s, until_s) < progress.likely_kwh * 1000 - 1:
         schedule = decision.fit(car, at_once, others)
     return progress.cut_at_ceiling(schedule)
