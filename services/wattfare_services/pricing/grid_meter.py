@@ -73,16 +73,16 @@ def _car_power(
     if steady and steady.power_kw and draw.counts_finely:
         shown_kw = min(max(steady.power_kw, session.highest_kw), now_kw)
     spread = np.array([phase in (lines or PHASES) for phase in PHASES]) / len(lines or PHASES)
-    allowed, recent = spread * now_kw, spread * max(before_kw, now_kw)
+    allowed_kw, recent_kw = spread * now_kw, spread * max(before_kw, now_kw)
     steady_s = steady.start_s if steady else None
     if len(lines) < len(PHASES):
-        own = spread * likely_kw, spread * metered_kw, spread * shown_kw
-        return _CarPower(allowed, recent, *own, steady_s)
+        own_kw = spread * likely_kw, spread * metered_kw, spread * shown_kw
+        return _CarPower(allowed_kw, recent_kw, *own_kw, steady_s)
     # The car may use any one, two or three of them, up to the same current on each.
-    allowed, recent = allowed / control.phase_share, recent / control.phase_share
-    least = np.maximum(likely_kw - 2 * allowed, 0.0)
-    own = least, np.minimum(metered_kw, recent), np.minimum(shown_kw, allowed)
-    return _CarPower(allowed, recent, *own, steady_s)
+    allowed_kw, recent_kw = allowed_kw / control.phase_share, recent_kw / control.phase_share
+    least_kw = np.maximum(likely_kw - 2 * allowed_kw, 0.0)
+    own_kw = least_kw, np.minimum(metered_kw, recent_kw), np.minimum(shown_kw, allowed_kw)
+    return _CarPower(allowed_kw, recent_kw, *own_kw, steady_s)
 
 
 def _by_phase(power_kw: float, phases_kw: Sequence[float] | None) -> Floats:

@@ -10,6 +10,8 @@ from wattfare.schedule import Schedule, allowed_wh, lowest, scaled
 from wattfare_services.pricing.decision import PricingDecision
 from wattfare_services.pricing.progress import GO_ON_S, SessionProgress
 
+_ROUNDING_WH = 1
+
 
 def limit_uncontrolled(
     decision: PricingDecision, progress: SessionProgress, others: Mapping[str, Schedule]
@@ -31,6 +33,6 @@ def limit_uncontrolled(
     is_free = reserved[0][1] >= car.power_kw and not ignores_limit
     schedule = decision.fit(car, at_once if is_free else progress.control.schedule, others)
     until_s = max(car.departure_s, now_s + GO_ON_S)
-    if allowed_wh(schedule, now_s, until_s) < progress.likely_kwh * 1000 - 1:
+    if allowed_wh(schedule, now_s, until_s) < progress.likely_kwh * 1000 - _ROUNDING_WH:
         schedule = decision.fit(car, at_once, others)
     return progress.cut_at_ceiling(schedule)

@@ -16,7 +16,6 @@ from wattfare_services.io.connectors_file import ModbusMeter, ModbusValue, Regis
 
 # Its own messages repeat the errors below, with dumps of frames.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-# Some meters give the largest float for no value.
 _WHOLE_WITHIN_S = 10
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Some meters give the largest float for no value.
 _MAX_FLOAT = 1e30
 
 
